@@ -11,13 +11,13 @@ __version__ = "1.0.0"
 # Imported on first use, so that the command line starts quickly.
 _PUBLIC = {
     "Results": "analysis:Results",
-    "clean_map": "cleaning:clean_map",
+    "clean_map": "workflows.clean_map:clean_map",
     "Method": "methods.base:Method",
     "Correction": "methods.base:Correction",
     "Observation": "sky.observation:Observation",
-    "Options": "config.base:Frozen",
-    "Flag": "flags:Flag",
-    "InputError": "errors:InputError",
+    "Options": "common.settings:Frozen",
+    "Flag": "common.flags:Flag",
+    "InputError": "common.errors:InputError",
 }
 __all__ = list(_PUBLIC)
 

@@ -2,11 +2,11 @@ import os
 from pathlib import Path
 
 import pytest
-from commands import hybrid_mpi, write_config
 from hypothesis import settings
-from small_runs import small_config
 
-from hybrid_mpi.threads import limit_threads
+from hybrid_mpi.common.threads import limit_threads
+from tools.support.commands import hybrid_mpi, write_config
+from tools.support.small_runs import small_config
 
 limit_threads(1)
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=40)

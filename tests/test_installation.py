@@ -5,10 +5,10 @@ import subprocess
 import sys
 
 import pytest
-from commands import finish, start_python
 from conftest import ROOT, skip_unless
 
-from hybrid_mpi.ensemble.status import read_status
+from hybrid_mpi.store.status import read_status
+from tools.support.commands import finish, start_python
 
 
 def call(*args, **options):

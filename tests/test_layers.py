@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from commands import hybrid_mpi as command
 
 import hybrid_mpi
+from tools.support.commands import hybrid_mpi as command
 
 PACKAGE = Path(hybrid_mpi.__file__).parent
 IO = ("mpi4py", "h5py", "matplotlib", "astropy", "healpy", "jinja2", "pathlib", "os", "shutil", "io")
@@ -53,7 +53,7 @@ def test_help_imports_nothing_slow():
 
 
 def test_status_imports_nothing_slow():
-    code = "import sys, hybrid_mpi.ensemble.status; print(*sys.modules)"
+    code = "import sys, hybrid_mpi.store.status; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not set(loaded.split()) & SLOW
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid_mpi.analysis import sampling
-from hybrid_mpi.arrays import Booleans, Floats
+from hybrid_mpi.common.arrays import Booleans, Floats
 
 
 @dataclass(frozen=True, eq=False)

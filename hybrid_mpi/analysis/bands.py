@@ -6,8 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hybrid_mpi.arrays import Floats, Integers
-from hybrid_mpi.errors import InputError
+from hybrid_mpi.common.arrays import Floats, Integers
+from hybrid_mpi.common.errors import InputError
 
 Band: TypeAlias = tuple[int, int]  # the first and the last ℓ
 

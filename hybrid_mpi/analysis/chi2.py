@@ -3,8 +3,8 @@
 import numpy as np
 
 from hybrid_mpi.analysis import sampling
-from hybrid_mpi.arrays import Floats
-from hybrid_mpi.errors import InputError
+from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.errors import InputError
 
 SPARE_MOCKS = 5  # the inverse of a sample covariance has no finite variance with fewer
 

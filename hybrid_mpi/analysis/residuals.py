@@ -8,8 +8,8 @@ import numpy as np
 
 from hybrid_mpi.analysis import sampling
 from hybrid_mpi.analysis.bands import Band, Columns
-from hybrid_mpi.arrays import Floats, Integers
-from hybrid_mpi.errors import InputError
+from hybrid_mpi.common.arrays import Floats, Integers
+from hybrid_mpi.common.errors import InputError
 
 BLOCK_VALUES = 2_000_000
 

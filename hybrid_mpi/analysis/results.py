@@ -10,8 +10,8 @@ from hybrid_mpi.analysis.bands import Band, Columns, default_bands
 from hybrid_mpi.analysis.residuals import Difference, Errors, Residuals, bandpower_errors
 from hybrid_mpi.analysis.rows import Rows, position
 from hybrid_mpi.analysis.sampling import Estimate
-from hybrid_mpi.arrays import Booleans, Floats, Integers
-from hybrid_mpi.errors import InputError
+from hybrid_mpi.common.arrays import Booleans, Floats, Integers
+from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.sky.over_cleaning import OverCleaning
 
 Spectrum = Literal["pseudo", "bandpower", "redshift-I", "redshift-II"]

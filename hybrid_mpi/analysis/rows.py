@@ -9,11 +9,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hybrid_mpi.arrays import Booleans, Integers
-from hybrid_mpi.ensemble.layout import State
-from hybrid_mpi.ensemble.reading import audit, open_results, read_layout, read_provenance
-from hybrid_mpi.errors import InputError, suggest
-from hybrid_mpi.flags import Flag
+from hybrid_mpi.common.arrays import Booleans, Integers
+from hybrid_mpi.common.errors import InputError, suggest
+from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.store.layout import State
+from hybrid_mpi.store.reading import audit, open_results, read_layout, read_provenance
 
 
 @dataclass(frozen=True)

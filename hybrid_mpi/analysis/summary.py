@@ -10,7 +10,7 @@ from hybrid_mpi.analysis import sampling
 from hybrid_mpi.analysis.bands import Band
 from hybrid_mpi.analysis.results import Results
 from hybrid_mpi.analysis.rows import RowCounts
-from hybrid_mpi.flags import Flag
+from hybrid_mpi.common.flags import Flag
 
 SWAMPED_SHARE = 0.1
 STATISTICS = ("median", "median_error", "bias", "bias_error", "scatter", "scatter_error")

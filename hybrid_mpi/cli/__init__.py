@@ -14,9 +14,9 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from hybrid_mpi import __version__
-from hybrid_mpi.console import Console
-from hybrid_mpi.ensemble.launcher import speaks
-from hybrid_mpi.errors import InputError, RunError
+from hybrid_mpi.common.console import Console
+from hybrid_mpi.common.errors import InputError, RunError
+from hybrid_mpi.parallel.launcher import speaks
 
 GRACE = 2.0  # seconds
 

@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 from hybrid_mpi.cli._arguments import add_config, add_mocks, add_threads, config_loader
-from hybrid_mpi.threads import limit_threads
+from hybrid_mpi.common.threads import limit_threads
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,8 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     limit_threads(args.threads)
 
-    from hybrid_mpi.check import check_config
-    from hybrid_mpi.ensemble.mpi import World
+    from hybrid_mpi.parallel.mpi import World
+    from hybrid_mpi.workflows.check import check_config
 
     check_config(World(), config_loader(args), args.output, timing=not args.quick)
     return 0

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from hybrid_mpi.cli._arguments import add_config, add_mocks, add_threads, config_loader
-from hybrid_mpi.threads import limit_threads
+from hybrid_mpi.common.threads import limit_threads
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,10 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     limit_threads(args.threads)
 
-    from hybrid_mpi.cleaning.job import clean
     from hybrid_mpi.config.settings import Config
-    from hybrid_mpi.ensemble.mpi import World
-    from hybrid_mpi.ensemble.run import RunOptions
+    from hybrid_mpi.parallel.mpi import World
+    from hybrid_mpi.workflows.clean import clean
+    from hybrid_mpi.workflows.run import RunOptions
 
     def load() -> Config:
         config = config_loader(args)()

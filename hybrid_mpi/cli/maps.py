@@ -4,8 +4,8 @@ import argparse
 import math
 from pathlib import Path
 
-from hybrid_mpi.console import Console
-from hybrid_mpi.errors import InputError
+from hybrid_mpi.common.console import Console
+from hybrid_mpi.common.errors import InputError
 
 _FRAMES = ("equatorial", "galactic", "ecliptic")
 _MASK_SETTINGS = ("column", "hdu", "ordering", "frame", "nside", "pixel_column", "above")
@@ -77,10 +77,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from hybrid_mpi.catalogue.binning import Shell
-    from hybrid_mpi.catalogue.mapmaking import check_request, make_maps
-    from hybrid_mpi.catalogue.output import check_output, write_maps
     from hybrid_mpi.config.sources import CatalogueSource, MapSource
+    from hybrid_mpi.files.catalogues.binning import Shell
+    from hybrid_mpi.files.catalogues.mapmaking import check_request, make_maps
+    from hybrid_mpi.files.catalogues.output import check_output, write_maps
 
     settings = {name: getattr(args, name) for name in CatalogueSource.model_fields if name != "path"}
     source = CatalogueSource(path=args.catalogue, **settings)

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from hybrid_mpi.console import Console
+from hybrid_mpi.common.console import Console
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,8 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from hybrid_mpi.ensemble.merge import merge_files
-    from hybrid_mpi.ensemble.status import read_status
+    from hybrid_mpi.store.merge import merge_files
+    from hybrid_mpi.store.status import read_status
 
     console = Console()
     merge_files(args.files, args.output, console, overwrite=args.overwrite)

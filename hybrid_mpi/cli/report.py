@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from hybrid_mpi.cli._selection import add_selection, selection
-from hybrid_mpi.console import Console
-from hybrid_mpi.errors import InputError
+from hybrid_mpi.common.console import Console
+from hybrid_mpi.common.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +20,7 @@ def main(args: argparse.Namespace) -> int:
         raise InputError("--figure-format needs --figures DIR, the folder to save them in.")
 
     from hybrid_mpi.analysis import Results
-    from hybrid_mpi.report.ensemble import write_report
+    from hybrid_mpi.report.ensemble.pages import write_report
 
     results = Results(args.file)
     count = write_report(

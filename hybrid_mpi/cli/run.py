@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 
 from hybrid_mpi.cli._arguments import add_config, add_mocks, add_threads, config_loader, seconds, shard
-from hybrid_mpi.console import Console
-from hybrid_mpi.ensemble.stopping import StopRequest
-from hybrid_mpi.threads import limit_threads
+from hybrid_mpi.common.console import Console
+from hybrid_mpi.common.threads import limit_threads
+from hybrid_mpi.parallel.stopping import StopRequest
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,9 +37,9 @@ def main(args: argparse.Namespace) -> int:
     stop.listen()  # before the slow imports, during which SIGUSR1 would kill
     limit_threads(args.threads)
 
-    from hybrid_mpi.ensemble.mpi import World
-    from hybrid_mpi.ensemble.run import RunOptions, run_ensemble
-    from hybrid_mpi.inputs.pipeline import load_pipeline
+    from hybrid_mpi.parallel.mpi import World
+    from hybrid_mpi.workflows.loading import load_pipeline
+    from hybrid_mpi.workflows.run import RunOptions, run_ensemble
 
     world = World()
     stop.listen()  # again, since MPI libraries install handlers of their own

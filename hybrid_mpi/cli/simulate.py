@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from hybrid_mpi.cli._arguments import positive_integer
-from hybrid_mpi.threads import limit_threads
+from hybrid_mpi.common.threads import limit_threads
 
 _DEFAULT = {"epsilon": [("stars", 0.1)], "beta": [("fwhmg", -0.1)]}
 
@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     limit_threads()
 
-    from hybrid_mpi.cleaning.simulation import FILES, simulate
+    from hybrid_mpi.workflows.simulate import FILES, simulate
 
     given = {"epsilon": args.epsilon or [], "beta": args.beta or []}
     epsilon, beta = map(dict, (given if any(given.values()) else _DEFAULT).values())

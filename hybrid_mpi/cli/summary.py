@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from hybrid_mpi.cli._selection import add_selection, selection
-from hybrid_mpi.console import Console
+from hybrid_mpi.common.console import Console
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

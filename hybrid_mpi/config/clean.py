@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, field_validator, model_validator
 
-from hybrid_mpi.config.base import Frozen, Name
+from hybrid_mpi.common.settings import Frozen, Name
 from hybrid_mpi.config.sources import CatalogueSource, MapSource, SpectrumSource
 
 MAX_SHELLS = 100

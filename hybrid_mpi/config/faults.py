@@ -5,7 +5,7 @@ from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from hybrid_mpi.errors import suggest
+from hybrid_mpi.common.errors import suggest
 
 MAX_FAULTS = 100
 

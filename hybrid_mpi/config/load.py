@@ -10,12 +10,12 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.config.faults import describe
 from hybrid_mpi.config.presets import preset_names, preset_text
 from hybrid_mpi.config.settings import MAX_SCENARIOS, Config
-from hybrid_mpi.errors import InputError, suggest
-from hybrid_mpi.methods import builtin_method, builtin_names
-from hybrid_mpi.plugins import method_class
+from hybrid_mpi.methods.plugins import method_class
+from hybrid_mpi.methods.registry import builtin_method, builtin_names
 
 MAX_CONFIG_BYTES = 4 * 2**20
 _KEYS = frozenset(Config.model_fields) - {"method_options"}

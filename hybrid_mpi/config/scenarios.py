@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from hybrid_mpi.config.base import Frozen, Name
+from hybrid_mpi.common.settings import Frozen, Name
 
 Amplitude = Annotated[float, Field(strict=True, ge=-100, le=100)]
 Scatter = Annotated[float, Field(strict=True, ge=0, le=100)]

@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from hybrid_mpi.config.base import Frozen, Name
+from hybrid_mpi.common.settings import Frozen, Name
 from hybrid_mpi.config.clean import CleanSettings
-from hybrid_mpi.config.hybrid import HybridOptions
 from hybrid_mpi.config.scenarios import Grid, Scenario
 from hybrid_mpi.config.sources import Frame, MapSource, SpectrumSource
+from hybrid_mpi.methods.paper.hybrid_options import HybridOptions
 
 MAX_NSIDE = 4096
 MAX_MOCKS = 10_000_000

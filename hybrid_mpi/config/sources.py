@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, StrictInt, StrictStr, ValidationInfo, field_validator, model_validator
 
-from hybrid_mpi.config.base import Frozen
+from hybrid_mpi.common.settings import Frozen
 
 Frame = Literal["equatorial", "galactic", "ecliptic"]
 Ordering = Literal["ring", "nested"]

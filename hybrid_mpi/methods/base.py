@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from hybrid_mpi.arrays import Booleans, Floats
-from hybrid_mpi.config.base import Frozen
-from hybrid_mpi.flags import Flag
+from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.regression import Regression
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.observation import Observation, Truth

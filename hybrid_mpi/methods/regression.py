@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybrid_mpi.arrays import Booleans, Floats
+from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.sky.transforms import Transforms
 
 

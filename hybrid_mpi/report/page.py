@@ -9,7 +9,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from hybrid_mpi import __version__
-from hybrid_mpi.errors import InputError
+from hybrid_mpi.common.errors import InputError
 
 _NO_DATES = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}, "png": {}}
 

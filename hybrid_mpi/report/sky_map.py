@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from hybrid_mpi.arrays import Floats, Integers
+from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.report.style import COLUMN_INCHES, literal, new_figure
 
 RASTER_WIDTH = 900

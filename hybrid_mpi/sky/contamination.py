@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybrid_mpi.arrays import Floats
+from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.sky.footprint import Footprint
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import ducc0
 import numpy as np
 
-from hybrid_mpi.arrays import Booleans, Floats, Integers
+from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 
 
 @dataclass(frozen=True, eq=False)

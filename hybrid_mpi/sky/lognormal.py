@@ -5,7 +5,7 @@ from functools import cache
 import ducc0
 import numpy as np
 
-from hybrid_mpi.arrays import Floats
+from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.transforms import Transforms
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_mpi.arrays import Floats
-from hybrid_mpi.errors import InputError
+from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.errors import InputError
 
 MIN_MOCKS = 3
 

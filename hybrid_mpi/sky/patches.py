@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import ducc0
 import numpy as np
 
-from hybrid_mpi.arrays import Floats
+from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import LognormalField
 from hybrid_mpi.sky.transforms import Transforms

@@ -3,8 +3,8 @@
 import ducc0
 import numpy as np
 
-from hybrid_mpi.arrays import Complexes, Floats, Integers
-from hybrid_mpi.errors import InputError
+from hybrid_mpi.common.arrays import Complexes, Floats, Integers
+from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.transforms import POOL_THREADS, Transforms
 

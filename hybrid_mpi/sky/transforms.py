@@ -3,10 +3,10 @@
 import ducc0
 import numpy as np
 
-from hybrid_mpi.arrays import Complexes, Floats
+from hybrid_mpi.common.arrays import Complexes, Floats
 from hybrid_mpi.sky.footprint import Footprint
 
-POOL_THREADS = 0  # ducc0's word for "as many threads as its pool has"; see hybrid_mpi.threads
+POOL_THREADS = 0  # ducc0's word for "as many threads as its pool has"; see hybrid_mpi.common.threads
 
 
 class Transforms:

@@ -3,10 +3,10 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from commands import finish, start_python
 from result_files import DIVERGED, DONE, FORMULA, MARKUP, real_run, troubled_file
 
 from hybrid_mpi import InputError, Results
+from tools.support.commands import finish, start_python
 
 
 @pytest.fixture(scope="module")

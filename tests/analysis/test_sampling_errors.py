@@ -8,7 +8,7 @@ from hybrid_mpi.analysis import amplitudes, residuals
 from hybrid_mpi.analysis.bands import Columns, default_bands
 from hybrid_mpi.analysis.chi2 import delta_chi2
 from hybrid_mpi.analysis.residuals import Residuals, bandpower_errors
-from hybrid_mpi.errors import InputError
+from hybrid_mpi.common.errors import InputError
 
 ELL = np.arange(2, 33)
 COLUMNS = Columns(ELL, ELL, 32)

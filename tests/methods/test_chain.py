@@ -3,13 +3,13 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from hybrid_mpi.inputs.builtin import builtin_maps, builtin_spectrum
-from hybrid_mpi.methods.chain import run_chain
-from hybrid_mpi.methods.variance import Variance
-from hybrid_mpi.methods.xi import DRAW_RMS, calibrate_xi
+from hybrid_mpi.methods.paper.chain import run_chain
+from hybrid_mpi.methods.paper.variance import Variance
+from hybrid_mpi.methods.paper.xi import DRAW_RMS, calibrate_xi
 from hybrid_mpi.sky.lognormal import LognormalField
-from hybrid_mpi.sky.templates import standardise
 from hybrid_mpi.sky.transforms import Transforms
+from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
+from hybrid_mpi.survey.templates import standardise
 
 FOOTPRINT, RAW = builtin_maps(64, 0)
 TEMPLATES = np.array(

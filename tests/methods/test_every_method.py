@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from small_survey import NAMES, method_of, observed, results, small_pipeline
 
-from hybrid_mpi.methods import builtin_names
+from hybrid_mpi.experiment.pipeline import PARAMETERS
 from hybrid_mpi.methods.base import InformedMethod
-from hybrid_mpi.pipeline import PARAMETERS
+from hybrid_mpi.methods.registry import builtin_names
 
 METHODS = builtin_names()
 CONTROLS = {name.lower(): f"faulty_methods:{name}" for name in ("Greedy", "Remembering", "Unseeded")}

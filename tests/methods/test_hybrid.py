@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
-from plain_pipeline import PlainPipeline
-from reference_setup import SCENARIOS
 from scipy import stats
 
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.config.load import config_from_table
-from hybrid_mpi.errors import InputError
-from hybrid_mpi.flags import Flag
-from hybrid_mpi.inputs.pipeline import load_pipeline
-from hybrid_mpi.toolkit import null_mock
+from hybrid_mpi.experiment.toolkit import null_mock
+from hybrid_mpi.workflows.loading import load_pipeline
+from tools.benchmarks.plain_pipeline import PlainPipeline
+from tools.support.reference_setup import SCENARIOS
 
 
 def calibrated(scenarios, nside=64, **hybrid):

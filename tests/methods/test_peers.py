@@ -9,10 +9,10 @@ from sklearn.model_selection import PredefinedSplit
 from small_survey import NAMES, method_of, observed, results, sigmas_from, small_pipeline
 
 from hybrid_mpi import Flag, Observation
-from hybrid_mpi.inputs.builtin import builtin_maps
-from hybrid_mpi.methods import enet
-from hybrid_mpi.methods.floor import FLOOR
-from hybrid_mpi.methods.patches import patch_folds
+from hybrid_mpi.methods.peers import enet
+from hybrid_mpi.methods.peers.floor import FLOOR
+from hybrid_mpi.methods.peers.folds import patch_folds
+from hybrid_mpi.survey.builtin import builtin_maps
 
 SCENARIOS = {
     "clean": {},

@@ -5,12 +5,12 @@ import re
 import h5py
 import numpy as np
 import pytest
-from commands import hybrid_mpi
 from conftest import ROOT
 
 from hybrid_mpi import InputError
 from hybrid_mpi.config.load import config_from_table, load_config
-from hybrid_mpi.inputs.pipeline import load_pipeline
+from hybrid_mpi.workflows.loading import load_pipeline
+from tools.support.commands import hybrid_mpi
 
 BLOCKS = dict(re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / "plugins.md").read_text("utf-8"), re.DOTALL))
 

@@ -6,11 +6,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from small_runs import differing
 
 from hybrid_mpi import Results
 from hybrid_mpi.cli import main
-from hybrid_mpi.ensemble.layout import FORMAT_VERSION
+from hybrid_mpi.store.layout import FORMAT_VERSION
+from tools.support.small_runs import differing
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))

@@ -3,14 +3,14 @@ import pytest
 from scipy import stats
 
 from hybrid_mpi.config.load import config_from_table
-from hybrid_mpi.inputs.builtin import builtin_spectrum
-from hybrid_mpi.inputs.pipeline import load_pipeline
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.line_of_sight import SlicedShell
 from hybrid_mpi.sky.lognormal import LognormalField
 from hybrid_mpi.sky.observation import observe
 from hybrid_mpi.sky.spectra import PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
+from hybrid_mpi.survey.builtin import builtin_spectrum
+from hybrid_mpi.workflows.loading import load_pipeline
 
 SCENARIOS = {"clean": {}, "mul": {"beta": {"fwhmg": 0.2}}, "add": {"epsilon": {"fwhmg": 0.1}}}
 I, II = 0, 1  # noqa: E741

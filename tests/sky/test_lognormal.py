@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hybrid_mpi.inputs.builtin import builtin_maps, builtin_spectrum
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import LognormalField, gaussian_spectrum
 from hybrid_mpi.sky.observation import observe
 from hybrid_mpi.sky.spectra import PseudoSpectra, band_means
 from hybrid_mpi.sky.transforms import Transforms
+from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
 
 NSIDE, MOCKS = 32, 600
 SPECTRUM = 3 * builtin_spectrum(3 * NSIDE - 1)  # as non-linear as the paper's shell is at Nside 128

@@ -3,9 +3,9 @@ from itertools import islice
 import healpy as hp
 import numpy as np
 
-from hybrid_mpi.inputs.builtin import builtin_maps, builtin_spectrum
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.patches import Patches
+from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
 
 FOOTPRINT = builtin_maps(32, 0)[0]
 

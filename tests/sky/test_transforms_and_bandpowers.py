@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hybrid_mpi.errors import InputError
-from hybrid_mpi.inputs.builtin import builtin_maps, builtin_spectrum
+from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.spectra import Bandpowers, PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
+from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
 
 FOOTPRINT = builtin_maps(32, 0)[0]
 

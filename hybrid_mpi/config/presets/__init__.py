@@ -2,7 +2,7 @@
 
 from importlib import resources
 
-from hybrid_mpi.errors import InputError, suggest
+from hybrid_mpi.common.errors import InputError, suggest
 
 
 def preset_names() -> list[str]:

@@ -6,9 +6,9 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.config.load import config_from_table, load_config
 from hybrid_mpi.config.presets import preset_text
-from hybrid_mpi.errors import InputError, suggest
 
 _SKY_TABLE = re.compile(r"^\[sky\]\n(?:.+\n)*", re.MULTILINE)
 _GRID_TEMPLATES = re.compile(r"^templates = (\[+).*$", re.MULTILINE)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hybrid_mpi.arrays import Booleans, Floats, Integers
+from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.methods.adaptive import gibbs
 
 BURN_IN = 0.2

@@ -7,7 +7,7 @@ small-scale variance of that: an additive contaminant dilutes the contrast, a mu
 import numpy as np
 from scipy.linalg import block_diag
 
-from hybrid_mpi.arrays import Floats
+from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.methods.adaptive.filters import level_filters
 from hybrid_mpi.methods.adaptive.neighbours import Neighbours, patch_labels
 from hybrid_mpi.methods.adaptive.softlog import SoftLog, Transformed

@@ -7,7 +7,7 @@ The amplitudes are normal, with one scale for all.
 import numba
 import numpy as np
 
-from hybrid_mpi.arrays import Floats, Integers
+from hybrid_mpi.common.arrays import Floats, Integers
 
 KINDS = 5
 IDLE, ADDITIVE, MULTIPLICATIVE, TIED, FREE = range(KINDS)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from pydantic import Field
 
-from hybrid_mpi.arrays import Booleans, Floats
-from hybrid_mpi.config.base import Frozen
-from hybrid_mpi.flags import Flag
+from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.adaptive.averaging import Posterior
 from hybrid_mpi.methods.adaptive.equations import Equations
 from hybrid_mpi.methods.adaptive.solver import Solver

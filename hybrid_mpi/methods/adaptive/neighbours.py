@@ -5,7 +5,7 @@ import numpy as np
 from numpy.polynomial.legendre import legval
 from scipy.sparse import csr_array
 
-from hybrid_mpi.arrays import Floats, Integers
+from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.sky.footprint import Footprint
 
 # White variance added to the field's, as a share of it: unlike a mock, a real map has no highest multipole.

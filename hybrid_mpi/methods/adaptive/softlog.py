@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from hybrid_mpi.arrays import Floats
+from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.sky.observation import Observation
 
 RATES = np.array([0.5, 2.5])  # Σ (1 − exp(−k s)) follows ln s from about 0.2 to 3

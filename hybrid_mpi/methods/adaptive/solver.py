@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hybrid_mpi.arrays import Floats, Integers
+from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.methods.adaptive.averaging import Likelihood
 from hybrid_mpi.methods.adaptive.equations import Equations
 from hybrid_mpi.methods.adaptive.gibbs import IDLE

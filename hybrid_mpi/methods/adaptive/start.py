@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import least_squares
 
-from hybrid_mpi.arrays import Floats
+from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.sky.contamination import modulation
 
 SAMPLE = 5000  # pixels, at least

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_mpi.arrays import Floats
+from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.methods.adaptive.averaging import Likelihood
 
 JITTER = 1e-9

@@ -1,0 +1,1 @@
+"""What the cleaning of an observed map has found: amplitudes, null tests, bandpowers, warnings."""

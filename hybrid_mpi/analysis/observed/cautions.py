@@ -1,0 +1,123 @@
+"""What a user must know before trusting a cleaned map, in plain words."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hybrid_mpi.analysis.observed.fit import Fit
+from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.config.settings import Config
+from hybrid_mpi.workflows.forecast import Trial, stacked
+
+MANY_EMPTY = 0.02
+LARGE_EXCESS = 0.2
+MISMATCH_SIGMAS = 3.0
+MISMATCHED_BANDS = 0.25
+
+_HYBRID_BIAS = (
+    "hybrid's β is biased: it gives 2/3 of the true value, and shot noise pulls it towards ζ/3. The errors "
+    "do not hold that bias, and the forecast injects these amplitudes. The method adaptive avoids it."
+)
+_FLAGS = {
+    Flag.SPLIT_UNKNOWN: (
+        "This map cannot tell additive from multiplicative contamination. Their sum, ζ, is measured; "
+        "ε and β apart are not, so do not interpret them."
+    ),
+    Flag.NOT_CONVERGED: "The method's fit stopped short of its optimum. Compare with another method.",
+    Flag.AT_FLOOR: (
+        "A factor 1 + β·δM was held at its floor, so a few pixels have very large weights. "
+        "Lower sky.outlier_sigma to mask them."
+    ),
+}
+
+
+def cautions(summary: Mapping[str, Any], config: Config, fit: Fit, trials: Sequence[Trial]) -> list[str]:
+    return [
+        *_trends(summary["templates"]),
+        *(text for flag, text in _FLAGS.items() if fit.correction.flags & flag),
+        *([_HYBRID_BIAS] if config.clean.method == "hybrid" and fit.active.any() else []),
+        *_biased_amplitudes(summary["templates"]),
+        *_mean_count(config, fit),
+        *_mocks(summary, config, fit, trials),
+        *_weights(summary["footprint"]["empty_fraction"], fit),
+    ]
+
+
+def _trends(templates: Mapping[str, Any]) -> Iterator[str]:
+    for name, found in templates.items():
+        before, after = found["before"], found["after"]
+        if found["trend"] == "worse":
+            yield (
+                f"Cleaning made the trend with {name} worse: the density varied with it by "
+                f"{before['rms']:.1%} rms, and now by {after['rms']:.1%}. Do not use this map as it is. "
+                "Look for extreme pixels in the templates, or try another method."
+            )
+        elif found["trend"] == "remains":
+            cause = (
+                "The response may not be linear, or a template may be missing."
+                if found["active"]
+                else "The method found no sign of this template, or fits none; try another method."
+            )
+            yield (
+                f"A trend with {name} remains: the cleaned density still varies with it by "
+                f"{after['rms']:.1%} rms ({before['rms']:.1%} before), which chance does not explain "
+                f"(p = {after['p_value']:.1g}). {cause} The errors and the forecast do not allow for it."
+            )
+
+
+def _biased_amplitudes(templates: Mapping[str, Any]) -> Iterator[str]:
+    biased = [
+        f"{symbol} of {name} by {found[f'{kind}_mock_bias']:+.2g}"
+        for name, found in templates.items()
+        for kind, symbol in (("epsilon", "ε"), ("beta", "β"))
+        if abs(found[f"{kind}_mock_bias"]) > 2 * found[f"{kind}_error"]
+    ]
+    if biased:
+        yield (
+            f"On mocks, the method misses what was injected by over twice its error: {', '.join(biased)}. "
+            "Expect a like bias on this map, and a forecast that is too hopeful."
+        )
+
+
+def _mean_count(config: Config, fit: Fit) -> Iterator[str]:
+    if config.sky.mean_count is not None:
+        yield "sky.mean_count sets the mocks' shot noise only. An external n̄ is given as clean.mean_count."
+    if abs(excess := fit.cleaned_mean / fit.mean_count - 1) > LARGE_EXCESS:
+        yield (
+            f"The map's mean is {abs(excess):.0%} {'above' if excess > 0 else 'below'} clean.mean_count. The "
+            f"difference is taken for a uniform contaminant; that scales C_ℓ by {(1 + excess) ** 2:.2f}. "
+            "Check that n̄ is for one whole pixel, weighted as the counts are."
+        )
+
+
+def _mocks(summary: Mapping[str, Any], config: Config, fit: Fit, trials: Sequence[Trial]) -> Iterator[str]:
+    usable = [trial for trial in trials if not trial.diverged]
+    if len(usable) < len(trials):
+        yield (
+            f"The method diverges on {len(trials) - len(usable)} of {len(trials)} mocks. They are left out, "
+            "so the errors are too small. Prefer another method."
+        )
+    mocks = stacked(usable, "after")
+    measured = summary["bandpowers"]["after"] * (fit.mean_count / fit.cleaned_mean) ** 2
+    off = np.abs(measured - mocks.mean(axis=0)) > MISMATCH_SIGMAS * mocks.std(axis=0, ddof=1)
+    if off.sum() > max(1, MISMATCHED_BANDS * len(off)):
+        advice = "Remove sky.spectrum to measure it from the map. " if config.sky.spectrum else ""
+        yield (
+            f"The mocks do not match the cleaned map: its power is over {MISMATCH_SIGMAS:g}σ from theirs in "
+            f"{off.sum()} of {len(off)} bands. {advice}Until they do, errors and null tests are unreliable."
+        )
+    if len(usable) < 2 * len(off):
+        yield (
+            f"The covariance of {len(off)} bands from {len(usable)} mocks is too noisy to invert. "
+            "Raise mocks, or spectra.band_width."
+        )
+
+
+def _weights(empty: float, fit: Fit) -> Iterator[str]:
+    subtracts = fit.correction.additive.any() or fit.mean_count != fit.cleaned_mean
+    if subtracts and empty > MANY_EMPTY:
+        yield (
+            f"{empty:.0%} of the area holds no galaxy. WEIGHT has no value there, so it cannot carry the "
+            "whole additive correction: use the corrected map, or WEIGHT_SMOOTH for galaxies."
+        )

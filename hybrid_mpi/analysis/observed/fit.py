@@ -1,0 +1,116 @@
+"""The method's work on the observed map, and the contamination that it found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.errors import InputError, RunError
+from hybrid_mpi.config.scenarios import Scenario
+from hybrid_mpi.config.settings import Config
+from hybrid_mpi.experiment.pipeline import Pipeline
+from hybrid_mpi.experiment.toolkit import Toolkit
+from hybrid_mpi.methods.base import Correction
+from hybrid_mpi.sky.contamination import beta_limits
+from hybrid_mpi.sky.observation import Observation
+from hybrid_mpi.sky.streams import stream
+from hybrid_mpi.survey.prepared import Survey
+
+ABSURD_MEAN_RATIO = 3.0
+LOWEST_FACTOR = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Maps and amplitudes are over `observed_mean`, as the method saw them."""
+
+    observed: Observation
+    correction: Correction
+    cleaned: Observation
+    active: Booleans  # the templates that the method used
+    zeta: Floats  # of those, fitted jointly
+    observed_mean: float  # these three are counts in a whole pixel
+    cleaned_mean: float
+    mean_count: float  # n̄: the external one, else `cleaned_mean`
+
+
+def toolkit_of(pipeline: Pipeline) -> Toolkit:
+    (toolkit,) = pipeline.toolkits.values()
+    return toolkit
+
+
+def observed_mean(survey: Survey) -> float:
+    assert survey.counts is not None
+    return survey.footprint.per_whole_pixel(survey.counts)
+
+
+def check_mean_count(config: Config, survey: Survey) -> None:
+    external, observed = config.clean.mean_count, observed_mean(survey)
+    if external is not None and not 1 / ABSURD_MEAN_RATIO < observed / external < ABSURD_MEAN_RATIO:
+        raise InputError(
+            f"clean.mean_count: is {external:.4g}, but the map has {observed:.4g} galaxies a pixel. Give n̄ "
+            f"for one whole pixel at Nside {survey.footprint.nside}, with the weights that the counts have."
+        )
+
+
+def fit_map(pipeline: Pipeline) -> Fit:
+    """Clean the survey's counts with the calibrated `pipeline`'s method."""
+    config, survey, toolkit = pipeline.config, pipeline.survey, toolkit_of(pipeline)
+    assert survey.counts is not None
+    name, mean = config.clean.method, observed_mean(survey)
+    observed = Observation.from_counts(survey.counts, survey.footprint, mean, survey.count_variance)
+    # A copy, which the method may spoil.
+    correction = toolkit.methods[name].clean(observed.divided_by(1.0), stream(config.seed, "observed", name))
+    _require_usable(correction, name, survey.footprint.size)
+    cleaned = correction.apply(observed)
+    cleaned_mean = mean * survey.footprint.mean(cleaned.density)
+    if cleaned_mean <= 0:
+        raise RunError(f"The method {name!r} removed every galaxy: its cleaned map must keep the mean of 1.")
+
+    regression = toolkit.context.regression
+    projections = regression.project(observed.density)
+    if correction.active is None:
+        active = regression.active(projections, config.hybrid.n_sigma)
+    else:
+        active = np.array(correction.active, bool)
+    for amplitudes in (correction.epsilon, correction.beta):
+        if amplitudes is not None:
+            active |= np.nan_to_num(amplitudes) != 0
+    zeta = regression.fit(projections, active)
+    return Fit(
+        observed,
+        correction,
+        cleaned,
+        active,
+        zeta,
+        mean,
+        cleaned_mean,
+        config.clean.mean_count or cleaned_mean,
+    )
+
+
+def _require_usable(correction: Correction, name: str, size: int) -> None:
+    maps = (correction.multiplicative, correction.additive)
+    if any(np.shape(values) != (size,) for values in maps):
+        raise RunError(f"The method {name!r} must return maps of {size} values, one a footprint pixel.")
+    if bad := np.count_nonzero(~(np.isfinite(maps).all(axis=0) & (correction.multiplicative > 0))):
+        raise RunError(
+            f"The method {name!r} diverges on this map: in {bad} pixels its correction is not finite, or it "
+            "divides by zero or less. Choose another clean.method, or lower sky.outlier_sigma."
+        )
+
+
+def fitted_scenario(fit: Fit, survey: Survey) -> Scenario:
+    """The method's ε and β. Where it has neither, ζ stands in: as β if the method divides, else as ε."""
+    correction, zeros = fit.correction, np.zeros_like(fit.zeta)
+    epsilon, beta = (zeros if x is None else np.nan_to_num(x) for x in (correction.epsilon, correction.beta))
+    if correction.epsilon is None and correction.beta is None:
+        epsilon, beta = (zeros, fit.zeta) if np.ptp(correction.multiplicative) else (fit.zeta, zeros)
+
+    def by_name(amplitudes: Floats) -> dict[str, float]:
+        return {name: float(x) for name, x in zip(survey.names, amplitudes, strict=True) if x}
+
+    return Scenario(
+        epsilon=by_name(epsilon * fit.observed_mean / fit.cleaned_mean),
+        beta=by_name(np.clip(beta, *beta_limits(survey.templates, LOWEST_FACTOR))),
+    )

@@ -1,0 +1,80 @@
+"""Each template's trend before and after cleaning, and the verdict on it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.experiment.trends import TrendMeter, Trends, chance_of
+
+FALSE_ALARMS = 0.01  # for all templates together
+WORSE = 1.1  # the change in a trend's rms that counts
+# A fit nulls its own statistic, in the mocks too, so their scatter is held above these shares of an
+# untouched sky's. A remnant below that is harmless.
+LEAST_SCATTER = {"correlations": 0.5, "projections": 1.0}
+
+
+def null_tests(
+    meter: TrendMeter,
+    observed: Floats,
+    cleaned: Floats,
+    *,
+    uncontaminated: Sequence[Trends],
+    cleaned_mocks: Sequence[Trends],
+) -> list[dict[str, Any]]:
+    """The observed map is held against uncontaminated mocks; the cleaned one against cleaned mocks.
+
+    Those give the scatter only. The hypothesis is no trend at all, so a method's own bias is not excused.
+    """
+    before = _tests(meter, observed, uncontaminated, uncontaminated)
+    after = _tests(meter, cleaned, cleaned_mocks, uncontaminated)
+    # A method that fails on the map fails on the mocks too, and their scatter would hide it.
+    unexcused = _tests(meter, cleaned, uncontaminated, uncontaminated)
+
+    level = FALSE_ALARMS / len(before)
+    results = []
+    for centres, old, new, strict in zip(meter.centres, before, after, unexcused, strict=True):
+        if new["rms"] * WORSE > old["rms"]:
+            new["p_value"] = min(new["p_value"], strict["p_value"])
+        if new["p_value"] < level:
+            verdict = "worse" if new["rms"] > WORSE * old["rms"] else "remains"
+        else:
+            verdict = "removed" if old["p_value"] < level else "none"
+        results.append({"trend": verdict, "bin_centres": centres, "before": old, "after": new})
+    return results
+
+
+def _tests(
+    meter: TrendMeter, density: Floats, mocks: Sequence[Trends], uncontaminated: Sequence[Trends]
+) -> list[dict[str, Any]]:
+    def scatter(name: str) -> Floats:
+        own, plain = (
+            np.std([getattr(x, name) for x in each], axis=0, ddof=1) for each in (mocks, uncontaminated)
+        )
+        return np.maximum(own, LEAST_SCATTER[name] * plain)
+
+    measured, correlation_errors = meter(density), scatter("correlations")
+    significances = measured.projections / scatter("projections")
+    strongest = np.maximum(np.abs(significances), np.abs(measured.correlations) / correlation_errors)
+    tests = []
+    for row, profile in enumerate(measured.profiles):
+        expected = np.array([mock.profiles[row] for mock in mocks])
+        slope_p = 2 * stats.t.sf(strongest[row], len(mocks) - 1)
+        # The bins average to zero, so the last one adds nothing.
+        shape_p = chance_of(profile[:-1], expected[:, :-1])
+        tests.append(
+            {
+                "correlation": measured.correlations[row],
+                "correlation_error": correlation_errors[row],
+                "significance": significances[row],
+                "p_value": min(
+                    1.0, 3 * np.fmin(slope_p, shape_p)
+                ),  # Bonferroni, for two slopes and the shape
+                "rms": np.sqrt(meter.shares[row] @ profile**2),
+                "contrast": profile,
+                "contrast_error": expected.std(axis=0, ddof=1),
+            }
+        )
+    return tests

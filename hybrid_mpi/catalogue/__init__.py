@@ -1,1 +1,0 @@
-"""From a catalogue to maps of density and redshift fluctuations."""

@@ -1,0 +1,67 @@
+"""One job a file. `mpio` takes no lock, so the master locks a sidecar; the lock dies with its process."""
+
+import fcntl
+import os
+import socket
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from hybrid_mpi.common.errors import InputError
+
+PATIENCE = 2.0  # seconds; `status` holds the lock for an instant, and a killed job takes a moment to go
+
+
+def _sidecar(path: Path) -> Path:
+    return path.with_name(path.name + ".lock")
+
+
+@contextmanager
+def exclusive(path: Path, warn: Callable[[str], None]) -> Iterator[None]:
+    """Hold `path` against other jobs, or raise InputError."""
+    sidecar = _sidecar(path)
+    deadline = time.monotonic() + PATIENCE
+    while True:
+        try:
+            descriptor = os.open(sidecar, os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise InputError(f"Cannot write in {path.parent}: {error.strerror}. Choose another -o.") from None
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            owner = os.read(descriptor, 200).decode(errors="replace")
+            os.close(descriptor)
+            if time.monotonic() > deadline:
+                raise InputError(
+                    f"Another job ({owner}) is writing {path}. Wait for it, or choose another -o."
+                ) from None
+            time.sleep(0.1)
+            continue
+        except OSError as error:
+            warn(f"This file system has no locks ({error.strerror}). Start no second job on {path}.")
+            break
+        # The last holder may have removed the sidecar between our open and our lock.
+        with suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(descriptor), sidecar.stat()):
+                break
+        os.close(descriptor)
+    try:
+        job = f", SLURM job {os.environ['SLURM_JOB_ID']}" if "SLURM_JOB_ID" in os.environ else ""
+        with suppress(OSError):  # a full disk is reported where the file is made
+            os.ftruncate(descriptor, 0)
+            os.write(descriptor, f"process {os.getpid()} on {socket.gethostname()}{job}".encode())
+        yield
+    finally:
+        sidecar.unlink(missing_ok=True)
+        os.close(descriptor)
+
+
+def holder(path: Path) -> str | None:
+    """Who is writing `path` now, if anyone."""
+    with suppress(OSError), _sidecar(path.resolve()).open() as sidecar:
+        try:
+            fcntl.flock(sidecar, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return sidecar.read() or "a job"
+    return None

@@ -1,1 +1,0 @@
-"""The master and workers, the result file, and resuming. Only `mpi` imports MPI."""

@@ -1,0 +1,1 @@
+"""One task: contaminate, observe, clean, measure. No I/O."""

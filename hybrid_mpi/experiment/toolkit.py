@@ -1,0 +1,63 @@
+"""The configured methods, set up for one set of templates and calibrated on uncontaminated mocks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.config.settings import Config
+from hybrid_mpi.methods.base import Context
+from hybrid_mpi.methods.plugins import method_class
+from hybrid_mpi.methods.regression import Regression
+from hybrid_mpi.sky.lognormal import LognormalField
+from hybrid_mpi.sky.observation import Observation, observe
+from hybrid_mpi.sky.spectra import PseudoSpectra
+from hybrid_mpi.sky.streams import stream
+from hybrid_mpi.survey.prepared import Survey
+
+
+class Toolkit:
+    """`methods[name].clean` is ready once `calibrate` has had the `null_statistics` of the null mocks."""
+
+    def __init__(self, config: Config, survey: Survey, spectra: PseudoSpectra, field: LognormalField) -> None:
+        footprint = survey.footprint
+        survey.templates.flags.writeable = False  # some libraries rescale their input in place
+        power = field.achieved
+        if survey.mean_count is not None:
+            shot_noise = spectra.shot_noise(1 / (survey.mean_count * footprint.coverage))
+            power = power + shot_noise / footprint.power_fraction
+        self.context = Context(
+            footprint=footprint,
+            transforms=spectra.transforms,
+            spectra=spectra,
+            names=survey.names,
+            templates=survey.templates,
+            spectrum=field.achieved,
+            mean_count=survey.mean_count,
+            regression=Regression(spectra.transforms, survey.templates, power),
+            n_sigma=config.hybrid.n_sigma,
+            seed=config.seed,
+        )
+        self.methods = {}
+        for name in config.methods:
+            kind = method_class(name, config.plugins)
+            options = (
+                config.hybrid if name == "hybrid" else kind.Options(**config.method_options.get(name, {}))
+            )
+            self.methods[name] = kind(self.context, options)
+
+    def null_statistics(self, observation: Observation) -> list[Floats]:
+        own = [method.null_statistic(observation) for method in self.methods.values()]
+        return [self.context.regression.project(observation.density), *own]
+
+    def calibrate(self, statistics: Sequence[list[Floats]]) -> None:
+        projections, *own = (np.array(column) for column in zip(*statistics, strict=True))
+        self.context.regression.calibrate(projections)
+        for method, values in zip(self.methods.values(), own, strict=True):
+            method.calibrate(values)
+
+
+def null_mock(field: LognormalField, survey: Survey, seed: int, index: int) -> Observation:
+    """An uncontaminated mock from a stream of its own, so that no method is judged on its calibration."""
+    rng = stream(seed, "null", index)
+    return observe(field.draw(rng), survey.footprint, survey.mean_count, rng)

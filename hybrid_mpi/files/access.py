@@ -1,0 +1,120 @@
+"""Files as bytes: opening, recognising and hashing them, and naming them in faults."""
+
+import bz2
+import gzip
+import hashlib
+import lzma
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Literal, cast
+
+from hybrid_mpi.common.errors import InputError, suggest
+
+Format = Literal["fits", "npy", "npz", "parquet", "hdf5", "text"]
+
+_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+_MAGIC: dict[bytes, Format] = {
+    b"SIMPLE  =": "fits",
+    b"\x93NUMPY": "npy",
+    b"PK\x03\x04": "npz",
+    b"PAR1": "parquet",
+    _HDF5_MAGIC: "hdf5",
+}
+_NOT_DATA = {
+    (b"version https://git-lfs",): "is a Git LFS pointer, not the data. Fetch the data with `git lfs pull`.",
+    (b"/annex/objects/",): "is a git-annex pointer, not the data. Fetch the data with `git annex get`.",
+    (b"<!doctype html", b"<html"): "is a web page, not the data. Download the raw file.",
+    (b"<?xml", b"<votable"): "is XML, which is not read. Save the table as FITS or CSV.",
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
+        "is a Python pickle, which is never loaded because it can run code. Save it as FITS or plain .npy."
+    ),
+}
+
+
+def option(key: str, name: str) -> str:
+    """How the user spells the setting `name` of the input `key`; an empty key is a command's own input."""
+    if key and not key.startswith("--"):
+        return f"{key}.{name}"
+    return f"{key or '-'}-{name.replace('_', '-')}"
+
+
+@contextmanager
+def reading(key: str, path: Path) -> Iterator[None]:
+    """Put the config key and the file in front of every fault raised inside."""
+    prefix = f"{key}: {path}" if key else str(path)
+    try:
+        yield
+    except InputError as error:
+        raise InputError(*(f"{prefix}: {fault}" for fault in error.args)) from error
+    except MemoryError as error:
+        raise InputError(f"{prefix}: is too large for the memory available. {error}") from error
+
+
+@contextmanager
+def decoding() -> Iterator[None]:
+    """Turn a file library's failure into a fault. On damaged bytes they raise errors of every type."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except PermissionError as error:
+        raise InputError("cannot be read: permission denied.") from error
+    except Exception as error:
+        detail = " ".join(str(error).split())[:200]
+        raise InputError(f"is damaged or truncated ({type(error).__name__}: {detail}).") from error
+
+
+def open_bytes(path: Path) -> IO[bytes]:
+    """The file's content, decompressed on the fly if need be."""
+    with path.open("rb") as stream:
+        magic = stream.read(6)
+    if magic.startswith(b"\x1f\x8b"):
+        return cast(IO[bytes], gzip.open(path))
+    if magic.startswith(b"BZh") and magic[3:4].isdigit():
+        return bz2.open(path)
+    if magic == b"\xfd7zXZ\x00":
+        return lzma.open(path)
+    return path.open("rb")
+
+
+def is_compressed(stream: IO[bytes]) -> bool:
+    return isinstance(stream, gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile)
+
+
+def file_format(path: Path) -> Format:
+    """The format, from the content: extensions are unreliable."""
+    _require_file(path)
+    with open_bytes(path) as stream:
+        head = stream.read(4096)
+        compressed = is_compressed(stream)
+    if not head:
+        raise InputError("is empty.")
+    for starts, cause in _NOT_DATA.items():
+        if head.lstrip().lower().startswith(starts):
+            raise InputError(cause)
+    for magic, name in _MAGIC.items():
+        if head.startswith(magic):
+            if compressed and name != "fits":
+                raise InputError(f"is a compressed {name} file. Decompress it first.")
+            return name
+    # HDF5 allows a block of other data in front.
+    return "hdf5" if any(head.startswith(_HDF5_MAGIC, start) for start in (512, 1024, 2048)) else "text"
+
+
+def _require_file(path: Path) -> None:
+    if path.is_dir():
+        raise InputError("is a folder, not a file.")
+    if path.is_symlink() and not path.exists():
+        raise InputError(f"is a link to {path.readlink()}, which does not exist.")
+    if not path.exists():
+        siblings = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
+        hint = suggest(path.name, siblings)
+        raise InputError("does not exist." + (f" {hint}" if hint.startswith("Did") else ""))
+    if not path.is_file():
+        raise InputError("is a pipe or a device. Save the data to a file first.")
+
+
+def sha256(path: Path) -> str:
+    with decoding(), path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -1,0 +1,1 @@
+"""Catalogues of galaxies, and the maps that are made of them."""

@@ -1,0 +1,109 @@
+"""A catalogue's positions in degrees, whatever their units and notation."""
+
+import math
+
+import numpy as np
+
+from hybrid_mpi.common.errors import InputError, attempt
+from hybrid_mpi.config.sources import AngleUnits, CatalogueSource
+from hybrid_mpi.files.access import option
+from hybrid_mpi.files.catalogues import columns as catalogue_columns
+from hybrid_mpi.files.formats.base import Columns, Table, plain_name
+from hybrid_mpi.files.formats.text_cells import MISSING, SEXAGESIMAL
+
+_UNITS: dict[str, AngleUnits] = {
+    **dict.fromkeys(("deg", "degree", "degrees"), "deg"),
+    **dict.fromkeys(("rad", "radian", "radians"), "rad"),
+    **dict.fromkeys(("h", "hr", "hour", "hours", "hourangle"), "hours"),
+}
+_TO_DEGREES = {"deg": (1.0, 1.0), "rad": (180 / np.pi, 180 / np.pi), "hours": (15.0, 1.0)}
+_ROUNDING = 1e-3  # degrees; a pole written as 1.5708 rad lies just past 90°
+
+
+class Positions:
+    def __init__(self, table: Table, source: CatalogueSource, key: str) -> None:
+        faults: list[str] = []
+        ra = attempt(faults, lambda: catalogue_columns.angle_column(table, source, "ra", key))
+        dec = attempt(faults, lambda: catalogue_columns.angle_column(table, source, "dec", key))
+        if ra is None or dec is None:
+            raise InputError(*faults)
+        self.ra, self.dec, self._key = ra, dec, key
+        self.frame = catalogue_columns.position_frame(source, ra, dec, key)
+        examples = {name: cell for name in (ra, dec) if (cell := _first_sexagesimal(table, name))}
+        self.text_columns = list(examples)
+        self._stated = _stated_units(table, ra)
+        if ra in examples:
+            in_degrees = self.frame != "equatorial" or any(mark in examples[ra] for mark in "d°")
+            self._stated = "deg" if in_degrees else self._stated or "hours"
+        self._units = source.units or self._stated
+        self._low, self._high = np.full(2, np.inf), np.full(2, -np.inf)  # of the file's own numbers
+
+    def degrees(self, chunk: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Longitude, latitude, and whether they lie on the sphere."""
+        angles = np.array(
+            [
+                _from_sexagesimal(name, chunk[name]) if name in self.text_columns else chunk[name]
+                for name in (self.ra, self.dec)
+            ],
+            float,
+        )
+        longitude, latitude = angles * np.array(_TO_DEGREES[self._units or "deg"])[:, None]
+        on_sphere = (np.abs(longitude) <= 360 + _ROUNDING) & (np.abs(latitude) <= 90 + _ROUNDING)
+        # Of all rows: a cut on position must not hide the units.
+        self._low = np.minimum(self._low, angles.min(axis=1, where=on_sphere, initial=np.inf))
+        self._high = np.maximum(self._high, angles.max(axis=1, where=on_sphere, initial=-np.inf))
+        return longitude, latitude, on_sphere
+
+    def describe(self) -> str:
+        notation = "sexagesimal, " if self.text_columns else ""
+        return f"positions {self.ra}, {self.dec} ({notation}{self._units or 'degrees assumed'}, {self.frame})"
+
+    def warnings(self) -> list[str]:
+        if self._stated in (None, self._units):
+            return []
+        return [f"{option(self._key, 'units')} overrules the file, which says {self._stated}."]
+
+    def doubts(self) -> list[str]:
+        """The faults that show once every row has been seen."""
+        low, high, units = self._low, self._high, option(self._key, "units")
+        if low[0] > high[0]:
+            return []
+        if plain_name(self.dec) in ("theta", "colatitude") and low[1] >= 0:
+            return [f"column {self.dec} seems to count from the pole. Save a latitude: 90° minus it."]
+        if self._units is None and np.abs([low, high]).max() < 2 * np.pi + 1e-3:
+            return [f"every angle is below 2π, so they may be radians. Set {units} to rad or deg."]
+        if self._units is None and low[0] >= 0 and high[0] <= 24:
+            return [f"every {self.ra} is within 0–24, so they may be hours. Set {units} to hours or deg."]
+        return []
+
+
+def _stated_units(table: Table, ra: str) -> AngleUnits | None:
+    """From the column's unit, or from a name such as ra_deg or RAdeg."""
+    unit = table.units.get(ra, "").strip().lower()
+    endings = (units for word, units in _UNITS.items() if len(word) > 2 and ra.lower().endswith(word))
+    # "RAd" is short for RA in degrees.
+    return _UNITS.get(unit) or (None if ra.lower() == "rad" else next(endings, None))
+
+
+def _first_sexagesimal(table: Table, name: str) -> str | None:
+    try:
+        next(table.chunks([name]), None)
+    except InputError:
+        cells = next(table.chunks([name], text=[name]))[name].ravel()
+        first = next((str(cell) for cell in cells if cell.lower() not in MISSING), "")
+        return first if SEXAGESIMAL.fullmatch(first) else None
+    return None
+
+
+def _from_sexagesimal(name: str, cells: np.ndarray) -> list[float]:
+    """astropy's parser takes a hundred times as long."""
+    angles = []
+    for cell in cells.tolist():
+        if match := SEXAGESIMAL.fullmatch(cell):
+            size = int(match[2]) + int(match[3]) / 60 + float(match[4]) / 3600
+            angles.append(-size if match[1] in ("-", "−") else size)
+        elif cell.lower() in MISSING:
+            angles.append(math.nan)
+        else:
+            raise InputError(f"column {name} is sexagesimal, such as 12:30:49.4, but holds {cell[:40]!r}.")
+    return angles

@@ -1,0 +1,96 @@
+"""Sum galaxies into pixels, a chunk at a time."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.files.maps.grid import Grid, shift
+from hybrid_mpi.files.markers import Extremes
+from hybrid_mpi.sky import redshift as estimators
+
+SHELL_REACH = 3  # in σ
+
+
+@dataclass(frozen=True)
+class Shell:
+    centre: float
+    width: float  # σ
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.centre < math.inf and 0 < self.width < math.inf):
+            raise InputError(
+                f"--shell {self.centre:g} {self.width:g}: needs a redshift ≥ 0 and a width above 0."
+            )
+
+
+class ShellSums:
+    """With w for a galaxy's own weight times the shell's. Without a shell, all redshifts count alike."""
+
+    def __init__(self, shell: Shell | None, size: int, *, has_redshift: bool) -> None:
+        self.shell = shell
+        self.weight = np.zeros(size)  # Σw
+        self.variance = np.zeros(size)  # Σw²
+        self.redshift = np.zeros(size) if has_redshift else None  # Σwz
+        self.galaxies = 0  # within the shell's reach
+
+    def add(self, slots: np.ndarray, weight: np.ndarray, redshift: np.ndarray | None) -> None:
+        within = weight > 0
+        if redshift is not None and self.redshift is not None:
+            if self.shell:
+                within &= np.abs(redshift - self.shell.centre) <= SHELL_REACH * self.shell.width
+                weight = weight * estimators.shell_weight(
+                    redshift, centre=self.shell.centre, width=self.shell.width
+                )
+            np.add.at(self.redshift, slots, weight * redshift)
+        np.add.at(self.weight, slots, weight)
+        np.add.at(self.variance, slots, weight**2)
+        self.galaxies += int(np.count_nonzero(within))
+
+    def maps(self, coverage: np.ndarray | None) -> dict[str, np.ndarray]:
+        """By column name. Without `coverage` the footprint is unknown, and so is the mean density."""
+        maps = {"COUNTS": self.weight, "COUNTS_VAR": self.variance}
+        if coverage is not None:
+            maps["COVERAGE"] = coverage
+            maps["DELTA"] = self.weight / (self.mean_count(coverage) * coverage) - 1
+        if self.redshift is not None:
+            maps["ARF_I"] = estimators.fluctuation_i(self.weight, self.redshift)
+            if coverage is not None:
+                maps["ARF_II"] = estimators.fluctuation_ii(self.weight, self.redshift, coverage=coverage)
+        return maps
+
+    def mean_count(self, coverage: np.ndarray) -> float:
+        return float(self.weight.sum() / coverage.sum())
+
+
+class ColumnMean:
+    """A template: the plain mean of a column over each pixel's galaxies."""
+
+    def __init__(self, size: int) -> None:
+        self.total, self.count = np.zeros(size), np.zeros(size)
+        self.missing = 0
+        self.extremes = Extremes()
+
+    def add(self, slots: np.ndarray, values: np.ndarray) -> None:
+        known = np.abs(values) < 1e29
+        self.missing += int(np.count_nonzero(~known))
+        self.extremes.add(values[known])
+        np.add.at(self.total, slots[known], values[known])
+        np.add.at(self.count, slots[known], 1.0)
+
+    def filled(self, grid: Grid) -> np.ndarray:
+        """An empty pixel takes the mean of the smallest parent pixel that has galaxies.
+
+        Left unobserved, it would leave the footprint, and losing the empty pixels biases the density.
+        """
+        mean = np.divide(self.total, self.count, out=np.full(len(self.total), np.nan), where=self.count > 0)
+        for bits in range(2, shift(grid.nside, 1) + 1, 2):
+            empty = np.flatnonzero(np.isnan(mean))
+            if len(empty) == 0:
+                break
+            parents = grid.pixels >> bits
+            total, count = np.bincount(parents, self.total), np.bincount(parents, self.count)
+            empty = empty[count[parents[empty]] > 0]
+            mean[empty] = total[parents[empty]] / count[parents[empty]]
+        return np.nan_to_num(mean, nan=self.total.sum() / self.count.sum(), copy=False)

@@ -1,0 +1,133 @@
+"""What a table is, whatever its format."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from hybrid_mpi.common.errors import InputError, suggest
+from hybrid_mpi.files.access import decoding
+
+Columns = dict[str, np.ndarray]
+
+
+class Table(ABC):
+    """Named columns that are read a chunk at a time. Columns without names are called "1", "2", …"""
+
+    def __init__(self, names: Sequence[str], *, rows: int | None) -> None:
+        self.names = _distinct(names)
+        self.rows = rows  # None: known only once all is read
+        self.cell_size = 1  # the most values in one cell; HEALPix FITS files have 1024
+        self.numbered = False  # whether a column may be chosen by its number
+        self.preferred: str | None = None  # the column that `hdu` named, if it named one
+        self.header: dict[str, Any] = {}  # keywords in capitals
+        self.units: dict[str, str] = {}
+        self.comments: list[str] = []
+        self.warnings: list[str] = []
+
+    @abstractmethod
+    def _chunks(self, names: Sequence[str], text: Collection[str]) -> Iterator[Columns]: ...
+
+    def chunks(self, names: Sequence[str], *, text: Collection[str] = ()) -> Iterator[Columns]:
+        """Those columns, as real numbers with NaN where missing, except for the ones in `text`."""
+        with decoding():
+            for chunk in self._chunks(list(dict.fromkeys(names)), text):
+                yield {
+                    name: _as_text(values) if name in text else _as_numbers(name, values)
+                    for name, values in chunk.items()
+                }
+
+    def read(self, names: Sequence[str], *, max_values: int) -> Columns:
+        """Those columns whole and flat."""
+        too_long = InputError(f"has more than the limit of {max_values:,} values in a column.")
+        if self.rows is not None and self.rows * self.cell_size > max_values:
+            raise too_long
+        parts, size = [], 0
+        for chunk in self.chunks(names):
+            parts.append(chunk)
+            size += chunk[names[0]].size
+            if size > max_values:
+                raise too_long
+        if size == 0:
+            raise InputError("has no rows.")
+        return {name: np.concatenate([part[name].ravel() for part in parts]) for name in names}
+
+    def sideways(self) -> "Table | None":
+        """The rows as columns, if there are few and nothing says which way the table runs."""
+        return None
+
+    def matching(self, pattern: re.Pattern[str]) -> list[str]:
+        """The columns with a customary name."""
+        return [name for name in self.names if pattern.fullmatch(plain_name(name))]
+
+    def find(self, wanted: str | int, setting: str) -> str:
+        """The column that the user's `setting` asks for."""
+        word = str(wanted).strip()
+        if word in self.names:
+            return word
+        matches = [name for name in self.names if name.casefold() == word.casefold()]
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            raise InputError(
+                f"{setting} = {word!r} could be any of {listing(matches)}. Match the letter case."
+            )
+        if not word.removeprefix("-").isdecimal():
+            hint = suggest(word, self.names)
+            hint = f"{hint} " if hint.startswith("Did") else ""
+            raise InputError(f"has no column {word!r} ({setting}). {hint}Its columns: {listing(self.names)}.")
+        if not self.numbered:
+            # healpy counts from 0 and FITS from 1: a number would be misread half the time.
+            raise InputError(f"has named columns, so set {setting} to a name: {listing(self.names)}.")
+        if len(word) > 9 or not 1 <= int(word) <= len(self.names):
+            raise InputError(f"has no column {word} ({setting}): columns count from 1 to {len(self.names)}.")
+        return self.names[int(word) - 1]
+
+
+def plain_name(name: str) -> str:
+    """Without letter case, punctuation, or the number that tells repeated names apart."""
+    return re.sub(r"[\W_]", "", re.sub(r"#\d+$", "", name).lower())
+
+
+def listing(names: Sequence[str], most: int = 40) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def choose_part(parts: Sequence[str], setting: str) -> str:
+    """The only table in a file that could hold several."""
+    if not parts:
+        raise InputError("holds no table and no one-dimensional array.")
+    if len(parts) > 1:
+        raise InputError(f"holds several tables. Set {setting} to one of: {listing(parts)}.")
+    return parts[0]
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    """Blank names become numbers. Repeated ones all gain their number, so none is picked by accident."""
+    stripped = [name.strip() for name in names]
+    seen: dict[str, int] = {}
+    for name in stripped:
+        seen[name] = seen.get(name, 0) + 1
+    return [
+        str(number) if not name else name if seen[name] == 1 else f"{name}#{number}"
+        for number, name in enumerate(stripped, start=1)
+    ]
+
+
+def _as_text(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "S":
+        values = np.char.decode(values, "utf-8", "replace")
+    elif values.dtype.kind == "O":
+        cells = [cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in values]
+        values = np.array(["" if cell is None else str(cell) for cell in cells], dtype=str)
+    return np.char.strip(values.astype(str))
+
+
+def _as_numbers(name: str, values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "c":
+        raise InputError(f"column {name} holds complex numbers. Are they harmonic coefficients?")
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"column {name} does not hold plain numbers.")
+    return values.astype(values.dtype.newbyteorder("="), copy=False)

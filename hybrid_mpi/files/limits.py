@@ -1,0 +1,27 @@
+"""The largest inputs that are read. docs/inputs.md states them."""
+
+import os
+
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.wording import byte_size
+
+MAX_FILE_NSIDE = 32_768
+MAX_TEXT_MAP_VALUES = 2**26  # a text map is held whole; this admits a full sky at Nside 2048
+MAX_SPECTRUM_ROWS = 1_000_000
+MAX_LINE_CHARACTERS = 2**21
+MAX_BLOCK_BYTES = 2**32  # what must be held at once: a FITS row, or the mask's sub-pixels
+MAX_CATALOGUE_ROWS = 10**10
+MAX_CATALOGUE_MAP_BYTES = 2**34  # the sums for all shells and templates
+
+CHUNK_VALUES = 2**20
+CHUNK_BYTES = 2**25
+
+
+def require_memory(needed_bytes: int, what: str) -> None:
+    """Linux grants more memory than it has, and then kills the process without a word."""
+    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if needed_bytes > installed:
+        raise InputError(
+            f"{what} need {byte_size(needed_bytes)} of memory, and this machine has {byte_size(installed)}. "
+            "Lower sky.nside."
+        )

@@ -1,0 +1,1 @@
+"""HEALPix maps of any form, brought onto one footprint."""

@@ -1,0 +1,203 @@
+"""Put the mask, the templates and the counts on one footprint, at one Nside, in one frame."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import healpy as hp
+import numpy as np
+
+from hybrid_mpi.common.errors import InputError, attempt
+from hybrid_mpi.config.settings import MAX_NSIDE
+from hybrid_mpi.config.sources import FRAME_SPELLINGS, Frame, MapSource
+from hybrid_mpi.files.access import sha256
+from hybrid_mpi.files.formats.base import listing
+from hybrid_mpi.files.limits import require_memory
+from hybrid_mpi.files.maps.common_frame import common_frame, frame_warnings
+from hybrid_mpi.files.maps.counts import COVERAGE_COLUMN, judge_counts, read_counts
+from hybrid_mpi.files.maps.grid import Grid
+from hybrid_mpi.files.maps.layers import COUNTS, MASK, Layer, read_mask
+from hybrid_mpi.files.maps.reader import MapFile, file_settings
+from hybrid_mpi.files.maps.templates import judge_zeros, read_templates
+from hybrid_mpi.sky.footprint import Footprint
+
+
+@dataclass(frozen=True)
+class SkyMaps:
+    """Every array has one value for each of `pixels`."""
+
+    nside: int
+    frame: Frame | None
+    pixels: np.ndarray  # RING, rising
+    coverage: np.ndarray  # in (0, 1]
+    templates: dict[str, np.ndarray]
+    counts: np.ndarray | None  # their expectation is n̄ · coverage · density
+    count_variance: np.ndarray | None  # Σw², where the file carries it
+    notes: list[str]
+    warnings: list[str]
+    hashes: dict[str, str]  # by config key
+
+
+def read_sky_maps(
+    *,
+    nside: int,
+    mask: MapSource | None,
+    templates: Mapping[str, MapSource],
+    counts: MapSource | None,
+    min_coverage: float,
+    frame: Frame | None = None,
+) -> SkyMaps:
+    """Read all the maps, or raise one InputError with every fault found."""
+    if not 1 <= nside <= MAX_NSIDE or nside & (nside - 1):
+        raise InputError(f"sky.nside: must be a power of 2 up to {MAX_NSIDE}, not {nside}.")
+    if mask is None and counts is None and not templates:
+        raise InputError("sky.mask: no mask, counts or templates are given, so there is no footprint.")
+    try:
+        return _assemble(nside, mask, templates, counts, min_coverage, frame)
+    except MemoryError as error:
+        raise InputError(f"sky.nside: the maps do not fit in memory at Nside {nside}. {error}") from error
+
+
+def read_on_footprint(source: MapSource, key: str, footprint: Footprint, frame: str | None) -> np.ndarray:
+    """One more map, averaged and rotated as a template is, on exactly `footprint.pixels`."""
+    nested = footprint.nested_pixels()
+    coverage = np.zeros(12 * footprint.nside**2)
+    coverage[nested] = footprint.coverage
+    grid = Grid(footprint.nside, coverage)
+    layer = read_templates(MapFile({key: source}), grid, FRAME_SPELLINGS.get(frame or ""), has_mask=True)[key]
+    if missing := np.count_nonzero(np.isnan(layer.values)):
+        raise InputError(
+            f"{key}: {source.path}: is unobserved in {missing:,} of the footprint's {footprint.size:,} "
+            f"pixels. Check {key}.ordering and {key}.frame, or narrow {MASK}."
+        )
+    return layer.values[np.searchsorted(grid.pixels, nested)]
+
+
+def _assemble(
+    nside: int,
+    mask: MapSource | None,
+    templates: Mapping[str, MapSource],
+    counts: MapSource | None,
+    min_coverage: float,
+    wanted: Frame | None,
+) -> SkyMaps:
+    faults: list[str] = []
+    count_file = attempt(faults, lambda: MapFile({COUNTS: counts})) if counts else None
+    own_coverage = count_file.column_named(COVERAGE_COLUMN) if count_file else None
+    if counts and own_coverage and mask is None:
+        # Without it, the edge pixels of a map made by `hybrid-mpi maps` would pass for whole ones.
+        mask = counts.model_copy(update={"column": own_coverage, "unobserved": None, "absent": None})
+        own_coverage = None  # it is the mask now, and is not held against itself
+    mask_file = attempt(faults, lambda: MapFile({MASK: mask})) if mask else None
+    template_files = _open_templates(templates, faults)
+    files = [file for file in (mask_file, count_file, *template_files) if file]
+    faults += _misplaced_settings(files)
+    frame = attempt(faults, lambda: common_frame(wanted, count_file, mask_file, template_files))
+
+    layers: dict[str, Layer] = {}
+    masked = (
+        attempt(faults, lambda: read_mask(mask_file, nside, frame, whole_pixels=bool(counts)))
+        if mask_file
+        else None
+    )
+    if mask and not masked:
+        # Values cannot be judged without the mask, but the other files can still be damaged.
+        for file in files[bool(mask_file) :]:
+            attempt(faults, partial(_read_through, file))
+        raise InputError(*faults)
+    if masked:
+        grid, layers[MASK] = masked
+    else:
+        grid = Grid.full_sky(nside)
+    require_memory(16 * len(grid.pixels) * (len(templates) + 2), f"sky.nside: the maps at Nside {nside}")
+    if count_file:
+        layers |= (
+            attempt(faults, lambda: read_counts(count_file, grid, own_coverage, has_mask=bool(mask))) or {}
+        )
+    for file in template_files:
+        layers |= attempt(faults, partial(read_templates, file, grid, frame, has_mask=bool(mask))) or {}
+
+    coverage = _joint_coverage(grid, layers)
+    observed = coverage > 0
+    keep = observed & (coverage >= min_coverage)
+    warnings = [f"{file.label}: {file.path.name}: {text}" for file in files for text in file.warnings]
+    warnings += frame_warnings(files, frame)
+    if not observed.any():
+        faults.append(
+            f"{listing(list(layers))}: no pixel is observed in all of these. Check orderings and frames."
+        )
+    elif not keep.any():
+        faults.append(
+            f"sky.min_coverage: no pixel reaches {min_coverage:g} at Nside {nside}; the best has "
+            f"{coverage.max():.3g}."
+        )
+    elif mask or not faults:
+        for key, layer in layers.items():
+            judge = judge_counts if key == COUNTS else judge_zeros
+            warnings += (
+                attempt(faults, partial(judge, layer, grid, coverage, keep, has_mask=bool(mask))) or []
+            )
+    if faults:
+        raise InputError(*faults)
+
+    ring = hp.nest2ring(nside, grid.pixels[keep]).astype(np.int64)
+    order = np.argsort(ring)
+    slots = np.flatnonzero(keep)[order]
+    keys = [MASK, COUNTS, *(f"templates.{name}" for name in templates)]
+    notes = [layers[key].describe(nside, frame, slots) for key in keys if key in layers]
+    notes.append(
+        f"all maps: {len(slots):,} pixels in common, mean coverage "
+        f"{coverage[slots].mean():.3f}, {np.count_nonzero(observed & ~keep):,} pixels dropped below "
+        f"sky.min_coverage = {min_coverage:g}"
+        + ("" if mask else "; no mask, so it is where all maps are observed")
+    )
+    digests = {path: sha256(path) for path in {file.path for file in files}}
+    variance = layers[COUNTS].variance if counts else None
+    return SkyMaps(
+        nside=nside,
+        frame=frame,
+        pixels=ring[order],
+        coverage=coverage[slots],
+        # Popped, so that each template is held only once.
+        templates={name: layers.pop(f"templates.{name}").values[slots] for name in templates},
+        counts=layers[COUNTS].values[slots] if counts else None,
+        count_variance=None if variance is None else variance[slots],
+        notes=notes,
+        warnings=warnings,
+        hashes={key: digests[file.path] for file in files for key in file.sources},
+    )
+
+
+def _open_templates(templates: Mapping[str, MapSource], faults: list[str]) -> list[MapFile]:
+    groups: dict[Any, dict[str, MapSource]] = {}
+    for name, source in templates.items():
+        groups.setdefault(file_settings(source), {})[f"templates.{name}"] = source
+    return [file for group in groups.values() if (file := attempt(faults, partial(MapFile, group)))]
+
+
+def _read_through(file: MapFile) -> None:
+    for _ in file.chunks():
+        pass
+
+
+def _misplaced_settings(files: list[MapFile]) -> list[str]:
+    return [
+        f"{key}.{name}: applies to {owner} only. Remove it."
+        for file in files
+        for key, source in file.sources.items()
+        for name, owner in (("above", MASK), ("absent", COUNTS))
+        if key != owner and getattr(source, name) is not None
+    ]
+
+
+def _joint_coverage(grid: Grid, layers: Mapping[str, Layer]) -> np.ndarray:
+    """Zero where any map is unobserved. Otherwise the area that the counts stand for, or the mask's."""
+    coverage = grid.coverage.copy()
+    bounding = [layers[COUNTS]] if COUNTS in layers else [] if MASK in layers else list(layers.values())
+    for layer in bounding:
+        if layer.coverage is not None:
+            np.minimum(coverage, layer.coverage, out=coverage)
+    for layer in layers.values():
+        coverage[np.isnan(layer.values)] = 0
+    return coverage

@@ -1,0 +1,135 @@
+"""Read a map of galaxy counts, and judge whether its empty pixels were observed."""
+
+import numpy as np
+
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.files.maps.grid import Grid, shift
+from hybrid_mpi.files.maps.layers import COUNTS, MASK, Layer, count_unobserved
+from hybrid_mpi.files.maps.plausibility import NOTABLE_SHARE, empty_patch_share, partial_pixel_density
+from hybrid_mpi.files.maps.reader import MapFile
+from hybrid_mpi.files.maps.regrid import Regridded, add_up
+
+VARIANCE_SUFFIX = "_VAR"  # the column of Σw² is named after its column of counts
+COVERAGE_COLUMN = "COVERAGE"
+_VARIANCE, _COVERAGE = "variance", "coverage"
+_COVERAGE_TOLERANCE = 0.01
+_MOST_UNSPLIT = 0.1
+
+
+def read_counts(
+    file: MapFile, grid: Grid, coverage_column: str | None, *, has_mask: bool
+) -> dict[str, Layer]:
+    """`coverage_column` is the file's own, where another file gave the mask."""
+    where = f"{COUNTS}: {file.path}"
+    if file.nside < grid.nside:
+        raise InputError(
+            f"{where}: has Nside {file.nside}, and counts cannot be split into smaller pixels. "
+            f"Set sky.nside to {file.nside} or less."
+        )
+    if variance_column := file.column_named(file.columns[COUNTS] + VARIANCE_SUFFIX):
+        file.add_column(_VARIANCE, variance_column)
+    if coverage_column:
+        file.add_column(_COVERAGE, coverage_column)
+    results = add_up(file, grid)
+    counts = results[COUNTS]
+    if counts.extremes.lowest < 0:
+        raise InputError(
+            f"{where}: holds {counts.extremes.lowest:g}, so it is not a map of counts. Is it a density "
+            f"contrast? Check {COUNTS}.column, or set {COUNTS}.unobserved if that value marks "
+            "unobserved pixels."
+        )
+    if counts.total == 0:
+        raise InputError(f"{where}: holds no galaxy: all its counts are zero or unobserved.")
+    layer = Layer(COUNTS, file, counts.values, "counts added up", counts.coverage)
+    if variance_column:
+        layer.variance = results[_VARIANCE].values
+        if results[_VARIANCE].extremes.lowest < 0 or results[_VARIANCE].observed != counts.observed:
+            raise InputError(
+                f"{where}: column {variance_column} is negative or missing where there are counts."
+            )
+        layer.remarks.append(f"shot noise from column {variance_column}")
+    elif np.nanmax(np.abs(counts.values - np.round(counts.values)), initial=0) > 1e-4:
+        file.warnings.append(
+            "the counts are not whole numbers, so their shot noise is not Poisson. Add the sum of squared "
+            f"weights as a column {file.columns[COUNTS]}{VARIANCE_SUFFIX}, as `hybrid-mpi maps` does."
+        )
+    _settle_absent_pixels(layer, counts, grid, has_mask=has_mask)
+    if coverage_column:
+        _heed_own_coverage(layer, results[_COVERAGE], grid)
+    inside = np.nansum(layer.values)
+    layer.remarks.append(
+        f"{inside:,.0f} galaxies"
+        + (f" in the mask and {max(0, counts.total - inside):,.0f} outside" if has_mask else "")
+    )
+    count_unobserved(layer, grid, has_mask=has_mask)
+    return {COUNTS: layer}
+
+
+def _settle_absent_pixels(layer: Layer, counts: Regridded, grid: Grid, *, has_mask: bool) -> None:
+    """A list made with np.unique leaves out the empty pixels; dropping those would raise the density."""
+    absent, where = layer.file.sources[COUNTS].absent, f"{COUNTS}: {layer.file.path}"
+    if absent == "empty":
+        if not has_mask:
+            raise InputError(f'{where}: {COUNTS}.absent = "empty" needs the footprint as {MASK}.')
+        layer.values, layer.coverage = np.nan_to_num(layer.values), None
+        layer.variance = None if layer.variance is None else np.nan_to_num(layer.variance)
+        return
+    has_gaps = np.isnan(layer.values).any() or (
+        layer.coverage is not None and np.any(layer.coverage < grid.coverage * (1 - 1e-5))
+    )
+    if absent is None and has_gaps and counts.zeros == 0 and max(20, 0.01 * counts.observed) < counts.ones:
+        raise InputError(
+            f"{where}: has {counts.ones:,} pixels with one galaxy and none with zero, so it seems to "
+            "leave out "
+            f'empty pixels. Set {COUNTS}.absent to "empty" (with {MASK}) or to "unobserved".'
+        )
+
+
+def _heed_own_coverage(layer: Layer, own: Regridded, grid: Grid) -> None:
+    """The counts were gathered on the area in their file's column, whatever another mask says."""
+    if own.extremes.lowest < 0 or own.extremes.highest > 1 + _COVERAGE_TOLERANCE:
+        return  # the name means something else in this file
+    gathered = own.values / (1 << shift(layer.file.nside, grid.nside))
+    masked = grid.coverage if layer.coverage is None else layer.coverage
+    # Their galaxies in the part that the mask hides cannot be taken out again.
+    unsplit = gathered > masked + _COVERAGE_TOLERANCE
+    if unsplit.sum() > _MOST_UNSPLIT * np.count_nonzero(gathered > 0):
+        raise InputError(
+            f"{COUNTS}: {layer.file.path}: in {unsplit.sum():,} pixels the column {COVERAGE_COLUMN} is above "
+            f"{MASK}, so they hold galaxies from area that the mask hides. Make the counts again with this "
+            f"mask, or remove {MASK}."
+        )
+    if unsplit.any():
+        layer.remarks.append(f"{unsplit.sum():,} pixels dropped that {MASK} hides in part")
+    if narrower := np.count_nonzero(gathered < masked - _COVERAGE_TOLERANCE):
+        layer.remarks.append(f"column {COVERAGE_COLUMN} narrows {MASK} in {narrower:,} pixels")
+    # Where the two agree, the mask keeps its own precision.
+    layer.coverage = np.where(unsplit, 0, np.where(gathered < masked * (1 - 1e-5), gathered, masked))
+
+
+def judge_counts(
+    layer: Layer, grid: Grid, coverage: np.ndarray, keep: np.ndarray, *, has_mask: bool
+) -> list[str]:
+    counts, where = layer.values[keep], f"{COUNTS}: {layer.file.path}"
+    if not counts.any():
+        raise InputError(f"{where}: has no galaxy in the footprint. Check the orderings and frames.")
+    warnings = []
+    share = empty_patch_share(grid.nside, grid.pixels[keep], counts, coverage[keep])
+    if share > NOTABLE_SHARE:
+        finding = f"{where}: wide patches without a galaxy cover {share:.1%} of the footprint"
+        if not has_mask:
+            raise InputError(
+                f"{finding}. An empty pixel is not an unobserved one: give the footprint as {MASK}."
+            )
+        warnings.append(f"{finding}. Does {MASK} belong to these counts, in the same ordering and frame?")
+    elif not has_mask and keep.all() and not counts.all():
+        warnings.append(
+            f"{where}: without {MASK}, its {np.count_nonzero(counts == 0):,} empty pixels count as observed."
+        )
+    if (ratio := partial_pixel_density(counts, coverage[keep])) is not None:
+        warnings.append(
+            f"{where}: partly covered pixels have {ratio:.2f} times the density of whole ones. Counts "
+            f"must be raw and cut by the same mask, and {MASK} not apodised; otherwise raise "
+            "sky.min_coverage."
+        )
+    return warnings

@@ -1,0 +1,51 @@
+"""Rotate maps and directions between coordinate frames."""
+
+from collections.abc import Iterator
+
+import healpy as hp
+import numpy as np
+
+from hybrid_mpi.config.sources import Frame
+from hybrid_mpi.files.limits import CHUNK_VALUES
+from hybrid_mpi.files.maps.grid import Grid, mean_coverage, shift
+from hybrid_mpi.files.maps.reader import Chunk, MapStream
+from hybrid_mpi.files.maps.regrid import average
+
+FRAME_LETTERS: dict[Frame, str] = {"equatorial": "C", "galactic": "G", "ecliptic": "E"}
+
+
+def rotation(old: Frame, new: Frame) -> np.ndarray:
+    """The matrix that takes a unit vector in one frame to the same direction in another."""
+    return np.asarray(hp.Rotator(coord=[FRAME_LETTERS[old], FRAME_LETTERS[new]]).mat)
+
+
+class RotatedMaps:
+    """Maps sampled at the centres of a footprint's sub-pixels in another frame.
+
+    Averaging such samples keeps edges and unobserved pixels in place; a harmonic rotation would ring.
+    """
+
+    def __init__(
+        self, stream: MapStream, old: Frame, new: Frame, grid: Grid, *, is_mask: bool = False
+    ) -> None:
+        self.keys = stream.keys
+        self.nside = grid.nside * (4 if grid.nside <= 256 else 2)
+        self._stream, self._grid, self._is_mask = stream, grid, is_mask
+        self._to_old = rotation(new, old)
+
+    def chunks(self) -> Iterator[Chunk]:
+        nside = self._grid.nside
+        held_nside = min(self._stream.nside, max(nside, min(4 * nside, 1024)))
+        if self._is_mask:
+            held = {self.keys[0]: mean_coverage(self._stream, held_nside)}
+        else:
+            held = {
+                key: result.values for key, result in average(self._stream, Grid.full_sky(held_nside)).items()
+            }
+        bits = shift(self.nside, nside)
+        for start in range(0, len(self._grid.pixels), CHUNK_VALUES >> bits):
+            parents = self._grid.pixels[start : start + (CHUNK_VALUES >> bits)]
+            pixels = ((parents[:, None] << bits) + np.arange(1 << bits)).ravel()
+            directions = self._to_old @ np.array(hp.pix2vec(self.nside, pixels, nest=True))
+            origins = hp.vec2pix(held_nside, *directions, nest=True)
+            yield pixels, {key: held[key][origins] for key in self.keys}

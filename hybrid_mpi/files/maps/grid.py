@@ -1,0 +1,106 @@
+"""The pixels of the analysis, and how much of each, and of each sub-pixel, the mask leaves."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.files.access import option, reading
+from hybrid_mpi.files.limits import MAX_BLOCK_BYTES
+from hybrid_mpi.files.maps.reader import Chunk, MapFile, MapStream
+
+_OVERSHOOT = 0.01  # how far rounding, or the ringing of harmonic smoothing, leaves a mask outside 0…1
+
+
+def shift(fine_nside: int, coarse_nside: int) -> int:
+    """The bits to drop from a NESTED pixel number to get its parent's."""
+    return 2 * (fine_nside.bit_length() - coarse_nside.bit_length())
+
+
+class MaskStream:
+    """A mask's observed pixels, with their coverage in (0, 1]."""
+
+    def __init__(self, file: MapFile) -> None:
+        self.file, self.nside, self.keys = file, file.nside, file.keys
+        self.fractional = False  # known once it has been read
+
+    def chunks(self) -> Iterator[Chunk]:
+        key = self.keys[0]
+        above = self.file.sources[key].above
+        for pixels, maps in self.file.chunks():
+            values = maps[key] if above is None else (maps[key] > above).astype(float)
+            outside = (values < -_OVERSHOOT) | (values > 1 + _OVERSHOOT)
+            if outside.any():
+                raise InputError(
+                    f"{key}: {self.file.path}: holds {values[outside][0]:g}, but a mask is the "
+                    "observed share of each pixel, from 0 to 1. To keep the pixels above some value, "
+                    f"set {option(key, 'above')}."
+                )
+            observed = values > 0
+            values = np.minimum(values[observed], 1.0)
+            self.fractional |= bool(np.any(values < 1))
+            yield pixels[observed], {key: values}
+
+
+def mean_coverage(mask: MapStream, nside: int) -> np.ndarray:
+    """The mask as a full NESTED map at another Nside."""
+    coarser = min(nside, mask.nside)
+    bits = shift(mask.nside, coarser)
+    total = np.zeros(12 * coarser**2)
+    for pixels, maps in mask.chunks():
+        np.add.at(total, pixels >> bits, maps[mask.keys[0]])
+    total /= 1 << bits
+    return total if coarser == nside else np.repeat(total, 1 << shift(nside, coarser))
+
+
+class Grid:
+    """Values on it are arrays with one slot for each of `pixels`, which are NESTED and rising."""
+
+    def __init__(self, nside: int, coverage: np.ndarray, mask: MaskStream | None = None) -> None:
+        """`coverage` is a full NESTED map. `mask` is read again if a finer map needs its sub-pixels."""
+        self.nside = nside
+        self.pixels = np.flatnonzero(coverage > 0)
+        self.coverage = coverage[self.pixels]
+        self._slots = np.full(len(coverage), -1, np.int32)
+        self._slots[self.pixels] = np.arange(len(self.pixels))
+        self._mask = mask
+        self._sub_pixels: dict[int, np.ndarray] = {}
+
+    @classmethod
+    def full_sky(cls, nside: int) -> "Grid":
+        return cls(nside, np.ones(12 * nside**2))
+
+    def locate(self, nside: int, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of NESTED pixels no coarser than the footprint's: which are unmasked, their slots and coverage."""
+        slots = self._slots[pixels >> shift(nside, self.nside)]
+        inside = np.flatnonzero(slots >= 0)
+        slots = slots[inside].astype(np.int64)
+        level = min(nside, self._mask.nside) if self._mask else self.nside
+        if level <= self.nside:
+            return inside, slots, self.coverage[slots]
+        within = (pixels[inside] >> shift(nside, level)) & ((1 << shift(level, self.nside)) - 1)
+        coverage = self._sub_pixel_coverage(level)[slots, within].astype(float)
+        unmasked = coverage > 0
+        return inside[unmasked], slots[unmasked], coverage[unmasked]
+
+    def _sub_pixel_coverage(self, nside: int) -> np.ndarray:
+        if nside in self._sub_pixels:
+            return self._sub_pixels[nside]
+        mask = self._mask
+        assert mask is not None
+        per_pixel, merged = 1 << shift(nside, self.nside), shift(mask.nside, nside)
+        size = len(self.pixels) * per_pixel
+        dtype = np.dtype("u1" if merged == 0 and not mask.fractional else "f4" if size > 2**25 else "f8")
+        with reading(mask.keys[0], mask.file.path):
+            if size * dtype.itemsize > MAX_BLOCK_BYTES:
+                raise InputError(
+                    f"needs {size * dtype.itemsize:,} bytes to be applied at Nside {nside}, and the limit is "
+                    f"{MAX_BLOCK_BYTES:,}. Degrade the mask or the maps first."
+                )
+            table = np.zeros(size, dtype)
+        for pixels, maps in mask.chunks():
+            slots = self._slots[pixels >> shift(mask.nside, self.nside)].astype(np.int64)
+            at = slots * per_pixel + ((pixels >> merged) & (per_pixel - 1))
+            np.add.at(table, at[slots >= 0], (maps[mask.keys[0]][slots >= 0] / (1 << merged)).astype(dtype))
+        self._sub_pixels[nside] = table.reshape(-1, per_pixel)
+        return self._sub_pixels[nside]

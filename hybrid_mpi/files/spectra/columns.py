@@ -1,0 +1,148 @@
+"""Which columns of a table are the multipoles and the power."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.config.sources import Convention, SpectrumSource
+from hybrid_mpi.files.access import option
+from hybrid_mpi.files.formats.base import Table, listing
+from hybrid_mpi.files.limits import MAX_SPECTRUM_ROWS
+from hybrid_mpi.files.spectra.convention import ELL, ask_convention, find_convention, is_camb
+
+_MULTIPOLE = re.compile(rf"(?:{ELL}|multipole)s?(?:eff|mean|mid|cent(?:er|re)|bin|b)?")
+_LOWER_EDGE = re.compile(rf"{ELL}(?:min|lo|low|left)")
+_UPPER_EDGE = re.compile(rf"{ELL}(?:max|hi|high|right)")
+_POWER = re.compile(rf"[cd]{ELL}s?(?:gg)?")
+
+
+@dataclass(frozen=True)
+class SpectrumColumns:
+    ell: np.ndarray  # rising
+    values: np.ndarray
+    name: str
+    convention: Convention
+    why: str  # where the convention came from
+    warnings: list[str]
+
+
+def read_columns(table: Table, source: SpectrumSource, key: str) -> SpectrumColumns:
+    if "NSIDE" in table.header and "ORDERING" in table.header:
+        raise InputError("is a HEALPix map, not a spectrum.")
+    table = _upright(table)
+    ell_names = _ell_columns(table, source, key)
+    try:
+        name = _power_column(table, source, key, ell_names)
+    except InputError as error:
+        also = [ask_convention("CAMB writes D_ℓ without saying so", key)] if is_camb(table) else []
+        raise InputError(*error.args, *(also if source.convention is None else [])) from error
+    data = table.read([name, *ell_names], max_values=MAX_SPECTRUM_ROWS)
+    values = data[name].astype(float)
+    if any(len(column) != len(values) for column in data.values()):
+        raise InputError("has columns of different lengths.")
+    if ell_names:
+        ell = np.mean([data[edge].astype(float) for edge in ell_names], axis=0)
+        ell, values = _in_order(ell, values, ell_names[0], key)
+    else:
+        ell = np.arange(len(values), dtype=float) + _first_ell(table, source, values, key)
+    convention, why, warnings = find_convention(table, source, name, ell, values, key)
+    return SpectrumColumns(ell, values, name, convention, why, warnings)
+
+
+def _could_be_multipoles(table: Table, name: str) -> bool:
+    try:
+        values = table.read([name], max_values=MAX_SPECTRUM_ROWS)[name].astype(float)
+    except InputError:
+        return False  # if the column is needed, reading it will name the fault
+    steps = np.diff(values)
+    return bool(values[0] >= 0 and len(steps) and np.all(steps > 0.99))
+
+
+def _upright(table: Table) -> Table:
+    turned = table.sideways()
+    if turned and (len(turned.names) == 1 or _could_be_multipoles(turned, turned.names[0])):
+        return turned if (turned.rows or 0) > 3 else table
+    return table
+
+
+def _is_healpix_spectrum(table: Table) -> bool:
+    """HEALPix's own files have no multipoles, and start at 0."""
+    return "XTENSION" in table.header and table.names[0].upper() == "TEMPERATURE"
+
+
+def _ell_columns(table: Table, source: SpectrumSource, key: str) -> list[str]:
+    """One column, the two edges of bins, or none."""
+    if source.ell_column is not None:
+        found = [table.find(source.ell_column, option(key, "ell_column"))]
+    else:
+        edges = table.matching(_LOWER_EDGE)[:1] + table.matching(_UPPER_EDGE)[:1]
+        found = table.matching(_MULTIPOLE)[:1] or (edges if len(edges) == 2 else [])
+    if found and source.first_ell is not None:
+        raise InputError(f"has its multipoles in column {found[0]}, so remove {option(key, 'first_ell')}.")
+    if found or source.first_ell is not None or len(table.names) == 1 or _is_healpix_spectrum(table):
+        return found
+    if len(table.names) > 2 and _could_be_multipoles(table, table.names[1]):
+        raise InputError(
+            f"has two columns that could be the multipoles. Set {option(key, 'ell_column')} to "
+            f"{table.names[0]} or {table.names[1]}; or, if they are the edges of bins, "
+            "name them lmin and lmax."
+        )
+    return table.names[:1]
+
+
+def _power_column(table: Table, source: SpectrumSource, key: str, ell_names: list[str]) -> str:
+    setting = option(key, "column")
+    multipoles = {*ell_names, *table.matching(_LOWER_EDGE), *table.matching(_UPPER_EDGE)}
+    choices = [name for name in table.names if name not in multipoles]
+    if not choices:
+        raise InputError("has multipoles but no column of power.")
+    if source.column is not None:
+        name = table.find(source.column, setting)
+        if name not in choices:
+            raise InputError(
+                f"column {name} is taken for the multipoles. Set {setting} to one of {listing(choices)}, "
+                f"or, if there are no multipoles, set {option(key, 'first_ell')}."
+            )
+        return name
+    if table.preferred in choices:
+        return str(table.preferred)
+    likely = choices if len(choices) == 1 else table.matching(_POWER)
+    if len(likely) != 1:
+        raise InputError(f"has several columns. Set {setting} to one of: {listing(choices)}.")
+    return likely[0]
+
+
+def _in_order(ell: np.ndarray, values: np.ndarray, name: str, key: str) -> tuple[np.ndarray, np.ndarray]:
+    if not np.isfinite(ell).all():
+        raise InputError(
+            f"column {name} has no multipole in row {np.argmin(np.isfinite(ell)) + 1} of the data."
+        )
+    if not (np.all((ell >= 0) & (ell < 1e7)) and ell.max() >= 2):
+        raise InputError(
+            f"column {name} does not hold multipoles: it runs from {ell.min():g} to {ell.max():g}. "
+            f"Set {option(key, 'ell_column')}, or {option(key, 'first_ell')} if there are none."
+        )
+    whole = np.round(ell)
+    ell = np.where(np.abs(ell - whole) < 1e-6 * whole, whole, ell)  # np.geomspace ends at 2.0000000004
+    order = np.argsort(ell, kind="stable")
+    ell, values = ell[order], values[order]
+    repeated = ell[1:][np.diff(ell) == 0]
+    if len(repeated):
+        raise InputError(
+            f"column {name} gives ℓ = {repeated[0]:g} more than once. Keep one spectrum in the file, "
+            f"or set {option(key, 'ell_column')}."
+        )
+    return ell, values
+
+
+def _first_ell(table: Table, source: SpectrumSource, values: np.ndarray, key: str) -> int:
+    if source.first_ell is not None:
+        return source.first_ell
+    starts_with_two_zeros = len(values) > 2 and not values[:2].any() and values[2] > 0
+    if _is_healpix_spectrum(table) or starts_with_two_zeros:
+        return 0
+    raise InputError(
+        f"has no column of multipoles. Set {option(key, 'first_ell')} to the ℓ of its first row."
+    )

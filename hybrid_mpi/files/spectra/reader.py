@@ -1,0 +1,139 @@
+"""The one reader for angular power spectra."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.config.sources import SpectrumSource
+from hybrid_mpi.files.access import option, reading, sha256
+from hybrid_mpi.files.spectra.columns import read_columns
+from hybrid_mpi.files.tables import open_table
+from hybrid_mpi.sky.lognormal import pixel_variance
+
+# A density contrast is above −1, so no galaxy sample has a pixel rms outside these bounds.
+PLAUSIBLE_RMS = (1e-4, 5.0)
+HIGH_RMS = 2.0
+MAX_REPAIRED_SHARE = 0.3
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    cl: (
+        np.ndarray
+    )  # ℓ = 0…lmax; the monopole and dipole are 0, so that a table gives the same from ℓ = 0 or 2
+    notes: list[str]
+    warnings: list[str]
+    sha256: str
+
+
+def read_spectrum(source: SpectrumSource, *, lmax: int, key: str = "sky.spectrum") -> Spectrum:
+    """C_ℓ at every multipole up to `lmax`, from a table of C_ℓ or D_ℓ at any multipoles."""
+    with reading(key, source.path), np.errstate(over="ignore", invalid="ignore"):
+        table = open_table(source.path, hdu=source.hdu, key=key)
+        columns = read_columns(table, source, key)
+        ell, cl = columns.ell[columns.ell > 1], columns.values[columns.ell > 1]
+        if columns.convention == "dl":
+            cl = cl / (ell * (ell + 1) / (2 * np.pi))
+        warnings = [*table.warnings, *columns.warnings]
+        ell, cl = _without_padding(ell, cl)
+        cl = _repaired(ell, cl, lmax, warnings)
+        full, steps = _at_every_multipole(ell, cl, lmax, source, key)
+        rms = float(np.sqrt(pixel_variance(full)))
+        reading_as = (
+            f"column {columns.name} as {'D_ℓ' if columns.convention == 'dl' else 'C_ℓ'} ({columns.why})"
+        )
+        _check_rms(rms, reading_as, key, warnings)
+        digest = sha256(source.path)
+    steps += ["ℓ = 0 and 1 ignored"] if np.any(columns.values[columns.ell <= 1] > 0) else []
+    facts = [reading_as, f"ℓ {columns.ell[0]:g}–{ell[-1]:g}", *steps, f"pixel rms {rms:.3g} up to ℓ = {lmax}"]
+    prefix = f"{key}: {source.path.name}"
+    return Spectrum(
+        full, [f"{prefix}: {', '.join(facts)}"], [f"{prefix}: {text}" for text in warnings], digest
+    )
+
+
+def _without_padding(ell: np.ndarray, cl: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Zeros or blanks at the end are where the table stops, not a measurement."""
+    if not np.any((cl > 0) & np.isfinite(cl)):
+        raise InputError("holds no positive power at ℓ ≥ 2.")
+    end = np.flatnonzero((cl != 0) & ~np.isnan(cl))[-1] + 1
+    end = len(cl) if len(cl) - end == 1 else end  # one alone is a gap to repair
+    return ell[:end], cl[:end]
+
+
+def _repaired(ell: np.ndarray, cl: np.ndarray, lmax: int, warnings: list[str]) -> np.ndarray:
+    good = (cl > 0) & np.isfinite(cl)
+    used = slice(0, np.searchsorted(ell, lmax) + 1)
+    bad_ell = ell[used][~good[used]]
+    if len(bad_ell):
+        fault = (
+            f"{len(bad_ell)} of {len(ell[used])} values are zero, negative or missing, "
+            f"from ℓ = {bad_ell[0]:g}"
+        )
+        if len(bad_ell) > MAX_REPAIRED_SHARE * len(ell[used]):
+            raise InputError(f"{fault}: too many to repair. Is it a cross-spectrum? If it is noisy, bin it.")
+        warnings.append(
+            f"{fault}. They were interpolated from their neighbours, which raises the power of a noisy "
+            "spectrum; a smooth one is better."
+        )
+    repaired = np.where(good, cl, _log_interpolate(ell, ell[good], cl[good]))
+    jumps = np.flatnonzero(np.abs(np.diff(np.log10(repaired[used]))) > 3)
+    if len(jumps):
+        warnings.append(
+            f"the power jumps more than a thousandfold at ℓ = {ell[jumps[0] + 1]:g}. Is a row damaged?"
+        )
+    return repaired
+
+
+def _at_every_multipole(
+    ell: np.ndarray, cl: np.ndarray, lmax: int, source: SpectrumSource, key: str
+) -> tuple[np.ndarray, list[str]]:
+    wanted = np.arange(2, lmax + 1)
+    below, beyond = wanted < ell[0], wanted > ell[-1]
+    if (below.any() or beyond.any()) and source.extend is None:
+        raise InputError(
+            f"has power for ℓ {ell[0]:g}–{ell[-1]:g}, but ℓ 2–{lmax} is needed. Give a longer table, "
+            f'or set {option(key, "extend")} to "power-law" or "zero".'
+        )
+    values = _log_interpolate(wanted, ell, cl)
+    listed = np.isin(wanted, ell)
+    values[listed] = cl[np.searchsorted(ell, wanted[listed])]
+    steps = ["interpolated between rows"] if np.any(~listed & ~below & ~beyond) else []
+    if source.extend == "zero":
+        values[below | beyond] = 0
+        steps += ["zero outside that range"] if np.any(below | beyond) else []
+    else:
+        steps += [f"constant below ℓ = {ell[0]:g}"] if below.any() else []
+        if beyond.any():
+            slope, level = _tail(ell, cl)
+            values[beyond] = level * (wanted[beyond] / ell[-1]) ** slope
+            steps.append(f"extended as ℓ^{slope:.2f}")
+    return np.concatenate([np.zeros(2), values])[: lmax + 1], steps
+
+
+def _log_interpolate(at: np.ndarray, ell: np.ndarray, cl: np.ndarray) -> np.ndarray:
+    return np.exp(np.interp(np.log(at), np.log(ell), np.log(cl)))
+
+
+def _tail(ell: np.ndarray, cl: np.ndarray) -> tuple[float, float]:
+    """Slope, never rising, and end value of a power law through the last third of the range."""
+    if len(ell) < 2:
+        raise InputError("has one multipole only, which gives no slope to extend.")
+    rows = max(2, int(np.sum(ell >= ell[-1] / 1.5)))
+    log_ell, log_cl = np.log(ell[-rows:] / ell[-1]), np.log(cl[-rows:])
+    offsets = log_ell - log_ell.mean()
+    slope = min(0.0, float(offsets @ log_cl / (offsets @ offsets)))
+    return slope, float(np.exp(np.mean(log_cl - slope * log_ell)))
+
+
+def _check_rms(rms: float, reading_as: str, key: str, warnings: list[str]) -> None:
+    finding = f"{reading_as} implies a pixel rms of {rms:.3g}"
+    advice = f"Check {option(key, 'column')} and {option(key, 'convention')}."
+    low, high = PLAUSIBLE_RMS
+    if not low <= rms <= high:
+        raise InputError(
+            f"{finding}, absurd for a density contrast ({low:g} to {high:g} is accepted). {advice}"
+        )
+    if rms > HIGH_RMS:
+        warnings.append(f"{finding}, which is high for a density contrast. {advice}")

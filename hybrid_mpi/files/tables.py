@@ -1,0 +1,61 @@
+"""The one reader for tables. Maps, spectra and catalogues all come through it."""
+
+from pathlib import Path
+
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.files.access import decoding, file_format, option
+from hybrid_mpi.files.formats.arrays import NpyTable, open_npz
+from hybrid_mpi.files.formats.base import Table
+from hybrid_mpi.files.formats.text import TextTable
+from hybrid_mpi.files.limits import MAX_FILE_NSIDE
+
+
+def open_table(path: Path, *, hdu: str | int | None = None, key: str = "") -> Table:
+    """Open a FITS, HealSparse, text, NumPy, Parquet or HDF5 file, reading only its header.
+
+    Faults give the cause alone: use `files.reading` to add the file's name.
+    """
+    setting = option(key, "hdu")
+    with decoding():
+        # The libraries are slow to import, so each is loaded for its own files only.
+        match file_format(path):
+            case "fits":
+                return _open_fits(path, hdu, setting)
+            case "parquet":
+                from hybrid_mpi.files.formats.parquet import ParquetTable
+
+                return ParquetTable(path)
+            case "hdf5":
+                from hybrid_mpi.files.formats.hdf5 import open_hdf5
+
+                return open_hdf5(path, hdu, setting)
+            case "npz":
+                return open_npz(path, hdu, setting)
+            case "npy":
+                return NpyTable(path)
+            case "text":
+                return TextTable(path)
+
+
+def check_nside(nside: int) -> None:
+    if nside > MAX_FILE_NSIDE:
+        raise InputError(f"claims Nside {nside}, and the limit is {MAX_FILE_NSIDE}.")
+    if nside < 1 or nside & (nside - 1):
+        raise InputError(f"has Nside {nside}, which is not a power of 2.")
+
+
+def _open_fits(path: Path, hdu: str | int | None, setting: str) -> Table:
+    from hybrid_mpi.files.formats.fits import open_fits
+    from hybrid_mpi.files.formats.fits_extensions import extensions
+
+    found = []
+    for extension in extensions(path):
+        nside = extension.keywords.get("NSIDE")
+        if isinstance(nside, int) and nside > MAX_FILE_NSIDE:
+            check_nside(nside)  # before the walk goes on into data of that size
+        found.append(extension)
+    if found[0].keywords.get("PIXTYPE") == "HEALSPARSE":
+        from hybrid_mpi.files.formats.sparse import HealSparseTable
+
+        return HealSparseTable(path, found)
+    return open_fits(found, path, hdu, setting)

@@ -1,1 +1,0 @@
-"""Maps, spectra and tables from files, and the built-in survey."""

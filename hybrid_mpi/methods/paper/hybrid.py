@@ -1,0 +1,68 @@
+"""The paper's hybrid method. Its β is biased low, to 2/3 without shot noise; see docs/method.md."""
+
+from itertools import islice
+
+import numpy as np
+
+from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.methods.base import Context, Correction, Method
+from hybrid_mpi.methods.paper.chain import Chain, run_chain
+from hybrid_mpi.methods.paper.hybrid_options import HybridOptions
+from hybrid_mpi.methods.paper.variance import FACTOR_FLOOR, Variance
+from hybrid_mpi.methods.paper.xi import calibrate_xi, matched_spectrum
+from hybrid_mpi.sky.contamination import modulation
+from hybrid_mpi.sky.observation import Observation
+from hybrid_mpi.sky.patches import Patches
+
+CONVERGED_GAP = 0.01  # in units of ξ
+
+
+class Hybrid(Method):
+    Options = HybridOptions
+    options: HybridOptions
+
+    def __init__(self, context: Context, options: HybridOptions) -> None:
+        super().__init__(context, options)
+        self.patches = Patches(context.footprint)
+
+    def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
+        regression, templates = self.context.regression, self.context.templates
+        density = observation.density
+
+        # Steps 1 and 2.
+        active, zeta = regression.detect(density, self.context.n_sigma)
+        beta = np.zeros_like(zeta)
+        if not active.any():
+            return Correction(np.ones_like(density), np.zeros_like(density), active, zeta, zeta, beta)
+
+        # Steps 3 and 4.
+        xi, chain = self._minimum_variance(
+            self.context.footprint.centre(density - zeta @ templates), active, rng
+        )
+        beta[active] = chain.best
+
+        # Step 5.
+        product = modulation(beta, templates)
+        projections = regression.project(density / product)
+        epsilon = regression.fit(projections, active & regression.active(projections, self.context.n_sigma))
+
+        flags = Flag.NOT_CONVERGED if chain.gap > CONVERGED_GAP else Flag.NONE
+        if min((1 + beta[i] * templates[i]).min() for i in np.flatnonzero(active)) < 2 * FACTOR_FLOOR:
+            flags |= Flag.AT_FLOOR
+        diagnostics = {"xi2": xi**2, "chain_gap": chain.gap, "chain_acceptance": chain.acceptance}
+        return Correction(
+            product, epsilon @ templates, active, zeta, epsilon, beta, flags=flags, diagnostics=diagnostics
+        )
+
+    def _minimum_variance(
+        self, residual: Floats, active: Booleans, rng: np.random.Generator
+    ) -> tuple[float, Chain]:
+        context, options = self.context, self.options
+        variance = Variance(context.templates[active], context.footprint.weights)
+        mocks = self.patches.mocks(matched_spectrum(residual, context.spectra), rng)
+        xi = calibrate_xi(islice(mocks, options.xi_mocks), variance, draws=options.xi_draws, rng=rng)
+        return xi, run_chain(variance, residual, xi, walkers=options.walkers, steps=options.steps, rng=rng)
+
+
+METHOD = Hybrid

@@ -1,0 +1,1 @@
+"""The field's other published methods, and the parts that they share."""

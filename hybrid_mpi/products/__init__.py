@@ -1,0 +1,1 @@
+"""The files in which `clean` hands over what it found."""

@@ -1,0 +1,105 @@
+"""The figures of a cleaning's report, from its summary."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.report.cleaning.tables import SYMBOLS, Summary
+from hybrid_mpi.report.style import BLACK, BLUE, GREEN, GREY, VERMILION, add_legend, literal, new_figure
+
+_STAGES: dict[str, dict[str, Any]] = {
+    "before": {"color": VERMILION, "marker": "x", "label": "before"},
+    "after": {"color": BLUE, "marker": "o", "label": "after"},
+    "debiased": {"color": BLACK, "marker": "D", "fillstyle": "none", "label": "after, debiased"},
+}
+_KINDS = {"zeta": (BLACK, "D"), "epsilon": (BLUE, "o"), "beta": (GREEN, "^")}
+_BARS: dict[str, Any] = {"linestyle": "none", "elinewidth": 0.8, "markeredgewidth": 0.8}
+
+
+def _array(values: Any) -> Floats:
+    return np.array(values, float)  # None becomes NaN
+
+
+def _zero_line(axes: Axes) -> None:
+    axes.axhline(0, color=GREY, linewidth=0.6, zorder=0)
+
+
+def _ell(summary: Summary) -> Floats:
+    return (_array(summary["bandpowers"]["lower"]) + summary["bandpowers"]["upper"]) / 2
+
+
+def trend(name: str, found: Mapping[str, Any]) -> Figure:
+    figure, axes = new_figure(height=2.5)
+    centres = _array(found["bin_centres"])
+    for stage, shift in (("before", -0.008), ("after", 0.008)):
+        contrast, error = (100 * _array(found[stage][key]) for key in ("contrast", "contrast_error"))
+        axes.errorbar(centres + shift * np.ptp(centres), contrast, error, **_STAGES[stage], **_BARS)
+    _zero_line(axes)
+    axes.set(title=literal(name), xlabel="template, in σ from its mean", ylabel="density contrast, %")
+    add_legend(figure)
+    return figure
+
+
+def amplitudes(summary: Summary) -> Figure:
+    used = {name: found for name, found in summary["templates"].items() if found["active"]}
+    figure, axes = new_figure(height=1.1 + 0.35 * len(used))
+    for place, (kind, (colour, marker)) in enumerate(_KINDS.items()):
+        values, errors = (_array([found[key] for found in used.values()]) for key in (kind, f"{kind}_error"))
+        if np.isfinite(values).any():
+            heights = np.arange(len(used)) + 0.22 * (place - 1)
+            axes.errorbar(
+                values, heights, xerr=errors, color=colour, marker=marker, label=SYMBOLS[kind], **_BARS
+            )
+    axes.axvline(0, color=GREY, linewidth=0.6, zorder=0)
+    axes.set_yticks(range(len(used)), [literal(name, 16) for name in used])
+    axes.set(xlabel="amplitude", ylim=(len(used) - 0.5, -0.5))
+    figure.legend(loc="outside lower center", ncols=len(_KINDS))
+    return figure
+
+
+def spectra(summary: Summary) -> Figure:
+    figure, axes = new_figure()
+    bands, ell = summary["bandpowers"], _ell(summary)
+    for place, (stage, look) in enumerate(_STAGES.items()):
+        values, errors = (ell * _array(bands[key]) for key in (stage, f"{stage}_error"))
+        shifted = ell + 0.2 * (place - 1) * (bands["upper"][0] - bands["lower"][0] + 1)
+        axes.errorbar(shifted, values, errors, markersize=2.5, **look, **_BARS)
+    _zero_line(axes)  # a linear axis, since shot noise can leave a band below zero
+    axes.set(xlabel="$\\ell$", ylabel="$\\ell\\,C_\\ell$")
+    figure.legend(loc="outside lower center", ncols=len(_STAGES), handlelength=1)
+    return figure
+
+
+def change(summary: Summary) -> Figure:
+    figure, axes = new_figure()
+    bands = summary["bandpowers"]
+    for stage in ("after", "debiased"):
+        shift = (_array(bands[stage]) - bands["before"]) / bands[f"{stage}_error"]
+        axes.plot(_ell(summary), shift, linewidth=0.6, **_STAGES[stage])
+    _zero_line(axes)
+    low, high = axes.get_ylim()
+    axes.set(xlabel="$\\ell$", ylabel="change from before, in σ", ylim=(min(low, -1), max(high, 1)))
+    add_legend(figure)
+    return figure
+
+
+def forecast(summary: Summary) -> Figure:
+    figure, axes = new_figure(height=3.0)
+    ell = _ell(summary)
+    bias, scatter, uncorrected, statistical = (
+        100 * _array(summary["forecast"][key])
+        for key in ("bias", "scatter", "uncorrected_bias", "statistical_error")
+    )
+    axes.fill_between(ell, -statistical, statistical, color=GREY, alpha=0.2, lw=0, label="statistical error")
+    axes.plot(ell, uncorrected, "x:", color=VERMILION, label="uncorrected")
+    axes.errorbar(ell, bias, scatter, color=BLUE, marker="o", label="cleaned: bias ± scatter", **_BARS)
+    _zero_line(axes)
+    axes.set_yscale("symlog", linthresh=10, linscale=1.5)
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
+    axes.set(xlabel="$\\ell$", ylabel="$\\Delta C_\\ell / C_\\ell$, %")
+    add_legend(figure)
+    return figure

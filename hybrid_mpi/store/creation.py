@@ -1,0 +1,146 @@
+"""Builds a result file beside its destination and renames it, so that a kill never leaves half of one."""
+
+import errno
+import json
+import os
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hybrid_mpi.common.errors import InputError, RunError
+from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.wording import byte_size
+from hybrid_mpi.store.layout import CONSTANTS, TEXT_AXES, Header, Layout, State
+from hybrid_mpi.store.reading import audit, open_results, read_layout
+
+
+def draft_path(path: Path) -> Path:
+    return path.with_name(path.name + ".draft")
+
+
+def check_space(path: Path, header: Header) -> None:
+    free = shutil.disk_usage(path.parent).free
+    if header.file_bytes > free:
+        copy = " for a larger copy" if path.exists() else ""
+        raise InputError(
+            f"{path} needs {byte_size(header.file_bytes)}{copy}, but its disk has {byte_size(free)} free. "
+            "Free some space, write elsewhere, or lower mocks."
+        )
+
+
+def build_file(path: Path, header: Header, sources: Sequence[Path] = ()) -> None:
+    """Make `path`, which the caller has locked, from `header` and the rows of `sources` (itself too)."""
+    draft = draft_path(path)
+    check_space(path, header)
+    try:
+        _reserve(draft, header.file_bytes)
+        with h5py.File(draft, "w", locking=False) as file:
+            _lay_out(file, header)
+            taken = np.zeros(header.layout.rows, bool)
+            for source in sources:
+                with open_results(source) as old:
+                    _copy_rows(old, file, header.layout, taken)
+        if path.exists():
+            shutil.copymode(path, draft)
+        with draft.open("rb") as written:
+            os.fsync(written.fileno())
+        draft.replace(path)
+    except (OSError, RuntimeError) as error:
+        cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
+        raise RunError(
+            f"{path} could not be written: {cause}. It needs {byte_size(header.file_bytes)}; "
+            "check free space and quota, then run the same command. No finished row is lost."
+        ) from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _reserve(draft: Path, size: int) -> None:
+    """Meet a quota here: HDF5 cannot close a file cleanly once a write has failed."""
+    with draft.open("wb") as file:
+        if hasattr(os, "posix_fallocate"):
+            try:
+                os.posix_fallocate(file.fileno(), 0, size)
+            except OSError as error:
+                if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                    raise
+
+
+def _lay_out(file: h5py.File, header: Header) -> None:
+    layout = header.layout
+    file.attrs.update(header.attributes)
+    for name, value in header.provenance.items():
+        file[f"provenance/{name}"] = json.dumps(value, ensure_ascii=False, indent=1)
+    for axis, labels in layout.labels.items():
+        dtype = h5py.string_dtype() if axis in TEXT_AXES else None
+        file.create_dataset(axis, data=np.array(labels, dtype), dtype=dtype).make_scale(
+            axis.rpartition("/")[2]
+        )
+
+    def attach(dataset: h5py.Dataset, axes: Sequence[str]) -> None:
+        for dimension, axis in zip(dataset.dims, axes, strict=True):
+            dimension.attach_scale(file[axis])
+
+    for name, axes in CONSTANTS.items():
+        attach(file.create_dataset(name, data=header.constants[name]), axes)
+    for field in layout.fields:
+        # Contiguous, and filled now: writing a row then changes no metadata and needs no new disk space.
+        properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        dataset = file.create_dataset(
+            field.name,
+            (*layout.rows, *layout.row_shape(field)),
+            field.dtype,
+            fillvalue=field.fill if field.fill.dtype.kind == "f" else None,
+            fill_time="alloc",
+            dcpl=properties,
+        )
+        dataset.attrs["long_name"] = field.description
+        attach(dataset, ("scenario", "mock", *field.axes))
+    stored = (State.PENDING, State.DONE, State.FAILED)
+    file["status"].attrs.update(flag_values=np.array(stored, np.int8), flag_meanings=_meanings(stored))
+    file["flags"].attrs.update(flag_masks=np.array(list(Flag), np.uint32), flag_meanings=_meanings(Flag))
+
+
+def _meanings(members: Any) -> str:
+    return " ".join(member.name.lower() for member in members)
+
+
+def _copy_rows(old: h5py.File, new: h5py.File, layout: Layout, taken: np.ndarray) -> None:
+    """Copy by label the rows that are not `taken`, and mark the finished ones as taken."""
+    source = read_layout(old)
+    found = audit(old)
+    methods = [layout.labels["method"].index(name) for name in source.labels["method"]]
+    grown = len(methods) < len(layout.labels["method"])
+    mocks = np.searchsorted(layout.labels["mock"], source.labels["mock"])
+    datasets = [(field, old[field.name], new[field.name]) for field in layout.fields]
+    for position, name in enumerate(source.labels["scenario"]):
+        scenario = layout.labels["scenario"].index(name)
+        touched = (found.states[position] != State.PENDING) | found.intact[position].any(axis=1)
+        for block in source.mock_blocks():
+            wanted = touched[block] & ~taken[scenario, mocks[block]]
+            if not wanted.any():
+                continue
+            targets = mocks[block][wanted]
+            for field, reader, writer in datasets:
+                if grown and field.name in ("seal", "status", "cause"):
+                    continue  # pending again; the method seals keep what is done
+                values = reader[position, block][wanted]
+                if field.per_method:
+                    wider = np.full((len(values), *layout.row_shape(field)), field.fill)
+                    wider[:, methods] = values
+                    values = wider
+                writer[scenario, _as_slice(targets)] = values
+            taken[scenario, targets] = found.states[position, block][wanted] == State.DONE
+
+
+def _as_slice(indices: np.ndarray) -> slice | np.ndarray:
+    """h5py is far quicker with a slice than with a list."""
+    steps = np.unique(np.diff(indices))
+    if len(steps) > 1:
+        return indices
+    return slice(int(indices[0]), int(indices[-1]) + 1, int(steps[0]) if len(steps) else 1)

@@ -1,0 +1,117 @@
+"""Opens a result file, live or finished, without MPI, and finds out which rows can be trusted."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.store.layout import (
+    AXES,
+    CONSTANTS,
+    FORMAT,
+    FORMAT_VERSION,
+    TEXT_AXES,
+    Header,
+    Layout,
+    State,
+)
+from hybrid_mpi.store.seals import Sealer
+
+
+@contextmanager
+def open_results(path: str | Path) -> Iterator[h5py.File]:
+    """The file, read-only. Raises InputError unless it is a whole result file of a known format."""
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}. Check the path.")
+    try:
+        file = _open(path)
+    except PermissionError:
+        raise InputError(f"{path} cannot be read: permission denied.") from None
+    except OSError as error:
+        cause = (
+            "is cut short; copy it again" if "truncated" in str(error) else "is not a hybrid_mpi result file"
+        )
+        raise InputError(f"{path} {cause}.") from None
+    with file:
+        if str(file.attrs.get("format")) != FORMAT:
+            raise InputError(f"{path} is an HDF5 file, but not a hybrid_mpi result file.")
+        if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format {version}, from a later release. Upgrade hybrid_mpi to read it."
+            )
+        try:
+            layout = read_layout(file)
+            for field in layout.fields:
+                if file[field.name].shape != (*layout.rows, *layout.row_shape(field)):
+                    raise KeyError(field.name)
+        except (KeyError, OSError, RuntimeError, ValueError) as error:
+            raise InputError(
+                f"{path} is damaged beyond its rows ({error}). Restore it or run anew."
+            ) from None
+        yield file
+
+
+def _open(path: Path) -> h5py.File:
+    try:
+        # A job's lock is the sidecar file; HDF5's own would turn readers away from a live run.
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+        return h5py.File(path, "r")  # this process has it open already, and HDF5 wants the same flags
+
+
+def read_layout(file: h5py.File) -> Layout:
+    present = [axis for axis in AXES if axis != "estimator" or axis in file]
+    return Layout(
+        {axis: tuple(file[axis].asstr()[:]) if axis in TEXT_AXES else file[axis][:] for axis in present}
+    )
+
+
+def read_provenance(file: h5py.File) -> dict:
+    return {name: json.loads(dataset[()]) for name, dataset in file["provenance"].items()}
+
+
+def read_header(file: h5py.File) -> Header:
+    constants = {name: file[name][:] for name in CONSTANTS}
+    return Header(read_layout(file), constants, dict(file.attrs), read_provenance(file))
+
+
+@dataclass(frozen=True, eq=False)
+class Audit:
+    states: np.ndarray  # (scenario, mock) of State
+    intact: np.ndarray  # (scenario, mock, method): that method's part is written and matches its seal
+
+    def count(self, state: State) -> int:
+        return int(np.count_nonzero(self.states == state))
+
+
+def audit(file: h5py.File) -> Audit:
+    """Check every seal, a block of rows at a time."""
+    layout = read_layout(file)
+    sealer = Sealer(layout)
+    sealed = {field.name: file[field.name] for field in layout.fields if field.sealed}
+    # In the reverse of the order of writing, so that a row being written is not taken for a damaged one.
+    seal, method_seal, status = file["seal"][:], file["method_seal"][:], file["status"][:]
+    states = np.where(status == State.FAILED, State.FAILED, State.PENDING).astype(np.int8)
+    states[seal != 0] = State.DAMAGED
+    intact = np.zeros(method_seal.shape, bool)
+    for position, scenario in enumerate(layout.labels["scenario"]):
+        for block in layout.mock_blocks():
+            here = (position, block)
+            if not method_seal[here].any():
+                continue
+            mocks = layout.labels["mock"][block].tolist()
+            rows = {name: dataset[here] for name, dataset in sealed.items()} | {
+                "method_seal": method_seal[here]
+            }
+            intact[here] = sealer.method_seals(scenario, mocks, rows) == method_seal[here]
+            whole = (sealer.row_seals(scenario, mocks, rows) == seal[here]) & intact[here].all(axis=1)
+            states[here][whole & (status[here] == State.DONE)] = State.DONE
+    return Audit(states, intact)

@@ -1,0 +1,1 @@
+"""From maps and settings to a prepared Survey; and the built-in simulated one."""

@@ -1,0 +1,186 @@
+"""From raw maps on a footprint to a Survey that the methods can use. No I/O."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.config.settings import Config
+from hybrid_mpi.sky.footprint import Footprint
+from hybrid_mpi.sky.lognormal import pixel_variance
+from hybrid_mpi.sky.observation import Observation
+from hybrid_mpi.sky.spectra import PseudoSpectra
+from hybrid_mpi.sky.transforms import Transforms
+from hybrid_mpi.survey import templates as template_tools
+from hybrid_mpi.survey.edges import depleted_edge
+from hybrid_mpi.survey.prepared import Survey
+
+DEFAULT_OUTLIER_SIGMA = 5.0
+MIN_PIXELS = 50
+MIN_GALAXIES = 50  # in a mock; with fewer, some mocks are empty or have no trend to fit
+LARGE_CUT = 0.05
+
+
+@dataclass
+class RawSurvey:
+    """Maps as they were read. `prepare_survey` works on it in place."""
+
+    footprint: Footprint
+    templates: dict[str, Floats]
+    spectrum: Floats | None = None
+    counts: Floats | None = None
+    count_variance: Floats | None = None
+    frame: str | None = None
+    simulated: bool = False
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    hashes: dict[str, str] = field(default_factory=dict)
+
+    def drop(self, pixels: Booleans) -> None:
+        if not pixels.any():
+            return
+        keep, old = ~pixels, self.footprint
+        self.footprint = Footprint(old.nside, old.pixels[keep], old.coverage[keep])
+        self.templates = {name: values[keep] for name, values in self.templates.items()}
+        self.counts = None if self.counts is None else self.counts[keep]
+        self.count_variance = None if self.count_variance is None else self.count_variance[keep]
+
+
+def prepare_survey(raw: RawSurvey, config: Config) -> Survey:
+    """Mask bad pixels, drop degenerate templates, rescale, standardise, and measure what the config omits."""
+    sky = config.sky
+    cuts = {"outliers": _outliers(raw, sky.outlier_sigma), "edge": _depleted_edge(raw, sky.depleted_edge)}
+    masked = {cause: raw.footprint.mean(1.0 * cut) for cause, cut in cuts.items()}
+    raw.drop(cuts["outliers"] | cuts["edge"])
+    footprint = raw.footprint
+    if footprint.size < max(MIN_PIXELS, 3 * len(raw.templates)):
+        raise InputError(
+            f"The footprint has {footprint.size} pixels at Nside {footprint.nside}: too few to fit "
+            f"{len(raw.templates)} templates. Raise sky.nside, or check sky.mask."
+        )
+    if raw.counts is not None and raw.counts.sum() <= 0:
+        raise InputError(
+            "sky.counts: no galaxy is left on the footprint. Check sky.mask and sky.outlier_sigma."
+        )
+    _drop_degenerate(raw)
+    indices = _rescale(raw, sky.rescale or "paper")
+
+    templates = np.empty((len(raw.templates), footprint.size))
+    monopoles = np.empty(len(templates))
+    for index, values in enumerate(raw.templates.values()):
+        templates[index], monopoles[index] = template_tools.standardise(values, footprint)
+
+    mean_count = sky.mean_count or _effective_mean_count(raw)
+    if mean_count is not None and (galaxies := mean_count * footprint.coverage.sum()) < MIN_GALAXIES:
+        raise InputError(
+            f"{'sky.mean_count' if sky.mean_count else 'sky.counts'}: {mean_count:.3g} galaxies a pixel "
+            f"give {galaxies:.3g} on the whole footprint, and at least {MIN_GALAXIES} are needed. The unit "
+            f"is galaxies in one pixel at Nside {footprint.nside}."
+        )
+    spectrum = raw.spectrum if raw.spectrum is not None else _measure_spectrum(raw, templates, config)
+    sampling = "noise-free" if mean_count is None else f"Poisson, {mean_count:.4g} galaxies a pixel"
+    raw.notes += [
+        f"Footprint: {footprint.size} pixels at Nside {footprint.nside}, "
+        f"{footprint.square_degrees:.0f} deg²; {len(templates)} templates.",
+        f"Mocks: pixel rms {np.sqrt(pixel_variance(spectrum)):.3g}; {sampling}.",
+    ]
+    return Survey(
+        footprint=footprint,
+        names=tuple(raw.templates),
+        templates=templates,
+        monopoles=monopoles,
+        power_law_indices=indices,
+        spectrum=spectrum,
+        mean_count=mean_count,
+        counts=raw.counts,
+        count_variance=raw.count_variance,
+        frame=raw.frame,
+        simulated=raw.simulated,
+        notes=tuple(raw.notes),
+        warnings=tuple(raw.warnings),
+        hashes=raw.hashes,
+        masked=masked,
+    )
+
+
+def _outliers(raw: RawSurvey, setting: float | None) -> Booleans:
+    nothing = np.zeros(raw.footprint.size, bool)
+    if setting is False or (setting is None and raw.simulated):
+        return nothing
+    n_sigma = setting or DEFAULT_OUTLIER_SIGMA
+    found = {name: template_tools.outliers(values, n_sigma) for name, values in raw.templates.items()}
+    cut = np.any(list(found.values()), axis=0)
+    if not cut.any():
+        return nothing
+    share = raw.footprint.mean(cut)
+    detail = ", ".join(f"{name} {np.count_nonzero(mask)}" for name, mask in found.items() if mask.any())
+    text = f"{cut.sum()} pixels ({share:.2%} of the area) lie over {n_sigma:g}σ from a template's mean"
+    if setting is None and raw.counts is None:
+        raw.warnings.append(f"{text} ({detail}). They are kept; sky.outlier_sigma = {n_sigma:g} masks them.")
+        return nothing
+    (raw.warnings if share > LARGE_CUT else raw.notes).append(f"{text} and are masked ({detail}).")
+    return cut
+
+
+def _depleted_edge(raw: RawSurvey, action: str) -> Booleans:
+    nothing = np.zeros(raw.footprint.size, bool)
+    if raw.counts is None or (found := depleted_edge(raw.counts, raw.footprint)) is None:
+        return nothing
+    edge, ratio = found
+    share = raw.footprint.mean(1.0 * edge)
+    raw.warnings.append(
+        f"The {edge.sum()} pixels on the footprint's edge ({share:.2%} of the area) have "
+        f"{ratio:.2f} of their neighbours' density: sky.mask seems to count partly observed pixels as whole. "
+        + (
+            'They are masked; a mask with fractional coverage, or sky.depleted_edge = "keep", keeps them.'
+            if action == "mask"
+            else "They are kept, and will bias the amplitudes and the spectrum."
+        )
+    )
+    return edge if action == "mask" else nothing
+
+
+def _drop_degenerate(raw: RawSurvey) -> None:
+    for name, reason in template_tools.degenerate(raw.templates, raw.footprint).items():
+        raw.warnings.append(f"templates.{name} {reason}, and is left out.")
+        del raw.templates[name]
+    if not raw.templates:
+        raise InputError(
+            "templates: every template is constant on the footprint. Check their files and columns."
+        )
+
+
+def _rescale(raw: RawSurvey, how: str) -> Floats:
+    indices = np.full(len(raw.templates), np.nan)
+    if raw.counts is None:
+        return indices
+    for position, (name, values) in enumerate(raw.templates.items()):
+        if values.min() > 0:
+            indices[position] = index = template_tools.power_law_index(values, raw.counts, raw.footprint)
+            raw.templates[name] = template_tools.rescale(values, index, how)
+            verdict = "left as it is" if raw.templates[name] is values else f'rescaled ("{how}")'
+            raw.notes.append(f"templates.{name}: α_s = {index:.3g}; {verdict}.")
+        elif how != "none":
+            raw.notes.append(f"templates.{name} is not positive everywhere, so it is not rescaled.")
+    return indices
+
+
+def _effective_mean_count(raw: RawSurvey) -> float | None:
+    """The mean count of unweighted galaxies that have the observed map's shot noise."""
+    if raw.counts is None:
+        return None
+    scale = 1.0 if raw.count_variance is None else float(raw.counts.sum() / raw.count_variance.sum())
+    return scale * raw.footprint.per_whole_pixel(raw.counts)
+
+
+def _measure_spectrum(raw: RawSurvey, templates: Floats, config: Config) -> Floats:
+    from hybrid_mpi.survey.observed_spectrum import measure_spectrum
+
+    assert raw.counts is not None
+    mean = raw.footprint.per_whole_pixel(raw.counts)
+    observation = Observation.from_counts(raw.counts, raw.footprint, mean, raw.count_variance)
+    raw.notes.append("The mocks' spectrum is measured from sky.counts: cleaned, smoothed, less shot noise.")
+    return measure_spectrum(
+        observation, templates, PseudoSpectra(Transforms(raw.footprint)), config.hybrid.n_sigma
+    )

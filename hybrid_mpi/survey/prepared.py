@@ -1,0 +1,25 @@
+"""Everything about a survey that mocks and methods need, as arrays."""
+
+from dataclasses import dataclass, field
+
+from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.sky.footprint import Footprint
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    footprint: Footprint
+    names: tuple[str, ...]
+    templates: Floats  # δM: (template, pixel), zero mean and unit variance
+    monopoles: Floats  # M̄, in the unit of δM
+    power_law_indices: Floats  # α_s; NaN where none was fitted
+    spectrum: Floats  # C_ℓ of the galaxies without shot noise, ℓ = 0 … 3·Nside − 1
+    mean_count: float | None  # galaxies per whole pixel in the mocks; None: noise-free
+    counts: Floats | None = None  # the observed map, if there is one
+    count_variance: Floats | None = None  # its Σw², if its galaxies are weighted
+    frame: str | None = None
+    simulated: bool = False  # the templates are ours, not the user's
+    masked: dict[str, float] = field(default_factory=dict)  # cause: the share of the area that it took
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    hashes: dict[str, str] = field(default_factory=dict)  # config key: SHA-256 of its file

@@ -1,0 +1,123 @@
+"""A dry run: what was understood of the inputs, how rows would be written, and the cost. Collective."""
+
+import shutil
+import uuid
+from collections.abc import Callable
+from math import prod
+from pathlib import Path
+
+import h5py
+
+from hybrid_mpi.common.console import Console
+from hybrid_mpi.common.errors import InputError, attempt
+from hybrid_mpi.common.wording import byte_size, duration
+from hybrid_mpi.config.clean import CleanSettings
+from hybrid_mpi.config.settings import Config
+from hybrid_mpi.experiment.pipeline import Pipeline
+from hybrid_mpi.parallel.mpi import World
+from hybrid_mpi.store.creation import check_space
+from hybrid_mpi.store.resume import extension
+from hybrid_mpi.survey.load import load_survey
+from hybrid_mpi.survey.prepared import Survey
+from hybrid_mpi.workflows.estimate import estimate_cost
+from hybrid_mpi.workflows.header import describe_run
+from hybrid_mpi.workflows.loading import load_pipeline
+from hybrid_mpi.workflows.probe import parallel_obstacle
+from hybrid_mpi.workflows.run import own_mocks
+
+
+def check_config(world: World, load: Callable[[], Config], output: Path | None, *, timing: bool) -> None:
+    """Print the findings, or raise InputError with every fault."""
+    folder = Path.cwd() if output is None else output.resolve().parent
+
+    def check_inputs() -> None:
+        config = load()
+        if not folder.is_dir():
+            raise InputError(f"The folder {folder} does not exist. Create it, or choose another -o.")
+        # Shells bring their own counts; without a spectrum beside them, the config is for `clean` alone.
+        runs = config.scenarios and (not config.clean.shells or config.sky.counts or config.sky.spectrum)
+        cleans = config.clean.shells or (config.sky.counts and (not runs or config.clean != CleanSettings()))
+        faults: list[str] = []
+        if runs:
+            attempt(faults, lambda: _check_ensemble(config, output, folder, timing))
+        if cleans:
+            attempt(faults, lambda: _check_cleaning(config, timing))
+        if faults:
+            raise InputError(*dict.fromkeys(faults))
+        if not (runs or cleans):
+            _describe("Inputs", load_survey(config), ["Add a scenario for `run`, or sky.counts for `clean`."])
+
+    with world.guard():
+        world.on_root(check_inputs)
+        writing = _writing(world, folder)
+        if world.rank == 0:
+            build = "parallel" if h5py.get_config().mpi else "serial"
+            _section(
+                "MPI and HDF5",
+                f"MPI library: {world.library}; {world.size} rank(s) in this check",
+                f"HDF5 {h5py.version.hdf5_version}, {build}, through h5py {h5py.__version__}",
+                writing,
+            )
+
+
+def _section(title: str, *lines: str) -> None:
+    print(title, *lines, sep="\n  ", flush=True)
+
+
+def _describe(title: str, survey: Survey, more_warnings: list[str]) -> None:
+    _section(title, *survey.notes)
+    for warning in (*survey.warnings, *more_warnings):
+        Console().warn(warning)
+
+
+def _check_cleaning(config: Config, timing: bool) -> None:
+    from hybrid_mpi.workflows.clean import load_shells
+    from hybrid_mpi.workflows.shells import shell_configs
+
+    for name, pipeline in load_shells(shell_configs(config)).items():
+        shell = f" of shell {name}" if name else ""
+        _describe(f"Inputs{shell}, for `clean`", pipeline.survey, pipeline.warnings)
+        if timing:
+            _section(f"Cost{shell}, for `clean`", *_timings(pipeline, pipeline.config.mocks))
+
+
+def _check_ensemble(config: Config, output: Path | None, folder: Path, timing: bool) -> None:
+    mocks = own_mocks(config)
+    pipeline = load_pipeline(config)
+    _describe("Inputs", pipeline.survey, pipeline.warnings)
+    header = describe_run(pipeline, mocks)
+    tasks, free = prod(header.layout.rows), shutil.disk_usage(folder).free
+    lines = [
+        f"{tasks:,} tasks: {config.mocks:,} mocks × {len(config.scenarios)} scenario(s), "
+        f"with {', '.join(config.methods)}",
+        f"file size: {byte_size(header.file_bytes)}; {byte_size(free)} free in {folder}",
+    ]
+    if output is not None and output.exists():
+        grown = extension(output, header, Console())
+        lines.append(f"{output} holds this set-up, and would be {'extended' if grown else 'resumed'}")
+        if grown:
+            check_space(output.resolve(), grown)
+    else:
+        check_space(folder / (output.name if output else "OUT.h5"), header)
+    _section("Cost", *lines, *(_timings(pipeline, tasks) if timing else []))
+
+
+def _timings(pipeline: Pipeline, tasks: int) -> list[str]:
+    cost = estimate_cost(pipeline)
+    total = tasks * cost.task_seconds + cost.start_up_seconds
+    return [
+        f"a task: {cost.task_seconds:.2g} s of CPU on this machine (mean of {cost.tasks_timed})",
+        f"core-hours: {total / 3600:.3g}, which is {duration(total)} on one worker",
+        f"memory: up to {byte_size(cost.rank_bytes)} a rank",
+    ]
+
+
+def _writing(world: World, folder: Path) -> str:
+    if world.size == 1:
+        if not h5py.get_config().mpi:
+            return "rank 0 will write every row, because h5py is built without MPI"
+        return "workers can write through mpio; run this check under mpiexec to try the file system too"
+    name = world.broadcast(folder / f".check-{uuid.uuid4().hex}")
+    if obstacle := parallel_obstacle(world, name):
+        return f"rank 0 will write every row, because {obstacle}"
+    return f"workers will write their own rows through mpio; tried in {folder}"

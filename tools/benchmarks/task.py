@@ -1,0 +1,85 @@
+"""CPU time of the reference task, plain and tuned, and the floor that its transforms and draws set."""
+
+import argparse
+import resource
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from hybrid_mpi.common.threads import limit_threads
+from hybrid_mpi.config.load import config_from_table
+from hybrid_mpi.experiment.pipeline import Pipeline
+from hybrid_mpi.sky.patches import Patches
+from hybrid_mpi.workflows.loading import load_pipeline
+from tools.support.reference_setup import SCENARIOS, synthetic_survey
+
+SCENARIO = "seven-both"
+REFERENCE = {"xi_mocks": 20, "xi_draws": 100, "walkers": 32, "steps": 500}
+
+
+def cpu_seconds(action: Callable[..., object], *args: object) -> float:
+    started = time.process_time()
+    action(*args)
+    return time.process_time() - started
+
+
+def tuned(hybrid: dict[str, int]) -> Pipeline:
+    table = synthetic_survey() | {"scenarios": {SCENARIO: SCENARIOS[SCENARIO]}, "hybrid": hybrid}
+    pipeline = load_pipeline(config_from_table(table))
+    pipeline.calibrate()
+    pipeline.run(SCENARIO, 0)  # compiles the kernel
+    return pipeline
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--mocks", type=int, default=5)
+    mocks = range(parser.parse_args().mocks)
+    limit_threads(1)
+    equal, default = tuned(REFERENCE), tuned({})
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+    from tools.benchmarks.plain_pipeline import PlainPipeline  # after the memory is read
+
+    survey, rng = equal.survey, np.random.default_rng(1)
+    plain = PlainPipeline(128, survey.footprint.pixels, survey.templates, survey.spectrum, rng)
+    plain.sigma = next(iter(equal.toolkits.values())).context.regression.scatter_alone()
+    truth = equal.injections[SCENARIO].truth(0)
+    transforms, sky = default.spectra.transforms, default.sky(0)
+    amplitudes = transforms.amplitudes(default.field.gaussian)
+
+    patches = Patches(survey.footprint)
+
+    def floor(mock: int) -> None:
+        """The task's own sky and ξ² mocks; the spectra of the reference, the residual and four results."""
+        transforms.gaussian_field(amplitudes, rng)
+        for _ in range(0, default.config.hybrid.xi_mocks, len(patches.slots)):
+            patches.transforms.gaussian_field(amplitudes, rng)
+        for _ in range(6):
+            transforms.analyse(sky)
+
+    def plain_task(mock: int) -> None:
+        # On the tuned path's sky, so that both fit the same templates; this spares it one mock in 21.
+        plain.task(truth.epsilon, truth.beta, sky=skies[mock], **REFERENCE)
+
+    skies = [equal.sky(mock) for mock in mocks]
+    contenders = {
+        "plain, 500 steps": plain_task,
+        "tuned, 500 steps": lambda mock: equal.run(SCENARIO, mock),
+        "tuned, defaults": lambda mock: default.run(SCENARIO, mock),
+        "floor": floor,
+    }
+    seconds = np.mean([[cpu_seconds(task, mock) for task in contenders.values()] for mock in mocks], axis=0)
+    for name, value in zip(contenders, seconds, strict=True):
+        print(f"{name:17} {value:7.3f} s {seconds[0] / value:6.1f}× plain {value / seconds[-1]:6.2f}× floor")
+    gaps = [
+        default.run(SCENARIO, k, ["hybrid"]).methods["hybrid"]["diagnostics"]["chain_gap"] for k in range(20)
+    ]
+    print(f"with the defaults, the best sample of 20 chains is at most {max(gaps):.1e} ξ above the minimum")
+    print(f"ξ² mocks a transform: {len(patches.slots)}")
+    print(f"peak memory, inputs read in this process: {megabytes:.0f} MB")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""How accurate the product is: the figures of the docs."""

@@ -1,0 +1,1 @@
+"""Whether real jobs survive kills and SLURM."""
