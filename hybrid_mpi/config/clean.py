@@ -4,34 +4,17 @@ from typing import Self
 
 from pydantic import Field, field_validator, model_validator
 
-from hybrid_mpi.common.settings import Frozen, Name
-from hybrid_mpi.config.sources import CatalogueSource, MapSource, SpectrumSource
+from hybrid_mpi.common.settings import Name
+from hybrid_mpi.config.sample import Sample
+from hybrid_mpi.config.sources import MapSource, SpectrumSource, TemplateSource
 
 MAX_SHELLS = 100
-
-
-class Sample(Frozen):
-    """What may be known of the galaxies besides their map."""
-
-    mean_count: float | None = Field(None, gt=0)
-    """An external n̄: true galaxies in a whole pixel, weighted as the counts are."""
-    mean_count_error: float = Field(0.0, ge=0)
-    catalogue: CatalogueSource | None = None
-    """Each of its rows gets a weight."""
-
-    @model_validator(mode="after")
-    def _error_needs_a_value(self) -> Self:
-        if self.mean_count_error and self.mean_count is None:
-            raise ValueError("mean_count_error is the error of mean_count; give both")
-        if self.mean_count is not None and self.mean_count_error >= self.mean_count:
-            raise ValueError("mean_count_error must be below mean_count; both are galaxies a pixel")
-        return self
 
 
 class ShellSettings(Sample):
     counts: MapSource
     spectrum: SpectrumSource | None = None
-    templates: dict[Name, MapSource] = Field(default_factory=dict)
+    templates: dict[Name, TemplateSource] = Field(default_factory=dict)
     """Besides those that all shells share, or in their place if the names are the same."""
 
 

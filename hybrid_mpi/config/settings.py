@@ -9,7 +9,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 from hybrid_mpi.common.settings import Frozen, Name
 from hybrid_mpi.config.clean import CleanSettings
 from hybrid_mpi.config.scenarios import Grid, Scenario
-from hybrid_mpi.config.sources import Frame, MapSource, SpectrumSource
+from hybrid_mpi.config.sources import Frame, MapSource, SpectrumSource, TemplateSource
 from hybrid_mpi.methods.paper.hybrid_options import HybridOptions
 
 MAX_NSIDE = 4096
@@ -93,7 +93,7 @@ class Config(Frozen):
     methods: tuple[Name, ...] = Field(("none", "additive", "multiplicative", "hybrid"), min_length=1)
     plugins: dict[Name, str] = Field(default_factory=dict)
     sky: SkySettings = SkySettings()
-    templates: dict[Name, MapSource] = Field(default_factory=dict, max_length=MAX_TEMPLATES)
+    templates: dict[Name, TemplateSource] = Field(default_factory=dict, max_length=MAX_TEMPLATES)
     scenarios: dict[Name, Scenario] = Field(default_factory=dict)
     grids: dict[Name, Grid] = Field(default_factory=dict, max_length=100)
     spectra: SpectraSettings = SpectraSettings()

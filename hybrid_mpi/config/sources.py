@@ -2,11 +2,21 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field, StrictInt, StrictStr, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    ConfigDict,
+    Field,
+    StrictInt,
+    StrictStr,
+    ValidationInfo,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from hybrid_mpi.common.settings import Frozen
+from hybrid_mpi.config.in_memory import InMemory
 
 Frame = Literal["equatorial", "galactic", "ecliptic"]
 Ordering = Literal["ring", "nested"]
@@ -22,6 +32,7 @@ FRAME_SPELLINGS: dict[str, Frame] = {
     **dict.fromkeys(("ecliptic", "e", "ecl"), "ecliptic"),
 }
 ORDERING_SPELLINGS: dict[str, Ordering] = {"ring": "ring", "nested": "nested", "nest": "nested"}
+ARRAY = Path("<array>")  # what messages call a source that has no file
 
 
 class FileSource(Frozen):
@@ -41,18 +52,43 @@ class FileSource(Frozen):
     def _anchor(cls, path: Path, info: ValidationInfo) -> Path:
         if "\0" in str(path) or not path.parts:
             raise ValueError("is not the name of a file")
+        if path == ARRAY:
+            return path
         path = Path(os.path.expanduser(path))
         folder = (info.context or {}).get("folder")
         return path if folder is None else Path(folder).absolute() / path
 
 
 class ColumnSource(FileSource):
+    """One column of a file. From Python, an array may stand for the file: bare, or under the key `array`."""
+
+    model_config = ConfigDict(arbitrary_types_allowed=True)
+    ARRAY_DEFAULTS: ClassVar[dict[str, Any]] = {}
+
     column: StrictStr | StrictInt | None = None
     """Its name in any letter case; in a text file or a bare array also its number, from 1."""
+    array: InMemory | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_array(cls, value: Any) -> Any:
+        if hasattr(value, "__array__"):
+            value = {"array": value}
+        if not isinstance(value, dict) or isinstance(value.get("array"), InMemory | None):
+            return value
+        if "path" in value:
+            raise ValueError("has both a path and an array; keep one")
+        return cls.ARRAY_DEFAULTS | value | {"path": ARRAY, "array": InMemory(value["array"])}
+
+    @field_serializer("array")
+    def _as_digest(self, array: InMemory | None) -> str | None:
+        return None if array is None else array.sha256
 
 
 class MapSource(ColumnSource):
     """A HEALPix map. `ordering` and `frame` overrule the file's header."""
+
+    ARRAY_DEFAULTS: ClassVar[dict[str, Any]] = {"ordering": "ring"}
 
     ordering: Ordering | None = None
     frame: Frame | None = None
@@ -74,8 +110,14 @@ class MapSource(ColumnSource):
         return spellings.get(value.lower(), value) if isinstance(value, str) else value
 
 
+class TemplateSource(MapSource):
+    """An entry of a [templates] table."""
+
+
 class SpectrumSource(ColumnSource):
     """An angular power spectrum of the density contrast."""
+
+    ARRAY_DEFAULTS: ClassVar[dict[str, Any]] = {"first_ell": 0, "convention": "cl"}
 
     convention: Convention | None = None
     """Whether the table holds C_ℓ or D_ℓ = ℓ(ℓ+1)C_ℓ/2π. Overrules the file's header."""

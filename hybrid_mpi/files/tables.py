@@ -3,8 +3,9 @@
 from pathlib import Path
 
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.files.access import decoding, file_format, option
-from hybrid_mpi.files.formats.arrays import NpyTable, open_npz
+from hybrid_mpi.config.sources import ColumnSource
+from hybrid_mpi.files.access import decoding, file_format, option, sha256
+from hybrid_mpi.files.formats.arrays import ColumnTable, NpyTable, open_npz
 from hybrid_mpi.files.formats.base import Table
 from hybrid_mpi.files.formats.text import TextTable
 from hybrid_mpi.files.limits import MAX_FILE_NSIDE
@@ -35,6 +36,17 @@ def open_table(path: Path, *, hdu: str | int | None = None, key: str = "") -> Ta
                 return NpyTable(path)
             case "text":
                 return TextTable(path)
+
+
+def open_source(source: ColumnSource, key: str) -> Table:
+    """The table of a source, whether it is a file or an array."""
+    if source.array is None:
+        return open_table(source.path, hdu=source.hdu, key=key)
+    return ColumnTable(source.array.columns)
+
+
+def source_digest(source: ColumnSource) -> str:
+    return sha256(source.path) if source.array is None else source.array.sha256
 
 
 def check_nside(nside: int) -> None:

@@ -1,14 +1,15 @@
 """What a cleaning method is given, and what it returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 
-from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Quantity
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.regression import Regression
 from hybrid_mpi.sky.footprint import Footprint
@@ -31,6 +32,19 @@ class Context:
     regression: Regression  # its errors are known from `Method.calibrate` on
     n_sigma: float
     seed: int
+    regions: Integers | None = None  # each pixel's region, from 0
+    regional_terms: int = 0  # so many of the last templates are a region's own slopes or offset
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """The shape of a fitted contamination, for the reader of a report."""
+
+    at: Floats  # (template, point): values of δM
+    change: Floats  # the fractional change in the expected density there, the others being at their means
+    error: Floats
+    interactions: Mapping[tuple[int, int], float] = field(default_factory=dict)  # each pair's rms effect
+    scale_dependent: tuple[int, ...] = ()  # the templates whose slope differs between scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +64,10 @@ class Correction:
     beta_error: Floats | None = None
     spectrum_bias: Floats | None = None  # to subtract from the cleaned map's C̃_ℓ, ℓ = 0 … 3·Nside − 1
     flags: Flag = Flag.NONE
-    diagnostics: Mapping[str, float] = field(default_factory=dict)
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    responses: Responses | None = None
+    # Draws a (multiplicative, additive) pair that the map allows as well, from the fit's posterior.
+    redraw: Callable[[np.random.Generator], tuple[Floats, Floats]] | None = None
 
     def apply(self, observation: Observation) -> Observation:
         return observation.corrected(self.multiplicative, self.additive)
@@ -61,6 +78,7 @@ class Method(ABC):
 
     Options: ClassVar[type[Frozen]] = Frozen  # the config table that has the method's name
     version: ClassVar[int] = 1  # raise it when the numbers change, so that no result file mixes the two
+    stored_diagnostics: ClassVar[tuple[Quantity, ...]] = ()  # those that the result file keeps
 
     def __init__(self, context: Context, options: Any) -> None:
         self.context = context

@@ -11,7 +11,7 @@ from hybrid_mpi.analysis.observed.maps import CorrectedMaps
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.files.folder import write_json
-from hybrid_mpi.products.galaxy_weights import GALAXY_WEIGHTS
+from hybrid_mpi.products.galaxy_weights import weight_files
 from hybrid_mpi.products.map_files import CREATOR, MAP_FILES, write_corrected_maps
 from hybrid_mpi.products.spectrum_files import SPECTRUM_FILES, write_bandpowers
 from hybrid_mpi.workflows.header import package_versions
@@ -22,7 +22,7 @@ _STAMP: dict[str, Any] = {"creator": CREATOR, "format_version": FORMAT_VERSION}
 
 
 def shell_files(config: Config) -> list[str]:
-    weights = [GALAXY_WEIGHTS] if config.clean.catalogue else []
+    weights = weight_files(config.clean)
     return [*MAP_FILES, *SPECTRUM_FILES, *weights, FORECAST, FORECAST_CONFIG, REPORT, SUMMARY]
 
 

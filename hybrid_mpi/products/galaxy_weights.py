@@ -1,6 +1,7 @@
 """A weight for each row of a catalogue, written a chunk at a time."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ from astropy.io import fits
 
 from hybrid_mpi.analysis.observed.maps import CorrectedMaps
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.config.sample import Sample
+from hybrid_mpi.config.settings import SkySettings
 from hybrid_mpi.config.sources import CatalogueSource, MapSource
 from hybrid_mpi.files.catalogues.reader import Catalogue
 from hybrid_mpi.files.formats.fits_extensions import BLOCK
@@ -23,7 +26,35 @@ KEY = "clean.catalogue"
 _ROW = np.dtype([("PIXEL", ">i8"), ("WEIGHT", ">f8"), ("WEIGHT_SMOOTH", ">f8")])
 
 
-def write_galaxy_weights(
+@dataclass(frozen=True)
+class Weighted:
+    """What the summary says of the weights that were written."""
+
+    entries: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def weight_files(sample: Sample) -> list[str]:
+    return [GALAXY_WEIGHTS] if sample.catalogue else []
+
+
+def check_catalogues(sample: Sample) -> None:
+    """Raise the faults that show without reading the rows."""
+    if sample.catalogue:
+        Catalogue(sample.catalogue, key=KEY)
+
+
+def write_weights(
+    folder: Path, sample: Sample, maps: CorrectedMaps, frame: Any, sky: SkySettings
+) -> Weighted:
+    """Write `weight_files` into `folder`."""
+    if not sample.catalogue:
+        return Weighted()
+    return Weighted({}, *_write(folder / GALAXY_WEIGHTS, sample.catalogue, maps, frame, sky.mask))
+
+
+def _write(
     path: Path, source: CatalogueSource, maps: CorrectedMaps, frame: Any, mask: MapSource | None
 ) -> tuple[list[str], list[str]]:
     """Row for row, with NaN for a galaxy that is cut or off the footprint. Gives notes and warnings."""

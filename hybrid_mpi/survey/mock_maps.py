@@ -32,7 +32,7 @@ class MockSkies:
 
     def __call__(self, mock: int) -> Floats:
         path = self._source.path_of(mock)
-        settings = self._source.model_dump(include=set(MapSource.model_fields)) | {"path": path}
+        settings = self._source.model_dump(include=set(MapSource.model_fields) - {"array"}) | {"path": path}
         values = read_on_footprint(MapSource(**settings), KEY, self._footprint, self._frame)
         return self._as_density(values, path)
 

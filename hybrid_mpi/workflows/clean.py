@@ -11,11 +11,10 @@ from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.pipeline import Pipeline
-from hybrid_mpi.files.catalogues.reader import Catalogue
 from hybrid_mpi.files.folder import OutputFolder, writing
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.products import clean_folder as output
-from hybrid_mpi.products.galaxy_weights import KEY
+from hybrid_mpi.products.galaxy_weights import check_catalogues
 from hybrid_mpi.report.cleaning.tables import as_text
 from hybrid_mpi.workflows.loading import load_pipeline
 from hybrid_mpi.workflows.run import RunOptions
@@ -28,8 +27,7 @@ def load_shells(shells: Mapping[str, Config]) -> dict[str, Pipeline]:
     pipelines, faults = {}, []
     for name, shell in shells.items():
         found: list[str] = []
-        if shell.clean.catalogue:
-            attempt(found, partial(Catalogue, shell.clean.catalogue, key=KEY))
+        attempt(found, partial(check_catalogues, shell.clean))
         if pipeline := attempt(found, partial(load_pipeline, shell)):
             attempt(found, partial(check_mean_count, shell, pipeline.survey))
             pipelines[name] = pipeline

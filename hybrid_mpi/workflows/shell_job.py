@@ -17,7 +17,7 @@ from hybrid_mpi.files.folder import DRAFT, writing
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.parallel.stopping import StopRequest
 from hybrid_mpi.products import clean_folder as output
-from hybrid_mpi.products.galaxy_weights import GALAXY_WEIGHTS, write_galaxy_weights
+from hybrid_mpi.products.galaxy_weights import write_weights
 from hybrid_mpi.store.resume import prepare_file
 from hybrid_mpi.workflows.forecast import Forecast, in_order
 from hybrid_mpi.workflows.header import describe_run
@@ -43,12 +43,11 @@ def clean_shell(
         with _method_errors(config.clean.method):
             fit = fit_map(pipeline)
         # Before the forecast, since some faults of a catalogue show only at its last row.
-        if source := config.clean.catalogue:
-            maps = corrected_maps(survey, fit)
-            with writing():
-                notes[:], warnings[:] = write_galaxy_weights(
-                    folder / GALAXY_WEIGHTS, source, maps, survey.frame, config.sky.mask
-                )
+        with writing():
+            weighted = write_weights(
+                folder, config.clean, corrected_maps(survey, fit), survey.frame, config.sky
+            )
+        notes[:], warnings[:] = weighted.notes, weighted.warnings
         console.say(
             f"Cleaned with {config.clean.method!r}. Errors and the forecast need {config.mocks} mocks."
         )

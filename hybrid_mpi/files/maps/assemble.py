@@ -11,7 +11,6 @@ import numpy as np
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.settings import MAX_NSIDE
 from hybrid_mpi.config.sources import FRAME_SPELLINGS, Frame, MapSource
-from hybrid_mpi.files.access import sha256
 from hybrid_mpi.files.formats.base import listing
 from hybrid_mpi.files.limits import require_memory
 from hybrid_mpi.files.maps.common_frame import common_frame, frame_warnings
@@ -152,7 +151,7 @@ def _assemble(
         f"sky.min_coverage = {min_coverage:g}"
         + ("" if mask else "; no mask, so it is where all maps are observed")
     )
-    digests = {path: sha256(path) for path in {file.path for file in files}}
+    digests = {file: file.digest() for file in files}
     variance = layers[COUNTS].variance if counts else None
     return SkyMaps(
         nside=nside,
@@ -165,7 +164,7 @@ def _assemble(
         count_variance=None if variance is None else variance[slots],
         notes=notes,
         warnings=warnings,
-        hashes={key: digests[file.path] for file in files for key in file.sources},
+        hashes={key: digests[file] for file in files for key in file.sources},
     )
 
 

@@ -17,7 +17,7 @@ from hybrid_mpi.files.limits import CHUNK_VALUES, MAX_TEXT_MAP_VALUES
 from hybrid_mpi.files.maps import layout as map_layout
 from hybrid_mpi.files.maps.pixel_lists import SeenPixels, pixel_column
 from hybrid_mpi.files.maps.scrambling import ScrambleTest
-from hybrid_mpi.files.tables import open_table
+from hybrid_mpi.files.tables import open_source, source_digest
 
 # UNSEEN is −1.6375e30, give or take the rounding of float32 or of a text file.
 _SENTINEL_SIZE = 9.9e29
@@ -35,7 +35,8 @@ class MapStream(Protocol):
 
 def file_settings(source: MapSource) -> tuple[Any, ...]:
     """Sources that agree in these are columns of one `MapFile`."""
-    return source.path, source.hdu, source.ordering, source.frame, source.nside, source.pixel_column
+    content = source.array or source.path
+    return content, source.hdu, source.ordering, source.frame, source.nside, source.pixel_column
 
 
 class MapFile:
@@ -48,7 +49,7 @@ class MapFile:
         self.path = source.path
         self.label = listing(self.keys, most=3)
         with reading(self.label, self.path):
-            self._table = open_table(self.path, hdu=source.hdu, key=self.keys[0])
+            self._table = open_source(source, self.keys[0])
             self.warnings = list(self._table.warnings)
             if map_layout.could_be_full_sky(len(self._table.names)):
                 self._table = self._table.sideways() or self._table
@@ -68,6 +69,9 @@ class MapFile:
         self.ordering, self.nside = ordering, nside
         self.frame = map_layout.find_frame(self._table, source, self.keys, self.warnings)
         self._checked = False
+
+    def digest(self) -> str:
+        return source_digest(self.sources[self.keys[0]])
 
     def column_named(self, name: str) -> str | None:
         return next((column for column in self._table.names if column.casefold() == name.casefold()), None)

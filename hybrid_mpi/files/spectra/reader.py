@@ -6,9 +6,9 @@ import numpy as np
 
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.sources import SpectrumSource
-from hybrid_mpi.files.access import option, reading, sha256
+from hybrid_mpi.files.access import option, reading
 from hybrid_mpi.files.spectra.columns import read_columns
-from hybrid_mpi.files.tables import open_table
+from hybrid_mpi.files.tables import open_source, source_digest
 from hybrid_mpi.sky.lognormal import pixel_variance
 
 # A density contrast is above −1, so no galaxy sample has a pixel rms outside these bounds.
@@ -30,7 +30,7 @@ class Spectrum:
 def read_spectrum(source: SpectrumSource, *, lmax: int, key: str = "sky.spectrum") -> Spectrum:
     """C_ℓ at every multipole up to `lmax`, from a table of C_ℓ or D_ℓ at any multipoles."""
     with reading(key, source.path), np.errstate(over="ignore", invalid="ignore"):
-        table = open_table(source.path, hdu=source.hdu, key=key)
+        table = open_source(source, key)
         columns = read_columns(table, source, key)
         ell, cl = columns.ell[columns.ell > 1], columns.values[columns.ell > 1]
         if columns.convention == "dl":
@@ -44,7 +44,7 @@ def read_spectrum(source: SpectrumSource, *, lmax: int, key: str = "sky.spectrum
             f"column {columns.name} as {'D_ℓ' if columns.convention == 'dl' else 'C_ℓ'} ({columns.why})"
         )
         _check_rms(rms, reading_as, key, warnings)
-        digest = sha256(source.path)
+        digest = source_digest(source)
     steps += ["ℓ = 0 and 1 ignored"] if np.any(columns.values[columns.ell <= 1] > 0) else []
     facts = [reading_as, f"ℓ {columns.ell[0]:g}–{ell[-1]:g}", *steps, f"pixel rms {rms:.3g} up to ℓ = {lmax}"]
     prefix = f"{key}: {source.path.name}"

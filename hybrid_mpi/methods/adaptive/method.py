@@ -7,6 +7,7 @@ from pydantic import Field
 
 from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Quantity
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.adaptive.averaging import Posterior
 from hybrid_mpi.methods.adaptive.equations import Equations
@@ -28,6 +29,11 @@ class AdaptiveOptions(Frozen):
 class Adaptive(Method):
     Options = AdaptiveOptions
     options: AdaptiveOptions
+    stored_diagnostics = (
+        Quantity("split_sigma", "by how many σ the map tells additive from multiplicative"),
+        Quantity("variance_excess", "the corrected map's variance over that of the mocks"),
+        Quantity("rounds", "how often the map was corrected and measured again"),
+    )
 
     def __init__(self, context: Context, options: AdaptiveOptions) -> None:
         super().__init__(context, options)
