@@ -32,10 +32,12 @@ _METHODS = {
     "enet": ("#882255", (0, (6, 3)), "<"),
     "likelihood": ("#999933", (0, (6, 1, 3, 1)), "X"),
     "forest": ("#332288", (0, (3, 1, 3, 1, 1, 1)), ">"),
+    "network": ("#DDCC77", (0, (2, 2, 6, 2)), "H"),
+    "flexible": ("#117733", (0, (14, 1, 2, 1)), "d"),
 }
 _OTHER_COLOURS = ("#AA4499", "#44AA99", "#663333", "#CC6677")
 _OTHER_DASHES = ((12, 2), (3, 3), (8, 1, 1, 1, 1, 1))
-_OTHER_MARKERS = "phd+1"
+_OTHER_MARKERS = "ph8+1"
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 8,
