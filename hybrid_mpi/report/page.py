@@ -9,6 +9,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from hybrid_mpi import __version__
+from hybrid_mpi.common.drafts import replacing
 from hybrid_mpi.common.errors import InputError
 
 _NO_DATES = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}, "png": {}}
@@ -42,12 +43,8 @@ def render(package: str, template: str, **context: Any) -> str:
 
 def write_file(path: Path, content: bytes) -> None:
     """Whole or not at all."""
-    draft = path.with_name(f".{path.name}.draft")
     try:
-        try:
+        with replacing(path) as draft:
             draft.write_bytes(content)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}. Choose another place.") from None

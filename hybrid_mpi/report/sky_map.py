@@ -7,10 +7,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.report.style import COLUMN_INCHES, literal, new_figure
+from hybrid_mpi.sky.footprint import AXIS_NAMES
 
 RASTER_WIDTH = 900
 CLIPPED_PERCENT = 0.5
-AXIS_NAMES = {"equatorial": ("RA", "Dec"), "galactic": ("l", "b"), "ecliptic": ("λ", "β")}
 
 
 class SkyView:

@@ -7,6 +7,8 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 
+AXIS_NAMES = {"equatorial": ("RA", "Dec"), "galactic": ("l", "b"), "ecliptic": ("λ", "β")}
+
 
 @dataclass(frozen=True, eq=False)
 class Footprint:
@@ -54,6 +56,21 @@ class Footprint:
     def nested_pixels(self) -> Integers:
         """`pixels` in the NESTED numbering, in the same order."""
         return ducc0.healpix.Healpix_Base(self.nside, "RING").ring2nest(self.pixels.astype(np.int64))
+
+    def locate(self, marked: Booleans, frame: str | None) -> str:
+        """How many pixels are `marked`, and where the first few lie, for a message."""
+        pixels = self.pixels[marked].astype(np.int64)
+        shown = pixels[np.unique(np.linspace(0, len(pixels) - 1, 3).astype(int))]
+        angles = np.degrees(ducc0.healpix.Healpix_Base(self.nside, "RING").pix2ang(shown))
+        across, up = AXIS_NAMES.get(frame or "", ("longitude", "latitude"))
+        places = (
+            f"{pixel} ({across} {phi:.1f}°, {up} {90 - theta:.1f}°)"
+            for pixel, (theta, phi) in zip(shown, angles, strict=True)
+        )
+        return (
+            f"{len(pixels):,} of the footprint's {self.size:,} pixels, "
+            f"such as RING pixel {', '.join(places)} at Nside {self.nside}"
+        )
 
     def mean(self, values: Floats | Booleans) -> float:
         return float(values @ self.weights)

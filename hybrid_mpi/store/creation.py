@@ -11,6 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hybrid_mpi.common.drafts import replacing
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.common.wording import byte_size
@@ -34,29 +35,22 @@ def check_space(path: Path, header: Header) -> None:
 
 def build_file(path: Path, header: Header, sources: Sequence[Path] = ()) -> None:
     """Make `path`, which the caller has locked, from `header` and the rows of `sources` (itself too)."""
-    draft = draft_path(path)
     check_space(path, header)
     try:
-        _reserve(draft, header.file_bytes)
-        with h5py.File(draft, "w", locking=False) as file:
-            _lay_out(file, header)
-            taken = np.zeros(header.layout.rows, bool)
-            for source in sources:
-                with open_results(source) as old:
-                    _copy_rows(old, file, header.layout, taken)
-        if path.exists():
-            shutil.copymode(path, draft)
-        with draft.open("rb") as written:
-            os.fsync(written.fileno())
-        draft.replace(path)
+        with replacing(path, draft_path(path)) as draft:
+            _reserve(draft, header.file_bytes)
+            with h5py.File(draft, "w", locking=False) as file:
+                _lay_out(file, header)
+                taken = np.zeros(header.layout.rows, bool)
+                for source in sources:
+                    with open_results(source) as old:
+                        _copy_rows(old, file, header.layout, taken)
     except (OSError, RuntimeError) as error:
         cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
         raise RunError(
             f"{path} could not be written: {cause}. It needs {byte_size(header.file_bytes)}; "
             "check free space and quota, then run the same command. No finished row is lost."
         ) from error
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _reserve(draft: Path, size: int) -> None:

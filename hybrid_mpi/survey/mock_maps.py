@@ -7,7 +7,7 @@ from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.settings import MockMaps
 from hybrid_mpi.config.sources import MapSource
 from hybrid_mpi.files.access import sha256
-from hybrid_mpi.files.maps.assemble import read_on_footprint
+from hybrid_mpi.files.maps.further import FurtherMap
 from hybrid_mpi.survey.prepared import Survey
 
 KEY = "sky.mock_maps"
@@ -33,7 +33,7 @@ class MockSkies:
     def __call__(self, mock: int) -> Floats:
         path = self._source.path_of(mock)
         settings = self._source.model_dump(include=set(MapSource.model_fields) - {"array"}) | {"path": path}
-        values = read_on_footprint(MapSource(**settings), KEY, self._footprint, self._frame)
+        values = FurtherMap(MapSource(**settings), KEY, self._footprint, self._frame).values()
         return self._as_density(values, path)
 
     def _as_density(self, values: Floats, path: Path) -> Floats:

@@ -7,7 +7,7 @@ from astropy.coordinates import SkyCoord
 from sample_files import cap_mask, directions, healpy_file, read, save_map, smooth_map, source
 
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.files.maps.assemble import read_on_footprint
+from hybrid_mpi.files.maps.further import FurtherMap
 from hybrid_mpi.sky.footprint import Footprint
 
 
@@ -110,12 +110,12 @@ def test_a_further_map_must_cover_the_footprint(tmp_path):
     pixels = np.flatnonzero(cap_mask(16))
     footprint, values = Footprint(16, pixels, np.ones(len(pixels))), smooth_map(16)
     given = source(save_map("npy", tmp_path / "whole", values, "nested"))
-    assert np.array_equal(read_on_footprint(given, "sky.mock_maps", footprint, None), values[pixels])
+    assert np.array_equal(FurtherMap(given, "sky.mock_maps", footprint, None).values(), values[pixels])
     values[pixels[:3]] = np.nan
     with pytest.raises(InputError, match=r"sky.mock_maps: .* unobserved in 3 of"):
-        read_on_footprint(
+        FurtherMap(
             source(save_map("npy", tmp_path / "holed", values)), "sky.mock_maps", footprint, None
-        )
+        ).values()
 
 
 def counts_with_coverage(path, coverage):

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import BinaryIO
@@ -12,6 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 from hybrid_mpi import __version__
+from hybrid_mpi.common.drafts import replacing
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.files.catalogues.binning import ShellSums
 from hybrid_mpi.files.catalogues.mapmaking import SHELL_COLUMNS, CatalogueMaps
@@ -43,21 +43,15 @@ def check_output(
 
 def write_maps(maps: CatalogueMaps, path: Path, *, overwrite: bool = False) -> list[str]:
     """The file appears whole or not at all. Returns a line about each extension."""
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("xb") as stream:
+        with replacing(path) as draft, draft.open("xb") as stream:
             stream.write(_primary_header(maps).tostring().encode())
             lines = [_write_shell(stream, maps, sums, number) for number, sums in enumerate(maps.shells, 1)]
-            stream.flush()
-            os.fsync(stream.fileno())
-        if path.exists() and not overwrite:
-            raise _exists(path)
-        partial.replace(path)
+            if path.exists() and not overwrite:
+                raise _exists(path)
     except OSError as error:
         raise RunError(f"{path} could not be written: {error}") from error
-    finally:
-        partial.unlink(missing_ok=True)
     return lines
 
 

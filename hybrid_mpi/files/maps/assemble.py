@@ -10,7 +10,7 @@ import numpy as np
 
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.settings import MAX_NSIDE
-from hybrid_mpi.config.sources import FRAME_SPELLINGS, Frame, MapSource
+from hybrid_mpi.config.sources import Frame, MapSource
 from hybrid_mpi.files.formats.base import listing
 from hybrid_mpi.files.limits import require_memory
 from hybrid_mpi.files.maps.common_frame import common_frame, frame_warnings
@@ -19,7 +19,6 @@ from hybrid_mpi.files.maps.grid import Grid
 from hybrid_mpi.files.maps.layers import COUNTS, MASK, Layer, read_mask
 from hybrid_mpi.files.maps.reader import MapFile, file_settings
 from hybrid_mpi.files.maps.templates import judge_zeros, read_templates
-from hybrid_mpi.sky.footprint import Footprint
 
 
 @dataclass(frozen=True)
@@ -56,21 +55,6 @@ def read_sky_maps(
         return _assemble(nside, mask, templates, counts, min_coverage, frame)
     except MemoryError as error:
         raise InputError(f"sky.nside: the maps do not fit in memory at Nside {nside}. {error}") from error
-
-
-def read_on_footprint(source: MapSource, key: str, footprint: Footprint, frame: str | None) -> np.ndarray:
-    """One more map, averaged and rotated as a template is, on exactly `footprint.pixels`."""
-    nested = footprint.nested_pixels()
-    coverage = np.zeros(12 * footprint.nside**2)
-    coverage[nested] = footprint.coverage
-    grid = Grid(footprint.nside, coverage)
-    layer = read_templates(MapFile({key: source}), grid, FRAME_SPELLINGS.get(frame or ""), has_mask=True)[key]
-    if missing := np.count_nonzero(np.isnan(layer.values)):
-        raise InputError(
-            f"{key}: {source.path}: is unobserved in {missing:,} of the footprint's {footprint.size:,} "
-            f"pixels. Check {key}.ordering and {key}.frame, or narrow {MASK}."
-        )
-    return layer.values[np.searchsorted(grid.pixels, nested)]
 
 
 def _assemble(

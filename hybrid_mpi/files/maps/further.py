@@ -1,0 +1,85 @@
+"""One more map, brought onto a footprint that is already settled."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hybrid_mpi.common.arrays import Floats, Integers
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.config.sources import FRAME_SPELLINGS, MapSource
+from hybrid_mpi.files.maps.common_frame import frame_warnings
+from hybrid_mpi.files.maps.frames import RotatedMaps
+from hybrid_mpi.files.maps.grid import Grid
+from hybrid_mpi.files.maps.layers import MASK
+from hybrid_mpi.files.maps.reader import Chunk, MapFile, MapStream
+from hybrid_mpi.files.maps.regrid import average
+from hybrid_mpi.files.maps.templates import read_templates
+from hybrid_mpi.sky.footprint import Footprint
+
+
+class FurtherMap:
+    """Gives a value for each of `footprint.pixels`, or raises InputError with the place of a hole."""
+
+    def __init__(self, source: MapSource, key: str, footprint: Footprint, frame: str | None) -> None:
+        self.file, self.where = MapFile({key: source}), f"{key}: {source.path}"
+        self._key, self._footprint, self._frame = key, footprint, FRAME_SPELLINGS.get(frame or "")
+        nested, coverage = footprint.nested_pixels(), np.zeros(12 * footprint.nside**2)
+        coverage[nested] = footprint.coverage
+        self._grid = Grid(footprint.nside, coverage)
+        self._slots = np.searchsorted(self._grid.pixels, nested)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the reading so far."""
+        return [
+            *(f"{self.where}: {x}" for x in self.file.warnings),
+            *frame_warnings([self.file], self._frame),
+        ]
+
+    def values(self) -> Floats:
+        """Averaged and rotated as a template is."""
+        layer = read_templates(self.file, self._grid, self._frame, has_mask=True)[self._key]
+        return self._without_holes(layer.values)
+
+    def labels(self, most: int) -> Integers:
+        """Whole numbers, of at most `most` kinds. A pixel takes the label that covers most of it."""
+        labels = np.empty(0)
+        for pixels, maps in self.file.chunks():
+            values = maps[self._key]
+            if self.file.nside >= self._grid.nside and self.file.frame in (None, self._frame):
+                values = values[self._grid.locate(self.file.nside, pixels)[0]]
+            labels = np.union1d(labels, values[~np.isnan(values)])
+            if len(labels) > most or (labels % 1).any():
+                raise InputError(
+                    f"{self.where}: must hold whole numbers, a label for each of at most {most} regions. "
+                    f"Check {self._key}.column."
+                )
+        stream: MapStream = _Indicators(self.file, labels)
+        if self._frame and self.file.frame not in (None, self._frame):
+            stream = RotatedMaps(stream, self.file.frame, self._frame, self._grid)  # type: ignore[arg-type]
+        shares = np.array([result.values for result in average(stream, self._grid).values()])
+        self._without_holes(shares[0] if len(labels) else np.full(len(self._slots), np.nan))
+        return labels[shares.argmax(axis=0)][self._slots].astype(np.int64)
+
+    def _without_holes(self, on_grid: Floats) -> Floats:
+        values, key = on_grid[self._slots], self._key
+        if (holes := np.isnan(values)).any():
+            raise InputError(
+                f"{self.where}: is unobserved in {self._footprint.locate(holes, self._frame)}. "
+                f"Check {key}.ordering and {key}.frame, or narrow {MASK}."
+            )
+        return values
+
+
+class _Indicators:
+    """A map for each label: 1 where the file has it, and 0 where it has another."""
+
+    def __init__(self, file: MapFile, labels: Floats) -> None:
+        self._file, self._labels = file, {f"{label:.0f}": label for label in labels}
+        self.nside, self.keys = file.nside, list(self._labels)
+
+    def chunks(self) -> Iterator[Chunk]:
+        for pixels, maps in self._file.chunks():
+            (values,) = maps.values()
+            holes = np.isnan(values)
+            yield pixels, {key: np.where(holes, np.nan, values == x) for key, x in self._labels.items()}
