@@ -6,8 +6,14 @@ from scipy import stats
 from small_survey import NAMES, method_of, observed, results, sigmas_from, small_pipeline
 
 from hybrid_mpi import Flag, Observation
-from hybrid_mpi.methods.adaptive import gibbs
+from hybrid_mpi.config.load import config_from_table
+from hybrid_mpi.experiment.pipeline import Pipeline
+from hybrid_mpi.methods.adaptive import gibbs, misfit
 from hybrid_mpi.methods.adaptive.softlog import SoftLog
+from hybrid_mpi.sky.contamination import modulation
+from hybrid_mpi.sky.footprint import Footprint
+from hybrid_mpi.sky.transforms import Transforms
+from hybrid_mpi.survey.preparation import RawSurvey, prepare_survey
 
 FWHM, DUST = NAMES.index("fwhmg"), NAMES.index("ebv")
 SCENARIOS = {
@@ -77,6 +83,50 @@ def test_says_when_shot_noise_hides_the_split(pipeline):
     assert hidden["active"][:, FWHM].mean() > 0.8
     assert (hidden["flags"] & Flag.SPLIT_UNKNOWN > 0).mean() > 0.8
     assert (plain["flags"] & Flag.SPLIT_UNKNOWN > 0).mean() < 0.5
+
+
+@pytest.fixture(scope="module")
+def quasars():
+    """Weak clustering under ten times as much shot noise, and two skewed templates that go together."""
+    footprint, ell = Footprint.full_sky(32), np.arange(96)
+    transforms = Transforms(footprint)
+    amplitudes = transforms.amplitudes((ell + 3.0) ** -2.5)
+    first, second = (transforms.gaussian_field(amplitudes, np.random.default_rng(k)) for k in range(2))
+    first, second = first / first.std(), second / second.std()
+    maps = {
+        "dust": np.exp(0.6 * first).clip(max=4.5),
+        "stars": np.exp(0.3 * first + 0.4 * second).clip(max=4),
+    }
+    tables = {"sky": {"nside": 32, "mean_count": 300}, "hybrid": {"null_mocks": 20}}
+    config = config_from_table({"methods": ["adaptive"], "scenarios": {"clean": {}}} | tables)
+    raw = RawSurvey(footprint, maps, 4e-7 * (ell > 1), simulated=True)
+    pipeline = Pipeline(config, prepare_survey(raw, config))
+    pipeline.calibrate()
+    return pipeline
+
+
+def patterns_left(pipeline):
+    """For each mock, the χ² against shot noise of what the correction leaves beyond a perfect one."""
+    templates, method = pipeline.survey.templates, method_of(pipeline, "adaptive")
+    product, additive = modulation(np.array([-0.05, -0.02]), templates), np.array([-0.06, -0.04]) @ templates
+    for mock in range(MOCKS):
+        observation = observed(pipeline, mock, product, additive)
+        cleaned = method.clean(observation, np.random.default_rng(mock)).apply(observation)
+        left = cleaned.density - observation.corrected(product, additive).density
+        yield left.var() * len(left) * pipeline.survey.mean_count
+
+
+def test_does_not_run_away_where_clustering_is_weak(quasars, monkeypatch):
+    # Four amplitudes cost a χ² of about 4. The guard lets 4σ pass, and its own choice may be as far off.
+    assert max(patterns_left(quasars)) < 10**2
+    monkeypatch.setattr(misfit, "RULED_OUT", np.inf)
+    assert max(patterns_left(quasars)) > 30**2
+
+
+def test_the_guard_leaves_sound_corrections_as_they_are(sampled, monkeypatch):
+    guarded = results(sampled, "apart", "adaptive", 20)
+    monkeypatch.setattr(misfit, "RULED_OUT", np.inf)
+    np.testing.assert_array_equal(guarded["beta"], results(sampled, "apart", "adaptive", 20)["beta"])
 
 
 def test_the_assumed_mean_only_scales_epsilon(sampled):

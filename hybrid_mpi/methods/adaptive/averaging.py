@@ -66,6 +66,13 @@ class Likelihood:
             mean = pinned.average(among, posterior.kinds, sweeps, rng).mean
         return replace(posterior, mean=mean.clip(*limits), limited=bool(held.any()))
 
+    def with_split_of(self, amplitudes: Floats | None) -> "Likelihood":
+        """As if each ε − β had been measured to be that of `amplitudes`, as well as the data measure ε."""
+        if amplitudes is None:
+            return self
+        firmness = np.kron([[1, -1], [-1, 1]], np.diag(np.diag(self.precision)[: len(self.pull) // 2]))
+        return Likelihood(self.precision + firmness, self.pull + firmness @ amplitudes)
+
     def select(self, posterior: Posterior) -> Booleans:
         """The templates that more probably act than not, and the next likeliest while the fit needs them.
 

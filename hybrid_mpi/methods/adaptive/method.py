@@ -11,7 +11,8 @@ from hybrid_mpi.common.quantities import Quantity
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.adaptive.averaging import Posterior
 from hybrid_mpi.methods.adaptive.equations import Equations
-from hybrid_mpi.methods.adaptive.solver import Solver
+from hybrid_mpi.methods.adaptive.misfit import Misfit
+from hybrid_mpi.methods.adaptive.solver import Fit, Solver
 from hybrid_mpi.methods.adaptive.statistics import Statistics
 from hybrid_mpi.methods.base import Context, Correction, Method
 from hybrid_mpi.sky.contamination import modulation
@@ -29,6 +30,7 @@ class AdaptiveOptions(Frozen):
 class Adaptive(Method):
     Options = AdaptiveOptions
     options: AdaptiveOptions
+    version = 2
     stored_diagnostics = (
         Quantity("split_sigma", "by how many σ the map tells additive from multiplicative"),
         Quantity("variance_excess", "the corrected map's variance over that of the mocks"),
@@ -40,6 +42,7 @@ class Adaptive(Method):
         self._size = len(context.templates)
         self._equations = Equations(context)
         self._solver = Solver(context, self._equations)
+        self._misfit = Misfit(context, self._solver.limits[:, self._size :])
         self._inflation = np.ones(2 * self._size)
 
     def null_statistic(self, observation: Observation) -> Floats:
@@ -56,17 +59,17 @@ class Adaptive(Method):
         if statistics is None or self._chance(statistics) > self.options.false_alarm:
             return self._correction(observation, np.zeros(self._size, bool))
 
-        sweeps = self.options.sweeps
-        fit = self._solver.solve(observation, statistics, self._inflation, sweeps // 5, rng)
-        likelihood, limits = fit.likelihood, self._solver.limits
-        whole = likelihood.average_within(limits, np.ones(self._size, bool), fit.kinds, sweeps, rng)
-        active = likelihood.select(whole)
+        fit, active, posterior = self._fit(observation, statistics, rng)
+        misfit, unit = self._misfit, observation.divided_by(self.context.footprint.mean(observation.density))
+        better = misfit.better_split(unit, posterior.mean, fit.trials)
+        if better is not None or misfit.leaves_trend(unit, posterior.mean):
+            again = self._fit(observation, statistics, rng, posterior.mean if better is None else better)
+            if misfit.variance(unit, again[2].mean) < misfit.variance(unit, posterior.mean):
+                fit, active, posterior = again
         if not active.any():
             return self._correction(observation, active)
-        posterior = likelihood.average_within(limits, active, whole.kinds, sweeps, rng)
-        # The errors keep the doubt about the templates that were left out.
-        posterior = replace(posterior, error=np.hypot(whole.error, whole.mean - posterior.mean))
-        split = likelihood.split_significance(posterior.mean, active)
+        # Contrasts that asked for a split which the map rules out cannot vouch for another.
+        split = fit.likelihood.split_significance(posterior.mean, active) if better is None else 0.0
         raised = {
             Flag.NOT_CONVERGED: not fit.settled,
             Flag.AT_FLOOR: posterior.limited,
@@ -77,6 +80,27 @@ class Adaptive(Method):
             flags=Flag(sum(flag for flag, holds in raised.items() if holds)),
             diagnostics={"split_sigma": split, "variance_excess": fit.excess, "rounds": fit.rounds},
         )
+
+    def _fit(
+        self,
+        observation: Observation,
+        statistics: Statistics,
+        rng: np.random.Generator,
+        held: Floats | None = None,
+    ) -> tuple[Fit, Booleans, Posterior]:
+        """The rounds, the selected templates and their amplitudes; with the split of `held`, if given."""
+        sweeps, limits, every = self.options.sweeps, self._solver.limits, np.ones(self._size, bool)
+        fit = self._solver.solve(observation, statistics, self._inflation, sweeps // 5, rng, held)
+        likelihood = fit.likelihood.with_split_of(held)
+        whole = likelihood.average_within(limits, every, fit.kinds, sweeps, rng)
+        active = likelihood.select(whole)
+        if not active.any():
+            return fit, active, replace(whole, mean=np.zeros_like(whole.mean))
+        posterior = likelihood.average_within(limits, active, whole.kinds, sweeps, rng)
+        # The errors keep the doubt about the templates that were left out, and about a split that was held.
+        if held is not None:
+            whole = fit.likelihood.average_within(limits, every, whole.kinds, sweeps, rng)
+        return fit, active, replace(posterior, error=np.hypot(whole.error, whole.mean - posterior.mean))
 
     def _uncorrected(self, observation: Observation) -> Statistics | None:
         """None for a map that is empty or flat."""

@@ -30,6 +30,7 @@ class Fit:
     excess: float
     rounds: int
     settled: bool
+    trials: list[Floats]  # the amplitudes of every round
 
 
 class Solver:
@@ -48,23 +49,28 @@ class Solver:
         inflation: Floats,
         sweeps: int,
         rng: np.random.Generator,
+        held: Floats | None = None,
     ) -> Fit:
-        """`statistics` are those of the uncorrected map."""
+        """`statistics` are those of the uncorrected map. A `held` start keeps its split."""
         footprint, size = self._footprint, len(self._templates)
         amplitudes: Floats = np.zeros(2 * size)
         kinds: Integers = np.full(size, IDLE)
-        if statistics.excess > DOMINANT:
+        if held is not None:
+            amplitudes = held
+        elif statistics.excess > DOMINANT:
             density = observation.density / footprint.mean(observation.density)
             amplitudes = rough_amplitudes(density, self._templates, footprint.coverage, self._beta_limits)
-        fits = []
+        fits, trials = [], []
         for rounds in range(1, MAX_ROUNDS + 1):
             if amplitudes.any():
                 statistics = self._equations(observation, amplitudes)
             likelihood = statistics.likelihood(amplitudes, inflation)
-            posterior = likelihood.average_within(self.limits, np.ones(size, bool), kinds, sweeps, rng)
+            steering = likelihood.with_split_of(held)
+            posterior = steering.average_within(self.limits, np.ones(size, bool), kinds, sweeps, rng)
             step, kinds = posterior.mean - amplitudes, posterior.kinds
-            settled = bool(step @ likelihood.precision @ step < SETTLED)
-            fits.append(Fit(likelihood, kinds, statistics.excess, rounds, settled))
+            settled = bool(step @ steering.precision @ step < SETTLED)
+            trials.append(amplitudes)
+            fits.append(Fit(likelihood, kinds, statistics.excess, rounds, settled, trials))
             if settled:
                 return fits[-1]
             amplitudes = amplitudes + (step if rounds <= FULL_STEPS else step / 2)
