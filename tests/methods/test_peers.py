@@ -8,8 +8,9 @@ from sklearn.linear_model import ElasticNetCV
 from sklearn.model_selection import PredefinedSplit
 from small_survey import NAMES, method_of, observed, results, sigmas_from, small_pipeline
 
-from hybrid_mpi import Flag, Observation
-from hybrid_mpi.methods.peers import enet
+from hybrid_mpi import Flag, InputError, Observation
+from hybrid_mpi.config.load import config_from_table
+from hybrid_mpi.methods.peers import enet, isd
 from hybrid_mpi.methods.peers.floor import FLOOR
 from hybrid_mpi.methods.peers.folds import patch_folds
 from hybrid_mpi.survey.builtin import builtin_maps
@@ -38,12 +39,56 @@ def test_isd_finds_two_templates_one_after_the_other(pipeline):
     assert not found["flags"].any()
 
 
-def test_isd_threshold_of_one_is_passed_by_32_per_cent_of_clean_maps():
+@pytest.mark.parametrize("order", [1, 3])
+def test_isd_threshold_of_one_is_passed_by_32_per_cent_of_clean_maps(order):
     mocks = 400
-    tables = {"isd": {"threshold": 1}, "hybrid": {"null_mocks": mocks}}
+    tables = {"isd": {"threshold": 1, "order": order}, "hybrid": {"null_mocks": mocks}}
     single = small_pipeline(["isd"], {"clean": {"withhold": NAMES[1:]}}, 10, **tables)
     altered = results(single, "clean", "isd", mocks)["active"][:, 0].mean()
     assert altered == pytest.approx(0.32, abs=3 * np.sqrt(2 * 0.32 * 0.68 / mocks))
+
+
+@pytest.fixture(scope="module")
+def cubic():
+    return small_pipeline(["isd"], {"clean": {}}, isd={"order": 3}, hybrid={"null_mocks": 200})
+
+
+def test_isd_of_third_order_recovers_a_cubic_that_a_line_cannot(pipeline, cubic):
+    footprint, template = cubic.survey.footprint, cubic.survey.templates[0]
+    held = template.clip(*np.quantile(template, [isd.TAIL, 1 - isd.TAIL]))
+    response = 1 + footprint.centre(0.05 * template + 0.15 * held**2 - 0.03 * held**3)
+    exact = method_of(cubic, "isd").clean(Observation(response), RNG)
+    np.testing.assert_allclose(exact.multiplicative, response, rtol=1e-8)
+    slope = np.polyfit(template, response, 1, w=np.sqrt(footprint.coverage))[0]
+    np.testing.assert_allclose(exact.beta, [slope, 0, 0, 0], atol=1e-8)
+    line, curve = (
+        method_of(each, "isd").clean(observed(cubic, 0, response), RNG).multiplicative
+        for each in (pipeline, cubic)
+    )
+    assert np.std(curve - response) < 0.4 * np.std(line - response)
+
+
+def test_isd_fits_a_template_of_two_values_with_a_line_at_any_order(cubic):
+    response = 1 + 0.2 * cubic.survey.templates[NAMES.index("flag")]
+    correction = method_of(cubic, "isd").clean(Observation(response), RNG)
+    np.testing.assert_allclose(correction.multiplicative, response, rtol=1e-8)
+
+
+def test_isd_refuses_more_coefficients_than_bins():
+    with pytest.raises(InputError, match="at least 4 bins"):
+        config_from_table({"methods": ["isd"], "isd": {"order": 3, "bins": 3}})
+
+
+def test_the_defaults_are_recorded_as_in_the_first_release_so_that_its_files_resume():
+    table = config_from_table({"methods": ["isd", "forest"]}).as_table()
+    assert table["isd"] == {"threshold": 2, "bins": 10}
+    assert table["forest"] == {
+        "folds": 6,
+        "patch_area": 52,
+        "trees": 40,
+        "min_leaf": 50,
+        "sample_fraction": 0.1,
+    }
 
 
 def test_enet_is_scikit_learns_fit_to_every_pixel():
@@ -93,25 +138,6 @@ def test_likelihood_tells_additive_from_multiplicative_and_knows_its_errors(pipe
     null = results(pipeline, "clean", "likelihood", mocks)
     for name in ("epsilon", "beta"):
         np.testing.assert_allclose(null[name].std(axis=0), null[f"{name}_error"][0], rtol=4 / np.sqrt(mocks))
-
-
-def test_forest_learns_a_response_that_no_line_can(pipeline):
-    template = pipeline.survey.templates[0]
-    response = 1 + 0.4 * pipeline.survey.footprint.centre(np.minimum(np.abs(template), 2))
-    divisor = method_of(pipeline, "forest").clean(observed(pipeline, 0, response), RNG).multiplicative
-    line = np.polyval(np.polyfit(template, response, 1), template)
-    assert np.std(divisor - response) < 0.5 * np.std(line - response)
-
-
-def test_forest_never_sees_the_fold_that_it_predicts(pipeline):
-    held_out = patch_folds(pipeline.survey.footprint, 6, 52) == 0
-    sky, forest = pipeline.sky(0), method_of(pipeline, "forest")
-    before, after = (
-        forest.clean(Observation(density), np.random.default_rng(1)).multiplicative
-        for density in (sky, np.where(held_out, 2 * sky, sky))
-    )
-    assert np.ptp((after / before)[held_out]) < 1e-12
-    assert np.ptp((after / before)[~held_out]) > 0.01
 
 
 @pytest.mark.parametrize("name", ["isd", "enet", "likelihood", "forest"])

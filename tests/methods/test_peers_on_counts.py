@@ -6,7 +6,7 @@ from small_survey import QUICK, small_pipeline
 
 from hybrid_mpi import InputError, clean_map
 
-FEW_NULLS = {"hybrid": {"null_mocks": 20}}
+QUICKER = {"hybrid": {"null_mocks": 20}, "network": {"members": 1, "folds": 3}}
 
 
 @pytest.fixture(scope="module")
@@ -19,10 +19,10 @@ def arrays():
     return counts, footprint.expand(footprint.coverage), templates
 
 
-@pytest.mark.parametrize("method", ["deprojection", "isd", "enet", "likelihood", "forest"])
+@pytest.mark.parametrize("method", ["deprojection", "isd", "enet", "likelihood", "forest", "network"])
 def test_the_trend_is_removed(arrays, method):
     counts, mask, templates = arrays
-    cleaned = clean_map(*arrays, seed=1, method=method, mocks=20, settings=QUICK | FEW_NULLS)
+    cleaned = clean_map(*arrays, seed=1, method=method, mocks=20, settings=QUICK | QUICKER)
     inside = cleaned.mask > 0
     before = np.corrcoef(counts[inside] / mask[inside], templates["fwhmg"][inside])[0, 1]
     after = np.corrcoef(cleaned.delta[inside], templates["fwhmg"][inside])[0, 1]

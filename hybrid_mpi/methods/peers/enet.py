@@ -5,9 +5,9 @@ import warnings
 import numpy as np
 
 from hybrid_mpi.common.flags import Flag
-from hybrid_mpi.methods.base import Correction
+from hybrid_mpi.methods.base import Context, Correction, Method
 from hybrid_mpi.methods.peers.floor import floored
-from hybrid_mpi.methods.peers.folds import FoldedMethod
+from hybrid_mpi.methods.peers.folds import PatchOptions, patch_folds
 from hybrid_mpi.sky.observation import Observation
 
 L1_RATIOS = (0.01, 0.1, 0.5, 1.0)  # from nearly ridge to lasso
@@ -16,7 +16,13 @@ PENALTY_RANGE = 1e-4
 MAX_SWEEPS = 10_000
 
 
-class Enet(FoldedMethod):
+class Enet(Method):
+    Options = PatchOptions
+
+    def __init__(self, context: Context, options: PatchOptions) -> None:
+        super().__init__(context, options)
+        self.fold = patch_folds(context.footprint, options.folds, options.patch_area)
+
     def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
         # Imported here because listing the methods imports this module, and scikit-learn takes a second.
         from sklearn.exceptions import ConvergenceWarning

@@ -1,13 +1,10 @@
 """Folds by sky patch, for the methods that cross-validate."""
 
-from typing import ClassVar
-
 import numpy as np
 from pydantic import Field
 
 from hybrid_mpi.common.arrays import Integers
 from hybrid_mpi.common.settings import Frozen
-from hybrid_mpi.methods.base import Context, Method
 from hybrid_mpi.sky.footprint import Footprint
 
 PATCHES_PER_FOLD = 2  # at least, however small the footprint
@@ -16,14 +13,6 @@ PATCHES_PER_FOLD = 2  # at least, however small the footprint
 class PatchOptions(Frozen):
     folds: int = Field(default=6, ge=2, le=50)
     patch_area: float = Field(default=52.0, gt=0)
-
-
-class FoldedMethod(Method):
-    Options: ClassVar[type[Frozen]] = PatchOptions
-
-    def __init__(self, context: Context, options: PatchOptions) -> None:
-        super().__init__(context, options)
-        self.fold = patch_folds(context.footprint, options.folds, options.patch_area)
 
 
 def patch_folds(footprint: Footprint, folds: int, patch_area: float) -> Integers:

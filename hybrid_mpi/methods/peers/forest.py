@@ -1,47 +1,73 @@
 """A random forest as in regressis: each patch's density is predicted by trees that never saw the patch."""
 
-import numpy as np
-from pydantic import Field
+from typing import Any, Literal
 
-from hybrid_mpi.methods.base import Correction
-from hybrid_mpi.methods.peers.floor import floored
-from hybrid_mpi.methods.peers.folds import FoldedMethod, PatchOptions
-from hybrid_mpi.sky.observation import Observation
+import numpy as np
+from pydantic import Field, model_validator
+
+from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.methods.base import Context
+from hybrid_mpi.methods.peers.folds import PatchOptions
+from hybrid_mpi.methods.peers.learners import Learner, Region
 
 MIN_SAMPLE = 1500  # pixels a tree, or a small map's trees could not split at all
+REGRESSIS = {"trees": 200, "min_leaf": 20, "sample_fraction": 1.0, "min_coverage": 0.9}
 
 
 class ForestOptions(PatchOptions):
-    """regressis has 200 trees, leaves of 20 and a fraction of 1: minutes a map at Nside 128."""
+    """The defaults take seconds a map at Nside 128, and `setup = "regressis"` takes minutes."""
 
+    setup: Literal["regressis"] | None = None  # its weights of pixels, and its values of the keys not given
     trees: int = Field(default=40, ge=1, le=10_000)
     min_leaf: int = Field(default=50, ge=1)
     sample_fraction: float = Field(default=0.1, gt=0, le=1)
+    min_coverage: float | None = Field(default=None, ge=0, lt=1)  # only pixels above it are trained on
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in_the_setup(cls, table: Any) -> Any:
+        return REGRESSIS | table if isinstance(table, dict) and table.get("setup") == "regressis" else table
 
 
-class Forest(FoldedMethod):
+class Forest(Learner):
     Options = ForestOptions
     options: ForestOptions
 
-    def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
+    def __init__(self, context: Context, options: ForestOptions) -> None:
+        super().__init__(context, options)
+        if any(len(set(region.fold[self._well_covered(region)])) < 2 for region in self.regions):
+            raise InputError(
+                f"forest.min_coverage = {options.min_coverage} leaves too few pixels to train on; lower it."
+            )
+
+    def predict(
+        self, region: Region, features: np.ndarray, density: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, Flag]:
         # Imported here because listing the methods imports this module, and scikit-learn takes a second.
         from sklearn.ensemble import RandomForestRegressor
 
-        footprint, options = self.context.footprint, self.options
-        features = self.context.templates.T.astype(np.float32)
-        predicted = np.empty_like(observation.density)
+        options = self.options
+        usable, weights = self._well_covered(region), region.footprint.coverage
+        if options.setup == "regressis":
+            usable &= density > 0
+            weights = 1 / np.sqrt(np.where(usable, density, 1))
+        predicted = np.empty_like(density)
         for fold in range(options.folds):
-            train, held_out = np.flatnonzero(self.fold != fold), self.fold == fold
+            train, held_out = np.flatnonzero(usable & (region.fold != fold)), region.fold == fold
             forest = RandomForestRegressor(
                 options.trees,
                 min_samples_leaf=options.min_leaf,
                 max_samples=max(round(options.sample_fraction * len(train)), min(MIN_SAMPLE, len(train))),
                 random_state=rng.integers(2**32),
             )
-            forest.fit(features[train], observation.density[train], sample_weight=footprint.coverage[train])
+            forest.fit(features[train], density[train], sample_weight=weights[train])
             predicted[held_out] = forest.predict(features[held_out])
-        divisor, flags = floored(predicted / footprint.mean(predicted))
-        return Correction(divisor, np.zeros_like(divisor), flags=flags)
+        return predicted, Flag.NONE
+
+    def _well_covered(self, region: Region) -> Booleans:
+        return region.footprint.coverage > (self.options.min_coverage or 0)
 
 
 METHOD = Forest

@@ -1,7 +1,9 @@
 """The Dark Energy Survey's iterative systematics decontamination: one template's weights at a time."""
 
+from typing import Any, Self
+
 import numpy as np
-from pydantic import Field
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 from scipy import sparse
 
 from hybrid_mpi.common.arrays import Floats, Integers
@@ -13,17 +15,30 @@ from hybrid_mpi.sky.observation import Observation
 
 NULL_PERCENTILE = 68
 STEPS_PER_TEMPLATE = 10
+TAIL = 0.005  # of the pixels, at each end of a template
 
 
 class IsdOptions(Frozen):
     threshold: float = Field(default=2.0, gt=0)
     bins: int = Field(default=10, ge=2, le=15)  # the fewest null mocks, 20, must give their covariance
+    order: int = Field(default=1, ge=1, le=5)
+
+    @model_validator(mode="after")
+    def _enough_bins(self) -> Self:
+        if self.order >= self.bins:
+            raise ValueError(f"order = {self.order} needs at least {self.order + 1} bins; raise bins")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _leave_out_a_linear_order(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Result files from before this key lack it, and must still resume."""
+        return {key: value for key, value in dump(self).items() if (key, value) != ("order", 1)}
 
 
 class Isd(Method):
     """A trend is the density in bins of one template, over the map's mean, less 1.
 
-    Its area-weighted mean is 0, so its last bin is left out and a line through it needs only a slope.
+    Its area-weighted mean is 0, so its last bin is left out and a curve through it needs no constant.
     """
 
     Options = IsdOptions
@@ -37,39 +52,57 @@ class Isd(Method):
             shares = weights / np.bincount(index, weights)[index]
             blocks.append(sparse.csr_matrix((shares, (index, np.arange(len(index)))))[:-1])
         self._bin_means = sparse.vstack(blocks, format="csr")
-        self._centres = [block @ row for block, row in zip(blocks, context.templates, strict=True)]
-        ends = np.cumsum([len(centres) for centres in self._centres])
-        self._spans = [slice(end - len(c), end) for end, c in zip(ends, self._centres, strict=True)]
+        # A template with two values allows only a line.
+        self._orders = [min(options.order, block.shape[0]) for block in blocks]
+        self._designs = [block @ self._powers(position).T for position, block in enumerate(blocks)]
+        self._bins = _spans([len(design) for design in self._designs])
+        self._terms = _spans(self._orders)
 
     def null_statistic(self, observation: Observation) -> Floats:
         return self._trends(observation.density)
 
     def calibrate(self, statistics: Floats) -> None:
-        # A line's Δχ² is its slope squared times a constant, so Δχ²/Δχ²₆₈ is slope²/slope²₆₈.
-        self._slopes = np.zeros((len(self._spans), statistics.shape[1]))
-        self._null_squares = np.empty(len(self._spans))
-        for position, (span, centres) in enumerate(zip(self._spans, self._centres, strict=True)):
-            trends = statistics[:, span]
+        # The Δχ² of a curve is a quadratic form of its coefficients. Over Δχ²₆₈, the form is a `_metric`.
+        self._fits = np.zeros((sum(self._orders), statistics.shape[1]))
+        self._metrics = []
+        for bins, terms, design in zip(self._bins, self._terms, self._designs, strict=True):
+            trends = statistics[:, bins]
             moments = trends.T @ trends
-            self._slopes[position, span] = _slope_weights(moments, centres)
+            self._fits[terms, bins] = _fit_weights(moments, design)
+            metric = design.T @ np.linalg.pinv(moments, hermitian=True) @ design
             # A mock that helped to make the covariance would look quieter than a new map does.
-            others = _slope_weights(moments - trends[:, :, None] * trends[:, None, :], centres)
-            self._null_squares[position] = np.percentile((others * trends).sum(axis=1) ** 2, NULL_PERCENTILE)
+            others = _fit_weights(moments - trends[:, :, None] * trends[:, None, :], design)
+            nulls = np.einsum("mkb,mb->mk", others, trends)
+            self._metrics.append(
+                metric / np.percentile((nulls @ metric * nulls).sum(axis=1), NULL_PERCENTILE)
+            )
 
     def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
-        templates = self.context.templates
-        divisor, beta, flags = np.ones_like(observation.density), np.zeros(len(templates)), Flag.NONE
-        for _ in range(STEPS_PER_TEMPLATE * len(templates)):
-            slopes = self._slopes @ self._trends(observation.density / divisor)
-            significance = slopes**2 / self._null_squares
-            worst = significance.argmax()
+        count = len(self._terms)
+        divisor, beta, flags = np.ones_like(observation.density), np.zeros(count), Flag.NONE
+        for _ in range(STEPS_PER_TEMPLATE * count):
+            fitted = self._fits @ self._trends(observation.density / divisor)
+            curves = [fitted[terms] for terms in self._terms]
+            significance = [c @ metric @ c for c, metric in zip(curves, self._metrics, strict=True)]
+            worst = int(np.argmax(significance))
             if significance[worst] <= self.options.threshold:
                 break
-            divisor, flags = floored(divisor * (1 + slopes[worst] * templates[worst]))
-            beta[worst] += slopes[worst]
+            divisor, flags = floored(divisor * (1 + curves[worst] @ self._powers(worst)))
+            beta[worst] += curves[worst][0]
         else:
             flags |= Flag.NOT_CONVERGED
         return Correction(divisor, np.zeros_like(divisor), active=beta != 0, beta=beta, flags=flags)
+
+    def _powers(self, position: int) -> Floats:
+        """A template, then its higher powers less their mean and their line, so that β stays the slope."""
+        footprint, template = self.context.footprint, self.context.templates[position]
+        if self._orders[position] == 1:
+            return template[None]
+        # The Dark Energy Survey masks the extremes, where a polynomial runs away. Here they stop bending.
+        held = template.clip(*np.quantile(template, [TAIL, 1 - TAIL]))
+        powers = footprint.centre(np.vander(held, self._orders[position] + 1, increasing=True).T[2:])
+        slopes = powers @ (footprint.weights * template) / footprint.mean(template**2)
+        return np.vstack([template, powers - np.outer(slopes, template)])
 
     def _trends(self, density: Floats) -> Floats:
         return self._bin_means @ density / self.context.footprint.mean(density) - 1
@@ -83,10 +116,15 @@ def _equal_area_bins(template: Floats, weights: Floats, bins: int) -> Integers:
     return np.unique(index, return_inverse=True)[1][level]
 
 
-def _slope_weights(covariance: Floats, centres: Floats) -> Floats:
-    """What gives a trend's generalised least-squares slope, for one covariance or a stack."""
-    weights = np.linalg.pinv(covariance, hermitian=True) @ centres
-    return weights / (weights @ centres)[..., None]
+def _spans(lengths: list[int]) -> list[slice]:
+    return [slice(end - length, end) for end, length in zip(np.cumsum(lengths), lengths, strict=True)]
+
+
+def _fit_weights(covariance: Floats, design: Floats) -> Floats:
+    """What gives a trend's generalised least-squares coefficients, for one covariance or a stack."""
+    weights = np.swapaxes(np.linalg.pinv(covariance, hermitian=True) @ design, -1, -2)
+    normal = weights @ design
+    return weights / normal if design.shape[1] == 1 else np.linalg.pinv(normal, hermitian=True) @ weights
 
 
 METHOD = Isd
