@@ -1,117 +1,147 @@
-"""Make density and redshift-fluctuation maps from a galaxy catalogue."""
+"""Make density and redshift-fluctuation maps from catalogues of galaxies and random points."""
 
 import argparse
-import math
+import re
 from pathlib import Path
+from typing import Any
 
-from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
 
 _FRAMES = ("equatorial", "galactic", "ecliptic")
-_MASK_SETTINGS = ("column", "hdu", "ordering", "frame", "nside", "pixel_column", "above")
+_MANY: dict[str, Any] = {"action": "append", "default": []}
+_FILES: dict[str, Any] = {"type": Path, "nargs": "+"}
+_BITS: dict[str, Any] = {"type": int, "nargs": "+", "action": "extend", "metavar": "BIT"}
+_TEMPLATE = re.compile(r"([^=<>!(]*)=(?!=)(.*)", re.DOTALL)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("catalogue", type=Path, help="a FITS, CSV, text, Parquet, HDF5 or NumPy table")
+    parser.add_argument(
+        "catalogue",
+        **_FILES,
+        help="FITS, CSV, text, Parquet, HDF5, VOTable or NumPy tables, or their folders",
+    )
     parser.add_argument("-o", "--output", type=Path, required=True, metavar="MAPS.fits")
     parser.add_argument("--nside", type=int, default=64, help="of the maps (default: %(default)s)")
     parser.add_argument(
         "--shell",
         type=float,
         nargs=2,
-        action="append",
-        default=[],
+        **_MANY,
         metavar=("Z", "SIGMA"),
         help="a Gaussian redshift shell; repeat for several (default: all galaxies alike)",
     )
+    for flag, whose in (("--template", "randoms, or else the galaxies"), ("--galaxy-template", "galaxies")):
+        parser.add_argument(
+            flag,
+            **_MANY,
+            metavar="[NAME=]FORMULA",
+            help=f"also map its mean over the {whose}; repeat for several",
+        )
     parser.add_argument(
-        "--cut",
-        action="append",
-        default=[],
-        metavar="CONDITION",
-        help="such as 'r < 21', '0.1 < z <= 0.3' or 'survey == 2MRS'; repeat for several",
-    )
-    parser.add_argument(
-        "--weight", action="append", default=[], metavar="COLUMN", help="several are multiplied"
-    )
-    parser.add_argument(
-        "--template",
-        action="append",
-        default=[],
-        metavar="[NAME=]COLUMN",
-        help="also map the mean of this column; repeat for several",
+        "--regions", metavar="FORMULA", help="also map these labels of the randoms, or else of the galaxies"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
 
-    columns = parser.add_argument_group(
+    galaxies = parser.add_argument_group(
         "the catalogue", "Give a column by name; in a text file also by number, from 1."
     )
-    columns.add_argument("--ra", metavar="COLUMN", help="right ascension or longitude (default: by name)")
-    columns.add_argument("--dec", metavar="COLUMN", help="declination or latitude (default: by name)")
-    columns.add_argument("--redshift", metavar="COLUMN", help="(default: by name, if there is a shell)")
-    columns.add_argument(
-        "--units", choices=("deg", "rad", "hours"), help="hours: RA in hours, Dec in degrees"
-    )
-    columns.add_argument(
-        "--frame", choices=_FRAMES, help="(default: from the columns' names, else equatorial)"
-    )
-    columns.add_argument("--hdu", help="the FITS extension, or the HDF5 group or dataset")
+    _add_table(galaxies, "--")
+    galaxies.add_argument("--redshift", metavar="COLUMN", help="(default: by name, if there is a shell)")
 
-    footprint = parser.add_argument_group("the footprint", "The density contrast and estimator II need one.")
-    either = footprint.add_mutually_exclusive_group()
+    randoms = parser.add_argument_group("random points", "They give the footprint, and have their own cuts.")
+    randoms.add_argument("--randoms", **_FILES, action="extend", metavar="FILE")
+    randoms.add_argument(
+        "--randoms-density", type=float, metavar="PER_DEG2", help="of all files together (default: estimated)"
+    )
+    _add_table(randoms, "--randoms-")
+    _add_mask(parser.add_argument_group("the mask", "The density contrast needs a mask, or randoms."))
+
+
+def _add_table(group: Any, prefix: str) -> None:
+    group.add_argument(
+        f"{prefix}cut",
+        **_MANY,
+        metavar="CONDITION",
+        help="such as '0.1 < z <= 0.3', 'MASKBITS & 2 == 0' or 'survey == 2MRS'; repeat for several",
+    )
+    group.add_argument(
+        f"{prefix}weight", **_MANY, metavar="FORMULA", help="or a column; several are multiplied"
+    )
+    group.add_argument(
+        f"{prefix}ra", metavar="COLUMN", help="right ascension or longitude (default: by name)"
+    )
+    group.add_argument(f"{prefix}dec", metavar="COLUMN", help="declination or latitude (default: by name)")
+    group.add_argument(f"{prefix}units", choices=("deg", "rad", "hours"), help="hours: for RA only")
+    group.add_argument(f"{prefix}frame", choices=_FRAMES, help="(default: by the names, else equatorial)")
+    group.add_argument(f"{prefix}hdu", metavar="HDU", help="the FITS extension, or the HDF5 group or dataset")
+    group.add_argument(f"{prefix}ignore", **_MANY, metavar="COLUMN", help="one that only some files have")
+
+
+def _add_mask(group: Any) -> None:
+    either = group.add_mutually_exclusive_group()
     either.add_argument(
-        "--mask", type=Path, metavar="FILE", help="the observed share of each pixel, at any Nside"
+        "--mask", type=Path, metavar="FILE", help="coverage at any Nside, a MOC or a bit mask"
     )
     either.add_argument("--full-sky", action="store_true", help="the whole sky was observed")
-    footprint.add_argument("--mask-column", metavar="COLUMN")
-    footprint.add_argument("--mask-hdu", metavar="HDU")
-    footprint.add_argument("--mask-ordering", type=str.lower, choices=("ring", "nested"))
-    footprint.add_argument("--mask-frame", choices=_FRAMES)
-    footprint.add_argument(
-        "--mask-nside", type=int, metavar="NSIDE", help="for a list of pixels that lacks it"
-    )
-    footprint.add_argument("--mask-pixel-column", metavar="COLUMN")
-    footprint.add_argument(
-        "--mask-above", type=float, metavar="VALUE", help="keep the pixels above this, whole"
-    )
+    group.add_argument("--mask-column", metavar="COLUMN")
+    group.add_argument("--mask-hdu", metavar="HDU")
+    group.add_argument("--mask-ordering", type=str.lower, choices=("ring", "nested"))
+    group.add_argument("--mask-frame", choices=_FRAMES)
+    group.add_argument("--mask-nside", type=int, metavar="NSIDE", help="for a list of pixels that lacks it")
+    group.add_argument("--mask-pixel-column", metavar="COLUMN")
+    group.add_argument("--mask-unobserved", type=float, action="append", metavar="VALUE")
+    group.add_argument("--mask-above", type=float, metavar="VALUE", help="keep the pixels above this, whole")
+    group.add_argument("--mask-bits", **_BITS, help="any of these means observed")
+    group.add_argument("--mask-veto-bits", **_BITS, help="any of these means not observed")
 
 
 def main(args: argparse.Namespace) -> int:
     from hybrid_mpi.config.sources import CatalogueSource, MapSource
     from hybrid_mpi.files.catalogues.binning import Shell
-    from hybrid_mpi.files.catalogues.mapmaking import check_request, make_maps
-    from hybrid_mpi.files.catalogues.output import check_output, write_maps
+    from hybrid_mpi.files.catalogues.request import MapRequest
+    from hybrid_mpi.workflows.maps import maps
 
-    settings = {name: getattr(args, name) for name in CatalogueSource.model_fields if name != "path"}
-    source = CatalogueSource(path=args.catalogue, **settings)
-    mask_settings = _mask_settings(args)
-    mask = MapSource.model_validate({"path": args.mask, **mask_settings}) if args.mask else None
-    shells = [Shell(centre, width) for centre, width in args.shell]
-    templates = {text.partition("=")[0]: text.partition("=")[2] or text for text in args.template}
-
-    check_request(args.nside, shells, templates)
-    check_output(
-        args.output,
+    if args.randoms_density is not None and not args.randoms:
+        raise InputError("--randoms-density needs --randoms.")
+    request = MapRequest(
+        catalogue=_source(CatalogueSource, args, "", args.catalogue),
         nside=args.nside,
-        shells=max(1, len(shells)),
-        templates=len(templates),
-        inputs=[source.path, *([mask.path] if mask else [])],
-        overwrite=args.overwrite,
+        shells=[Shell(centre, width) for centre, width in args.shell],
+        mask=_source(MapSource, args, "mask_", args.mask),
+        full_sky=args.full_sky,
+        randoms=_source(CatalogueSource, args, "randoms_", args.randoms),
+        randoms_density=args.randoms_density,
+        templates=_by_name(args.template),
+        galaxy_templates=_by_name(args.galaxy_template),
+        regions=args.regions,
     )
-    maps = make_maps(
-        source, nside=args.nside, shells=shells, mask=mask, full_sky=args.full_sky, templates=templates
-    )
-    extensions = write_maps(maps, args.output, overwrite=args.overwrite)
-    print(*maps.notes, f"Wrote {args.output}: Nside {args.nside}, RING, {maps.frame}", *extensions, sep="\n")
-    for warning in maps.warnings:
-        Console().warn(warning)
+    maps(request, args.output, overwrite=args.overwrite)
     return 0
 
 
-def _mask_settings(args: argparse.Namespace) -> dict[str, object]:
-    given = {name: value for name in _MASK_SETTINGS if (value := getattr(args, f"mask_{name}")) is not None}
-    if given and args.mask is None:
-        raise InputError(f"--mask-{next(iter(given)).replace('_', '-')} needs --mask.")
-    if given.get("nside", 1) < 1 or not math.isfinite(given.get("above", 0)):
-        raise InputError("--mask-nside must be positive, and --mask-above finite.")
-    return given
+def _source(model: Any, args: argparse.Namespace, prefix: str, path: Any) -> Any:
+    """The `model` from the options that start with `prefix`; None without a `path`."""
+    from pydantic import ValidationError
+
+    def flag(name: object) -> str:
+        return f"--{prefix}{name}".replace("_", "-").removesuffix("-path")
+
+    given = {
+        name: x for name in model.model_fields if (x := getattr(args, prefix + name, None)) not in (None, [])
+    }
+    if given and path is None:
+        raise InputError(f"{flag(next(iter(given)))} needs {flag('path')}.")
+    try:
+        return model.model_validate(given | {"path": path}) if path else None
+    except ValidationError as error:
+        fault = error.errors()[0]
+        raise InputError(f"{flag(fault['loc'][0])}: {fault['msg'].removeprefix('Value error, ')}.") from None
+
+
+def _by_name(texts: list[str]) -> dict[str, str]:
+    named: dict[str, str] = {}
+    for text in texts:
+        name, formula = (match[1].strip(), match[2]) if (match := _TEMPLATE.fullmatch(text)) else (text, text)
+        if named.setdefault(name, formula or text) != (formula or text):
+            raise InputError(f"--template: the name {name!r} is given twice. Choose another for one.")
+    return named

@@ -16,6 +16,8 @@ class Sample(Frozen):
     mean_count_error: float = Field(0.0, ge=0)
     catalogue: CatalogueSource | None = None
     """Each of its rows gets a weight."""
+    randoms: CatalogueSource | None = None
+    """Likewise, for the random points that go with it."""
 
     @model_validator(mode="after")
     def _error_needs_a_value(self) -> Self:

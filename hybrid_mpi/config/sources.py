@@ -1,22 +1,25 @@
 """Where an input lies, and what its file does not say about itself."""
 
-import os
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import (
+    BeforeValidator,
     ConfigDict,
     Field,
+    SerializerFunctionWrapHandler,
     StrictInt,
     StrictStr,
     ValidationInfo,
     field_serializer,
     field_validator,
+    model_serializer,
     model_validator,
 )
 
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.config.in_memory import InMemory
+from hybrid_mpi.config.paths import anchored, matching_files
 
 Frame = Literal["equatorial", "galactic", "ecliptic"]
 Ordering = Literal["ring", "nested"]
@@ -33,6 +36,11 @@ FRAME_SPELLINGS: dict[str, Frame] = {
 }
 ORDERING_SPELLINGS: dict[str, Ordering] = {"ring": "ring", "nested": "nested", "nest": "nested"}
 ARRAY = Path("<array>")  # what messages call a source that has no file
+FORMULA = Path("<formula>")
+
+ONE_OR_MORE = BeforeValidator(lambda value: [value] if isinstance(value, str | int | Path) else value)
+Bits = Annotated[tuple[Annotated[StrictInt, Field(ge=0, le=4095)], ...], ONE_OR_MORE, Field(min_length=1)]
+Words = Annotated[tuple[StrictStr, ...], ONE_OR_MORE]
 
 
 class FileSource(Frozen):
@@ -50,13 +58,7 @@ class FileSource(Frozen):
     @field_validator("path")
     @classmethod
     def _anchor(cls, path: Path, info: ValidationInfo) -> Path:
-        if "\0" in str(path) or not path.parts:
-            raise ValueError("is not the name of a file")
-        if path == ARRAY:
-            return path
-        path = Path(os.path.expanduser(path))
-        folder = (info.context or {}).get("folder")
-        return path if folder is None else Path(folder).absolute() / path
+        return path if path in (ARRAY, FORMULA) else anchored(path, (info.context or {}).get("folder"))
 
 
 class ColumnSource(FileSource):
@@ -100,8 +102,16 @@ class MapSource(ColumnSource):
     """The value, or values, that mark unobserved pixels, besides NaN and UNSEEN."""
     above: float | None = None
     """For a mask that holds hits or flags: pixels above this value are whole, and the rest unobserved."""
+    bits: Bits | None = None
+    """For a bit mask: a pixel is observed if it has any of these bits, counted from 0."""
+    veto_bits: Bits | None = None
+    """For a bit mask: a pixel is not observed if it has any of these."""
     absent: Literal["unobserved", "empty"] | None = None
     """For counts: whether the pixels without a value were not observed, or hold no galaxy."""
+
+    @property
+    def has_bits(self) -> bool:
+        return bool(self.bits or self.veto_bits)
 
     @field_validator("ordering", "frame", mode="before")
     @classmethod
@@ -111,7 +121,38 @@ class MapSource(ColumnSource):
 
 
 class TemplateSource(MapSource):
-    """An entry of a [templates] table."""
+    """An entry of a [templates] table: one template, or those of a folder, a pattern or `columns`."""
+
+    formula: StrictStr | None = None
+    """Over the other templates; or, with a `path` or an array, over its columns."""
+    columns: Words | None = None
+    """A template for each of these columns. * stands for any letters."""
+    exclude: Words | None = None
+    """Names or patterns to leave out of a set."""
+    prefix: StrictStr | None = None
+    """Put in front of the names of a set."""
+    use: bool | None = None
+    """False keeps it out of the analysis, so that it serves formulas only."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_formula(cls, value: Any) -> Any:
+        if isinstance(value, dict) and "formula" in value and not {"path", "array"} & set(value):
+            if unused := [key for key in value if key in MapSource.model_fields or key == "columns"]:
+                raise ValueError(f"has a formula and no path, so {unused[0]} means nothing; remove it")
+            return value | {"path": FORMULA}
+        return value
+
+    @model_validator(mode="after")
+    def _one_choice_of_values(self) -> Self:
+        given = [key for key in ("column", "columns", "formula") if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise ValueError(f"has both {given[0]} and {given[1]}; keep one")
+        return self
+
+    @model_serializer(mode="wrap")
+    def _without_stand_in(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {key: value for key, value in serialise(self).items() if key != "path" or self.path != FORMULA}
 
 
 class SpectrumSource(ColumnSource):
@@ -134,15 +175,35 @@ class SpectrumSource(ColumnSource):
         return value.lower() if isinstance(value, str) else value
 
 
-class CatalogueSource(FileSource):
-    """A table of galaxies. Columns left out are found by their customary names."""
+class CatalogueSource(Frozen):
+    """Galaxies or random points. Columns left out are found by their customary names."""
 
+    path: Annotated[tuple[Path, ...], ONE_OR_MORE, Field(min_length=1)]
+    """Files or folders. A pattern stands for the files that match it."""
+    hdu: StrictStr | StrictInt | None = None
     ra: StrictStr | StrictInt | None = None
     dec: StrictStr | StrictInt | None = None
     redshift: StrictStr | StrictInt | None = None
     units: AngleUnits | None = None
     frame: Frame | None = None
-    weight: tuple[StrictStr | StrictInt, ...] = ()
-    """Columns whose product is a galaxy's weight."""
-    cut: tuple[str, ...] = ()
-    """Conditions such as "r < 21", "0.1 < z <= 0.3" or "survey == 2MRS", all of which a row must meet."""
+    weight: Annotated[tuple[StrictStr | StrictInt, ...], ONE_OR_MORE] = ()
+    """Columns or formulas whose product is a row's weight."""
+    cut: Words = ()
+    """Conditions such as "r < 21" or "MASKBITS & 2 == 0", all of which a row must meet."""
+    ignore: Words | None = None
+    """Columns that only some of the files have."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_bare_paths(cls, value: Any) -> Any:
+        return {"path": value} if isinstance(value, str | Path | list | tuple) else value
+
+    @field_validator("path")
+    @classmethod
+    def _anchor(cls, paths: tuple[Path, ...], info: ValidationInfo) -> tuple[Path, ...]:
+        folder = (info.context or {}).get("folder")
+        return tuple(file for path in paths for file in matching_files(anchored(path, folder)))
+
+    @field_serializer("path")
+    def _lone_path_bare(self, paths: tuple[Path, ...]) -> str | list[str]:
+        return str(paths[0]) if len(paths) == 1 else list(map(str, paths))

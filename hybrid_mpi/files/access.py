@@ -1,6 +1,7 @@
 """Files as bytes: opening, recognising and hashing them, and naming them in faults."""
 
 import bz2
+import codecs
 import gzip
 import hashlib
 import lzma
@@ -10,8 +11,10 @@ from pathlib import Path
 from typing import IO, Literal, cast
 
 from hybrid_mpi.common.errors import InputError, suggest
+from hybrid_mpi.config.paths import is_pattern
+from hybrid_mpi.files.members import parquet_parts
 
-Format = Literal["fits", "npy", "npz", "parquet", "hdf5", "text"]
+Format = Literal["fits", "npy", "npz", "parquet", "hdf5", "xml", "text"]
 
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 _MAGIC: dict[bytes, Format] = {
@@ -25,7 +28,6 @@ _NOT_DATA = {
     (b"version https://git-lfs",): "is a Git LFS pointer, not the data. Fetch the data with `git lfs pull`.",
     (b"/annex/objects/",): "is a git-annex pointer, not the data. Fetch the data with `git annex get`.",
     (b"<!doctype html", b"<html"): "is a web page, not the data. Download the raw file.",
-    (b"<?xml", b"<votable"): "is XML, which is not read. Save the table as FITS or CSV.",
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
         "is a Python pickle, which is never loaded because it can run code. Save it as FITS or plain .npy."
     ),
@@ -40,7 +42,7 @@ def option(key: str, name: str) -> str:
 
 
 @contextmanager
-def reading(key: str, path: Path) -> Iterator[None]:
+def reading(key: str, path: Path | str) -> Iterator[None]:
     """Put the config key and the file in front of every fault raised inside."""
     prefix = f"{key}: {path}" if key else str(path)
     try:
@@ -99,7 +101,30 @@ def file_format(path: Path) -> Format:
                 raise InputError(f"is a compressed {name} file. Decompress it first.")
             return name
     # HDF5 allows a block of other data in front.
-    return "hdf5" if any(head.startswith(_HDF5_MAGIC, start) for start in (512, 1024, 2048)) else "text"
+    if any(head.startswith(_HDF5_MAGIC, start) for start in (512, 1024, 2048)):
+        return "hdf5"
+    return "xml" if text_head(path).lower().startswith(("<?xml", "<votable", "<!--", "<!doctype")) else "text"
+
+
+def text_encoding(path: Path) -> str:
+    with open_bytes(path) as stream:
+        head = stream.read(2**16)
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def text_head(path: Path, size: int = 2**16) -> str:
+    """The text in the first `size` bytes, from its first visible character."""
+    with open_bytes(path) as stream:
+        text = stream.read(size).decode(text_encoding(path), "replace")
+    return text.replace("\r", "\n").lstrip("\ufeff \t\n").rstrip("\x1a")
 
 
 def _require_file(path: Path) -> None:
@@ -110,11 +135,16 @@ def _require_file(path: Path) -> None:
     if not path.exists():
         siblings = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
         hint = suggest(path.name, siblings)
+        if is_pattern(path):
+            raise InputError("matches no file.")
         raise InputError("does not exist." + (f" {hint}" if hint.startswith("Did") else ""))
     if not path.is_file():
         raise InputError("is a pipe or a device. Save the data to a file first.")
 
 
 def sha256(path: Path) -> str:
+    if path.is_dir():
+        parts = [(part.parent.relative_to(path).as_posix(), sha256(part)) for part in parquet_parts(path)]
+        return hashlib.sha256(repr(sorted(parts)).encode()).hexdigest()
     with decoding(), path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()

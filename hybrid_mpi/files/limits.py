@@ -12,6 +12,12 @@ MAX_LINE_CHARACTERS = 2**21
 MAX_BLOCK_BYTES = 2**32  # what must be held at once: a FITS row, or the mask's sub-pixels
 MAX_CATALOGUE_ROWS = 10**10
 MAX_CATALOGUE_MAP_BYTES = 2**34  # the sums for all shells and templates
+MAX_MOC_CELLS = 2**26
+MAX_TEXT_MOC_BYTES = 2**27
+MAX_VOTABLE_BYTES = 2**29  # it is held whole
+MAX_FORMULA_CHARACTERS = 2000
+MAX_FORMULA_DEPTH = 64
+MAX_REGIONS = 32
 
 CHUNK_VALUES = 2**20
 CHUNK_BYTES = 2**25

@@ -4,20 +4,24 @@ from pathlib import Path
 
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.sources import ColumnSource
-from hybrid_mpi.files.access import decoding, file_format, option, sha256
+from hybrid_mpi.files.access import decoding, file_format, open_bytes, option, sha256, text_head
 from hybrid_mpi.files.formats.arrays import ColumnTable, NpyTable, open_npz
 from hybrid_mpi.files.formats.base import Table
+from hybrid_mpi.files.formats.moc import moc_from_text, starts_like_moc
 from hybrid_mpi.files.formats.text import TextTable
-from hybrid_mpi.files.limits import MAX_FILE_NSIDE
+from hybrid_mpi.files.limits import MAX_FILE_NSIDE, MAX_TEXT_MOC_BYTES
+from hybrid_mpi.files.members import parquet_parts
 
 
 def open_table(path: Path, *, hdu: str | int | None = None, key: str = "") -> Table:
-    """Open a FITS, HealSparse, text, NumPy, Parquet or HDF5 file, reading only its header.
+    """Open a file of any format, or a Parquet folder, reading only its header where the format allows.
 
-    Faults give the cause alone: use `files.reading` to add the file's name.
+    Faults give the cause alone: use `files.access.reading` to add the file's name.
     """
     setting = option(key, "hdu")
     with decoding():
+        if path.is_dir():
+            return _open_folder(path)
         # The libraries are slow to import, so each is loaded for its own files only.
         match file_format(path):
             case "fits":
@@ -30,12 +34,16 @@ def open_table(path: Path, *, hdu: str | int | None = None, key: str = "") -> Ta
                 from hybrid_mpi.files.formats.hdf5 import open_hdf5
 
                 return open_hdf5(path, hdu, setting)
+            case "xml":
+                from hybrid_mpi.files.formats.votable import open_votable
+
+                return open_votable(path, hdu, setting)
             case "npz":
                 return open_npz(path, hdu, setting)
             case "npy":
                 return NpyTable(path)
             case "text":
-                return TextTable(path)
+                return _open_text(path)
 
 
 def open_source(source: ColumnSource, key: str) -> Table:
@@ -56,6 +64,27 @@ def check_nside(nside: int) -> None:
         raise InputError(f"has Nside {nside}, which is not a power of 2.")
 
 
+def _open_folder(path: Path) -> Table:
+    if (path / "_coverage.parquet").exists():
+        from hybrid_mpi.files.formats.sparse import HealSparseTable
+
+        return HealSparseTable(path, {})
+    if not (parts := parquet_parts(path)):
+        raise InputError("is a folder, not a file.")
+    from hybrid_mpi.files.formats.parquet import ParquetFolder
+
+    return ParquetFolder(path, parts)
+
+
+def _open_text(path: Path) -> Table:
+    if not starts_like_moc(text_head(path)):
+        return TextTable(path)
+    with open_bytes(path) as stream:
+        if len(stream.read(MAX_TEXT_MOC_BYTES + 1)) > MAX_TEXT_MOC_BYTES:
+            raise InputError(f"is past the limit of {MAX_TEXT_MOC_BYTES:,} bytes for a text MOC. Use FITS.")
+    return moc_from_text(text_head(path, MAX_TEXT_MOC_BYTES))
+
+
 def _open_fits(path: Path, hdu: str | int | None, setting: str) -> Table:
     from hybrid_mpi.files.formats.fits import open_fits
     from hybrid_mpi.files.formats.fits_extensions import extensions
@@ -69,5 +98,7 @@ def _open_fits(path: Path, hdu: str | int | None, setting: str) -> Table:
     if found[0].keywords.get("PIXTYPE") == "HEALSPARSE":
         from hybrid_mpi.files.formats.sparse import HealSparseTable
 
-        return HealSparseTable(path, found)
+        if len(found) < 2:
+            raise InputError("is truncated: it has a HealSparse coverage map but no values.")
+        return HealSparseTable(path, found[0].keywords | found[1].keywords)
     return open_fits(found, path, hdu, setting)

@@ -1,29 +1,31 @@
-"""A weight for each row of a catalogue, written a chunk at a time."""
+"""Weights for the rows of a sample's galaxies and randoms, and what the summary says of them."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import healpy as hp
 import numpy as np
-from astropy.io import fits
 
 from hybrid_mpi.analysis.observed.maps import CorrectedMaps
-from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.sample import Sample
 from hybrid_mpi.config.settings import SkySettings
-from hybrid_mpi.config.sources import CatalogueSource, MapSource
-from hybrid_mpi.files.catalogues.reader import Catalogue
-from hybrid_mpi.files.formats.fits_extensions import BLOCK
-from hybrid_mpi.files.maps.grid import shift
-from hybrid_mpi.files.maps.layers import MASK, read_mask
+from hybrid_mpi.config.sources import CatalogueSource
+from hybrid_mpi.files.access import reading
+from hybrid_mpi.files.catalogues.cautions import unshared_cuts
+from hybrid_mpi.files.catalogues.reader import Catalogue, catalogue_files
+from hybrid_mpi.files.catalogues.sieve import Sieve
+from hybrid_mpi.files.maps.layers import COUNTS, MASK
 from hybrid_mpi.files.maps.reader import MapFile
-from hybrid_mpi.products.map_files import CREATOR
+from hybrid_mpi.files.tables import open_source
+from hybrid_mpi.products.row_files import names_for, row_file
+from hybrid_mpi.products.row_weights import TOTAL, RowWeights
 
-GALAXY_WEIGHTS = "galaxy_weights.fits"
-KEY = "clean.catalogue"
-_ROW = np.dtype([("PIXEL", ">i8"), ("WEIGHT", ">f8"), ("WEIGHT_SMOOTH", ">f8")])
+GALAXIES, RANDOMS = "clean.catalogue", "clean.randoms"
+_BASE_NAMES = {GALAXIES: "galaxy_weights", RANDOMS: "random_weights"}
+_NOTABLE_MISMATCH, _LARGE_WEIGHT = 0.02, 10.0
 
 
 @dataclass(frozen=True)
@@ -35,83 +37,140 @@ class Weighted:
     warnings: list[str] = field(default_factory=list)
 
 
+def _sources(sample: Sample) -> dict[str, CatalogueSource]:
+    return {key: x for key, x in ((GALAXIES, sample.catalogue), (RANDOMS, sample.randoms)) if x}
+
+
 def weight_files(sample: Sample) -> list[str]:
-    return [GALAXY_WEIGHTS] if sample.catalogue else []
+    sources = _sources(sample).items()
+    return [name for key, x in sources for name in names_for(_BASE_NAMES[key], catalogue_files(x, key))]
 
 
 def check_catalogues(sample: Sample) -> None:
     """Raise the faults that show without reading the rows."""
-    if sample.catalogue:
-        Catalogue(sample.catalogue, key=KEY)
+    faults: list[str] = []
+    for key, source in _sources(sample).items():
+        attempt(faults, partial(Catalogue, source, key=key))
+    if faults:
+        raise InputError(*faults)
 
 
 def write_weights(
     folder: Path, sample: Sample, maps: CorrectedMaps, frame: Any, sky: SkySettings
 ) -> Weighted:
     """Write `weight_files` into `folder`."""
-    if not sample.catalogue:
-        return Weighted()
-    return Weighted({}, *_write(folder / GALAXY_WEIGHTS, sample.catalogue, maps, frame, sky.mask))
+    entry: dict[str, Any] = {"use": TOTAL if sample.catalogue else "WEIGHT_SMOOTH", "map": _of_map(maps)}
+    told = Weighted({"weights": entry})
+    catalogues = {key: Catalogue(source, key=key) for key, source in _sources(sample).items()}
+    if not catalogues:
+        return told
+    nside, header = maps.footprint.nside, {}
+    mask = MapFile({MASK: sky.mask}, nside=nside) if sky.mask else None
+    # A rotated mask leaves only whole pixels, which the footprint has.
+    sieve = Sieve(mask if mask and mask.frame in (None, frame) else None, nside, frame)
+    if sky.counts:
+        with reading(COUNTS, sky.counts.path):
+            header = open_source(sky.counts, COUNTS).header
+    for key, catalogue in catalogues.items():
+        weights = RowWeights(catalogue, maps, sieve, header, randoms=key == RANDOMS)
+        files = _write(folder, catalogue, weights, nside)
+        entry["randoms" if key == RANDOMS else "galaxies"] = _account(catalogue, weights, files, told)
+        if key == GALAXIES:
+            told.warnings.extend(f"{key}: {text}" for text in _galaxy_warnings(weights, maps))
+            told.notes.extend(f"{key}: {text}" for text in _galaxy_notes(weights))
+    if len(catalogues) == 2:
+        told.warnings.extend(unshared_cuts(*catalogues.values()))
+    elif sky.mask is None and maps.footprint.coverage.min() < 1:
+        told.notes.append(
+            f"{next(iter(catalogues))}: without {MASK}, rows in the masked part of a partly covered pixel "
+            "get a weight too."
+        )
+    return told
 
 
-def _write(
-    path: Path, source: CatalogueSource, maps: CorrectedMaps, frame: Any, mask: MapSource | None
-) -> tuple[list[str], list[str]]:
-    """Row for row, with NaN for a galaxy that is cut or off the footprint. Gives notes and warnings."""
-    catalogue, footprint = Catalogue(source, key=KEY), maps.footprint
-    header = fits.BinTableHDU(np.zeros(0, _ROW), name="WEIGHTS").header
-    header.update(CREATOR=CREATOR, PIXNSIDE=(footprint.nside, "PIXEL is RING, or -1 for a dropped row"))
-    kept = inside = in_empty = 0
-    with path.open("wb") as stream:
-        stream.write(fits.PrimaryHDU().header.tostring().encode())
-        start = stream.tell()
-        stream.write(header.tostring().encode())
-        for pixels, unmasked in _locate(catalogue, footprint.nside, frame, mask):
-            slots = np.minimum(np.searchsorted(footprint.pixels, pixels), footprint.size - 1)
-            found = unmasked & (footprint.pixels[slots] == pixels)
-            rows = np.empty(len(pixels), _ROW)
-            rows["PIXEL"] = pixels
-            rows["WEIGHT"] = np.where(found, maps.weights[slots], np.nan)
-            rows["WEIGHT_SMOOTH"] = np.where(found, maps.smooth_weights[slots], np.nan)
-            stream.write(rows.tobytes())
-            kept, inside = kept + int((pixels >= 0).sum()), inside + int(found.sum())
-            in_empty += int((found & np.isnan(rows["WEIGHT"])).sum())
-        stream.write(bytes(-stream.tell() % BLOCK))
-        header["NAXIS2"] = catalogue.rows
-        stream.seek(start)
-        stream.write(header.tostring().encode())
-    if not inside:
-        raise InputError(f"{KEY}: {source.path}: no galaxy lies on the footprint. Check its frame and units.")
-    warnings = [f"{KEY}: {text}" for text in catalogue.warnings]
-    if inside < kept / 2:
-        warnings.append(f"{KEY}: most galaxies lie off the footprint and get no weight. Check the frame.")
-    if in_empty:
+def _span(values: Sequence[float] | np.ndarray) -> list[float] | None:
+    finite = np.asarray(values)[np.isfinite(values)]
+    return [float(finite.min()), float(finite.max())] if len(finite) else None
+
+
+def _of_map(maps: CorrectedMaps) -> dict[str, Any]:
+    return {
+        "range": {"WEIGHT": _span(maps.weights), "WEIGHT_SMOOTH": _span(maps.smooth_weights)},
+        "empty": int(maps.empty.sum()),
+        "negative": int((maps.weights < 0).sum()),
+    }
+
+
+def _write(folder: Path, catalogue: Catalogue, weights: RowWeights, nside: int) -> dict[str, str]:
+    """Gives each file's name, with the path of the file that it matches."""
+    paths = [part.path for part in catalogue.parts]
+    files = dict(zip(names_for(_BASE_NAMES[catalogue.key], paths), map(str, paths), strict=True))
+    chunks = catalogue.chunks()
+    points = next(chunks, None)
+    for at, (name, path) in enumerate(files.items()):
+        cards = {"PIXNSIDE": (nside, "PIXEL is RING, or -1 for a dropped row"), "SOURCE": ascii(path)[1:-1]}
+        with row_file(folder / name, weights.columns, cards) as append:
+            while points and points.file == at:
+                append(weights(points))
+                points = next(chunks, None)
+    return files
+
+
+def _account(
+    catalogue: Catalogue, weights: RowWeights, files: dict[str, str], told: Weighted
+) -> dict[str, Any]:
+    key, weighted = catalogue.key, weights.tally["weighted"]
+    if not weighted:
+        raise InputError(
+            f"{key}: {catalogue.label}: no {catalogue.noun} lies on the footprint. Check its frame and units."
+        )
+    ranges = {name: _span(ends) for name, ends in weights.ranges.items()}
+    spans = ", ".join(f"{name} {ends[0]:.3g} to {ends[1]:.3g}" for name, ends in ranges.items() if ends)
+    told.notes.append(
+        f"{key}: {'; '.join(catalogue.notes)}; {weighted:,} on the footprint get a weight: {spans}."
+    )
+    told.warnings.extend(f"{key}: {text}" for text in catalogue.warnings)
+    if weighted < weights.tally["kept"] / 2:
+        told.warnings.append(f"{key}: most rows lie off the footprint and get no weight. Check the frame.")
+    counts = {"rows": catalogue.rows, "weighted": weighted}
+    return {"files": files, **counts, "range": ranges} | (
+        {"negative": weights.tally["negative"]} if key == GALAXIES else {}
+    )
+
+
+def _galaxy_notes(weights: RowWeights) -> list[str]:
+    notes = [
+        f"for pair counts use {TOTAL}, of galaxies and randoms alike. It is a row's own weight times "
+        "WEIGHT_SHELL, and for a galaxy times WEIGHT_SMOOTH; it is 0 for a row that is left out."
+    ]
+    if tail := weights.tally["in_tail"]:
+        notes.append(f"{tail:,} galaxies have no WEIGHT: their pixels hold only the shell's far tail.")
+    return notes
+
+
+def _galaxy_warnings(weights: RowWeights, maps: CorrectedMaps) -> list[str]:
+    tally, warnings = weights.tally, []
+    observed = (maps.counts + maps.additive) * maps.multiplicative
+    if weights.lacks_redshift:
         warnings.append(
-            f"{KEY}: {in_empty:,} galaxies lie in pixels that the map has as empty, and have no WEIGHT. "
-            f"If they are not in this sample, remove them with {KEY}.cut."
+            "the map is of a Gaussian shell, but no column is clearly the redshift, so WEIGHT_SHELL and "
+            f"{TOTAL} are NaN. Set {GALAXIES}.redshift."
         )
-    notes = [f"{KEY}: {'; '.join(catalogue.notes)}; {inside:,} on the footprint get a weight."]
-    if mask is None and footprint.coverage.min() < 1:
-        notes.append(
-            f"{KEY}: without {MASK}, galaxies in the masked part of a partly covered pixel get a weight too."
+    elif np.abs(weights.summed - observed).sum() > _NOTABLE_MISMATCH * observed.sum():
+        warnings.append(
+            f"its rows do not add up to the map: their weights sum to {weights.summed.sum():,.0f} against "
+            f"{observed.sum():,.0f}, and {tally['in_empty']:,} lie in pixels that the map has as empty. "
+            f"Give it the files, `cut` and `weight` that made the map, and {MASK} its mask."
         )
-    return notes, warnings
-
-
-def _locate(
-    catalogue: Catalogue, nside: int, frame: Any, mask: MapSource | None
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each row's pixel, and whether it misses the holes of a finer mask."""
-    file = MapFile({MASK: mask}) if mask else None
-    # A rotated mask leaves only whole pixels.
-    if file is None or file.nside <= nside or file.frame not in (None, frame):
-        for pixels in catalogue.row_pixels(nside, frame=frame):
-            yield pixels, pixels >= 0
-        return
-    grid, _ = read_mask(file, nside, None, whole_pixels=True)
-    for pixels in catalogue.row_pixels(file.nside, frame=frame):
-        kept, unmasked = np.flatnonzero(pixels >= 0), np.zeros(len(pixels), bool)
-        fine = hp.ring2nest(file.nside, pixels[kept])
-        unmasked[kept[grid.locate(file.nside, fine)[0]]] = True
-        pixels[kept] = hp.nest2ring(nside, fine >> shift(file.nside, nside))
-        yield pixels, unmasked
+    if tally["negative"]:
+        warnings.append(
+            f"{tally['negative']:,} galaxies have a negative WEIGHT, down to "
+            f"{weights.ranges['WEIGHT'][0]:.3g}: their pixels hold less than the additive correction. Use "
+            f"{TOTAL} or WEIGHT_SMOOTH, which never are."
+        )
+    if odd := np.count_nonzero(~(maps.smooth_weights < _LARGE_WEIGHT)):
+        warnings.append(
+            f"in {odd:,} pixels the fit expects under a tenth of the mean density, so WEIGHT_SMOOTH is above "
+            f"{_LARGE_WEIGHT:g}, or NaN with a {TOTAL} of 0. Mask them."
+        )
+    return warnings

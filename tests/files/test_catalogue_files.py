@@ -124,7 +124,7 @@ def test_2df_needs_its_columns_and_units(shared_data):
         (Table({"ra": RA, "dec": DEC, "r": Z + 18, "i": Z + 17, "z": Z + 16}), {}, "may be a magnitude"),
         (Table({"ra": RA, "dec": DEC, "z_spec": Z, "z_phot": Z}), {}, "--redshift to one of: z_spec, z_phot"),
         (TABLE, {"cut": ["z > 5"]}, "no galaxy is left"),
-        (TABLE, {"cut": ["z > 0 and ra < 3"]}, "--cut"),
+        (TABLE, {"cut": ["z > 0 & ra < 3"]}, "--cut"),
         (TABLE, {"weight": ["decl"]}, "Did you mean 'dec'"),
     ],
 )
@@ -156,10 +156,12 @@ def test_each_dropped_row_is_counted_once_and_keeps_its_place(tmp_path):
         )
     ]
     first, last = hp.ang2pix(8, [40, 90], [10, -5], lonlat=True)
-    assert np.concatenate(list(catalogue.row_pixels(8))).tolist() == [first, -1, -1, -1, -1, -1, last]
+    (points,) = catalogue.chunks()
+    assert points.kept.tolist() == [True, False, False, False, False, False, True]
+    assert points.pixels(8).tolist() == [first, last]
 
 
 def test_galactic_columns_are_known_by_name_and_rotate(tmp_path):
     with_angles(SKY.galactic.l.deg, SKY.galactic.b.deg, ["GLON", "GLAT"]).write(tmp_path / "g.fits")
-    pixels = next(load(tmp_path / "g.fits")[0].row_pixels(32, frame="equatorial"))
+    pixels = next(load(tmp_path / "g.fits")[0].chunks()).pixels(32, frame="equatorial")
     assert np.array_equal(pixels, hp.ang2pix(32, RA, DEC, lonlat=True))

@@ -196,3 +196,19 @@ def test_a_noisy_spectrum_is_repaired_aloud_or_refused(saved, bad):
 def test_a_damaged_row_is_named(tmp_path, row, message):
     with pytest.raises(InputError, match=message):
         spectrum(text_file(tmp_path / "cl.txt", "\n".join([*rows()[:5], row, *rows()[6:]])))
+
+
+def test_the_conversions_that_class_lists_beside_lensing_output_say_nothing_of_the_table(tmp_path):
+    ell = np.arange(2, 50)
+    header = [
+        "dimensionless total [l(l+1)/2pi] C_l's",
+        "-> for galaxy lensing (lens[i]), these are C_l^phi-phi for the lensing potential.",
+        "   Remember the conversion factors:",
+        "   C_l^dd (deflection) = l(l+1) C_l^phi-phi",
+        "   C_l^gg (shear/convergence) = 1/4 (l(l+1))^2 C_l^phi-phi",
+        "1:l  2:dens[1]-dens[1]  3:lens[1]-lens[1]",
+    ]
+    dl = ell * (ell + 1) * power_law(ell) / (2 * np.pi)
+    np.savetxt(tmp_path / "cl.dat", np.c_[ell, dl, 1e-9 * dl], header="\n".join(header))
+    source = SpectrumSource(path=tmp_path / "cl.dat", column="dens[1]-dens[1]")
+    assert np.allclose(read_spectrum(source, lmax=49).cl[2:], power_law(ell))

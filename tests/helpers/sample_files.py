@@ -10,7 +10,7 @@ import pandas as pd
 from astropy.io import fits
 from astropy.table import Table
 
-from hybrid_mpi.config.sources import MapSource
+from hybrid_mpi.config.sources import MapSource, TemplateSource
 from hybrid_mpi.files.maps.assemble import read_sky_maps
 
 
@@ -52,7 +52,7 @@ def read(nside, *, mask=None, counts=None, min_coverage=0.25, frame=None, **temp
         nside=nside,
         mask=source(mask),
         counts=source(counts),
-        templates={name: source(given) for name, given in templates.items()},
+        templates={name: TemplateSource.model_validate(given) for name, given in templates.items()},
         min_coverage=min_coverage,
         frame=frame,
     )

@@ -10,6 +10,7 @@ from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.survey.prepared import Survey
 
 UNSEEN = -1.6375e30  # HEALPix's mark
+FAINTEST = 0.02  # of a typical galaxy's weight: what a lone one has about 3σ from a shell's centre
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +46,19 @@ def corrected_maps(survey: Survey, fit: Fit) -> CorrectedMaps:
         counts=counts,
         count_variance=(observed if survey.count_variance is None else survey.count_variance) / divisor**2,
         delta=counts / expected - 1,
-        weights=_ratio(counts, observed),
-        smooth_weights=_ratio(expected, divisor * (expected + additive)),
+        weights=_ratio(counts, observed, _faintest(observed, survey.count_variance)),
+        smooth_weights=_ratio(expected, divisor * (expected + additive), 0.0),
         multiplicative=divisor,
         additive=additive,
     )
 
 
-def _ratio(top: Floats, bottom: Floats) -> Floats:
-    # A galaxy far out in a Gaussian shell leaves a count so small that the ratio would overflow.
-    return np.divide(top, bottom, out=np.full(len(top), np.nan), where=bottom > 1e-20 * bottom.max())
+def _faintest(observed: Floats, variance: Floats | None) -> float:
+    """A pixel with less holds only the far tail of a shell, and counts as empty."""
+    if variance is None:
+        return FAINTEST * min(1.0, float(observed.mean()))
+    return FAINTEST * float(variance.sum() / observed.sum())  # a typical galaxy's weight
+
+
+def _ratio(top: Floats, bottom: Floats, least: Floats | float) -> Floats:
+    return np.divide(top, bottom, out=np.full(len(top), np.nan), where=bottom > least)

@@ -1,6 +1,7 @@
 """A catalogue's positions in degrees, whatever their units and notation."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,6 +19,7 @@ _UNITS: dict[str, AngleUnits] = {
 }
 _TO_DEGREES = {"deg": (1.0, 1.0), "rad": (180 / np.pi, 180 / np.pi), "hours": (15.0, 1.0)}
 _ROUNDING = 1e-3  # degrees; a pole written as 1.5708 rad lies just past 90°
+_TURN = 2 * np.pi + 1e-3
 
 
 class Positions:
@@ -27,7 +29,7 @@ class Positions:
         dec = attempt(faults, lambda: catalogue_columns.angle_column(table, source, "dec", key))
         if ra is None or dec is None:
             raise InputError(*faults)
-        self.ra, self.dec, self._key = ra, dec, key
+        self.ra, self.dec, self.key = ra, dec, key
         self.frame = catalogue_columns.position_frame(source, ra, dec, key)
         examples = {name: cell for name in (ra, dec) if (cell := _first_sexagesimal(table, name))}
         self.text_columns = list(examples)
@@ -35,8 +37,8 @@ class Positions:
         if ra in examples:
             in_degrees = self.frame != "equatorial" or any(mark in examples[ra] for mark in "d°")
             self._stated = "deg" if in_degrees else self._stated or "hours"
-        self._units = source.units or self._stated
-        self._low, self._high = np.full(2, np.inf), np.full(2, -np.inf)  # of the file's own numbers
+        self.units = source.units or self._stated
+        self.low, self.high = np.full(2, np.inf), np.full(2, -np.inf)  # of the file's own numbers
 
     def degrees(self, chunk: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Longitude, latitude, and whether they lie on the sphere."""
@@ -47,34 +49,41 @@ class Positions:
             ],
             float,
         )
-        longitude, latitude = angles * np.array(_TO_DEGREES[self._units or "deg"])[:, None]
+        longitude, latitude = angles * np.array(_TO_DEGREES[self.units or "deg"])[:, None]
         on_sphere = (np.abs(longitude) <= 360 + _ROUNDING) & (np.abs(latitude) <= 90 + _ROUNDING)
         # Of all rows: a cut on position must not hide the units.
-        self._low = np.minimum(self._low, angles.min(axis=1, where=on_sphere, initial=np.inf))
-        self._high = np.maximum(self._high, angles.max(axis=1, where=on_sphere, initial=-np.inf))
+        self.low = np.minimum(self.low, angles.min(axis=1, where=on_sphere, initial=np.inf))
+        self.high = np.maximum(self.high, angles.max(axis=1, where=on_sphere, initial=-np.inf))
         return longitude, latitude, on_sphere
 
     def describe(self) -> str:
         notation = "sexagesimal, " if self.text_columns else ""
-        return f"positions {self.ra}, {self.dec} ({notation}{self._units or 'degrees assumed'}, {self.frame})"
+        return f"positions {self.ra}, {self.dec} ({notation}{self.units or 'degrees assumed'}, {self.frame})"
 
     def warnings(self) -> list[str]:
-        if self._stated in (None, self._units):
+        if self._stated in (None, self.units):
             return []
-        return [f"{option(self._key, 'units')} overrules the file, which says {self._stated}."]
+        return [f"{option(self.key, 'units')} overrules the file, which says {self._stated}."]
 
     def doubts(self) -> list[str]:
-        """The faults that show once every row has been seen."""
-        low, high, units = self._low, self._high, option(self._key, "units")
-        if low[0] > high[0]:
-            return []
-        if plain_name(self.dec) in ("theta", "colatitude") and low[1] >= 0:
-            return [f"column {self.dec} seems to count from the pole. Save a latitude: 90° minus it."]
-        if self._units is None and np.abs([low, high]).max() < 2 * np.pi + 1e-3:
+        """The faults that show once the file's every row has been seen."""
+        if self.units is None and self.low[0] <= self.high[0] and np.abs([self.low, self.high]).max() < _TURN:
+            units = option(self.key, "units")
             return [f"every angle is below 2π, so they may be radians. Set {units} to rad or deg."]
-        if self._units is None and low[0] >= 0 and high[0] <= 24:
-            return [f"every {self.ra} is within 0–24, so they may be hours. Set {units} to hours or deg."]
         return []
+
+
+def doubts(files: Sequence[Positions]) -> list[str]:
+    """Those that show in all files together: one tile of a survey may well lie north, or below RA 24°."""
+    first, units = files[0], option(files[0].key, "units")
+    low, high = np.min([x.low for x in files], axis=0), np.max([x.high for x in files], axis=0)
+    if low[0] > high[0]:
+        return []
+    if plain_name(first.dec) in ("theta", "colatitude") and low[1] >= 0:
+        return [f"column {first.dec} seems to count from the pole. Save a latitude: 90° minus it."]
+    if any(x.units is None for x in files) and low[0] >= 0 and high[0] <= 24:
+        return [f"every {first.ra} is within 0–24, so they may be hours. Set {units} to hours or deg."]
+    return []
 
 
 def _stated_units(table: Table, ra: str) -> AngleUnits | None:

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.files.maps.grid import Grid, shift
-from hybrid_mpi.files.markers import Extremes
 from hybrid_mpi.sky import redshift as estimators
 
 SHELL_REACH = 3  # in σ
@@ -63,34 +61,6 @@ class ShellSums:
     def mean_count(self, coverage: np.ndarray) -> float:
         return float(self.weight.sum() / coverage.sum())
 
-
-class ColumnMean:
-    """A template: the plain mean of a column over each pixel's galaxies."""
-
-    def __init__(self, size: int) -> None:
-        self.total, self.count = np.zeros(size), np.zeros(size)
-        self.missing = 0
-        self.extremes = Extremes()
-
-    def add(self, slots: np.ndarray, values: np.ndarray) -> None:
-        known = np.abs(values) < 1e29
-        self.missing += int(np.count_nonzero(~known))
-        self.extremes.add(values[known])
-        np.add.at(self.total, slots[known], values[known])
-        np.add.at(self.count, slots[known], 1.0)
-
-    def filled(self, grid: Grid) -> np.ndarray:
-        """An empty pixel takes the mean of the smallest parent pixel that has galaxies.
-
-        Left unobserved, it would leave the footprint, and losing the empty pixels biases the density.
-        """
-        mean = np.divide(self.total, self.count, out=np.full(len(self.total), np.nan), where=self.count > 0)
-        for bits in range(2, shift(grid.nside, 1) + 1, 2):
-            empty = np.flatnonzero(np.isnan(mean))
-            if len(empty) == 0:
-                break
-            parents = grid.pixels >> bits
-            total, count = np.bincount(parents, self.total), np.bincount(parents, self.count)
-            empty = empty[count[parents[empty]] > 0]
-            mean[empty] = total[parents[empty]] / count[parents[empty]]
-        return np.nan_to_num(mean, nan=self.total.sum() / self.count.sum(), copy=False)
+    def added_noise(self, coverage: np.ndarray, coverage_variance: float) -> float:
+        """The shot noise that a noisy coverage adds to the density, over the galaxies' own."""
+        return self.mean_count(coverage) ** 2 * coverage_variance / float(self.variance.sum())

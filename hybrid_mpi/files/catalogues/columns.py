@@ -38,6 +38,10 @@ def angle_column(table: Table, source: CatalogueSource, axis: str, key: str) -> 
     return _only(found, table, "right ascension" if axis == "ra" else "declination", setting)
 
 
+def could_be_redshift(name: str) -> bool:
+    return bool(_REDSHIFT.fullmatch(plain_name(name)))
+
+
 def redshift_column(table: Table, source: CatalogueSource, key: str) -> str:
     setting = option(key, "redshift")
     if source.redshift is not None:

@@ -1,70 +1,54 @@
-"""Conditions on a catalogue's rows. They are parsed, never evaluated as code."""
+"""A cut on a catalogue's rows: a formula, or one column's plain comparison, which needs no quotes."""
 
 import math
-import operator
 import re
-from dataclasses import dataclass
-
-import numpy as np
+from contextlib import suppress
 
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.files.formats.base import Columns, Table
-from hybrid_mpi.files.formats.text_cells import to_number
+from hybrid_mpi.files.formats.base import Table
+from hybrid_mpi.files.formats.text_cells import MISSING, to_number
+from hybrid_mpi.files.formulas.formula import Formula
+from hybrid_mpi.files.formulas.syntax import BITWISE, Node, parse
+from hybrid_mpi.files.limits import MAX_FORMULA_CHARACTERS
 
-_COMPARISONS = {
-    "<=": operator.le,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
-    "<": operator.lt,
-    ">": operator.gt,
-    "=": operator.eq,
-}
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
-_SIGN = re.compile(f"({'|'.join(_COMPARISONS)})")
+_SIGN = re.compile("(<=|>=|==|!=|<|>|=)")
 
 
-@dataclass(frozen=True)
-class Cut:
-    text: str
-    column: str
-    bounds: list[tuple[str, float | str]]  # a sign, with the column on its left, and a value
-
-    @property
-    def on_text(self) -> bool:
-        return isinstance(self.bounds[0][1], str)
-
-    def passes(self, chunk: Columns) -> np.ndarray:
-        """A missing number passes no cut. Floats are compared in the column's own precision."""
-        values = chunk[self.column]
-        values = values.astype(np.uint8) if values.dtype == bool else values
-        passed = np.ones(len(values), bool) if self.on_text else ~np.isnan(values)
-        for sign, bound in self.bounds:
-            passed &= _COMPARISONS[sign](values, bound)
-        return passed
+def parse_cut(table: Table, text: str, setting: str) -> Formula:
+    plain = _plain_comparison(table, text) if len(text) <= MAX_FORMULA_CHARACTERS else None
+    if plain and plain.parts[1].kind == "text" and not text.rstrip().endswith(("'", '"')):
+        # Unquoted words are text, unless they make a sound formula: a == b, or kind == star and good.
+        column, words = (part.value for part in plain.parts)
+        if words.startswith(("`", "$")) and table.has(words.strip("`$")):
+            plain = None
+        elif table.holds_text(table.find(column, setting)):
+            with suppress(InputError):
+                if parse(text).kind in ("and", "or", *BITWISE):
+                    return Formula(table, text, setting, condition=True)
+        elif words.lower() not in MISSING and (table.has(words) or re.search(r"[^\w.]", words)):
+            plain = None
+    return Formula(table, text, setting, condition=True, tree=plain)
 
 
-def parse_cut(table: Table, text: str, setting: str) -> Cut:
-    parts = [part.strip() for part in _SIGN.split(text)]
-    if len(parts) == 3 and all(parts):
-        column, bounds = parts[0], [(parts[1], _value(parts[2]))]
-    elif len(parts) == 5 and all(parts) and {parts[1], parts[3]} <= _MIRRORED.keys():
-        column, bounds = parts[2], [(_MIRRORED[parts[1]], _value(parts[0])), (parts[3], _value(parts[4]))]
-    else:
-        raise InputError(
-            f"{setting} {text!r} is not understood. Give one condition at a time, "
-            "such as 'r < 21', '0.1 < z <= 0.3' or 'survey == 2MRS'."
-        )
-    for sign, bound in bounds:
-        if isinstance(bound, str) and sign in _MIRRORED:
-            raise InputError(f"{setting} {text!r}: {bound!r} is not a number, and text takes only == and !=.")
-    return Cut(text, table.find(column, setting), bounds)
+def _plain_comparison(table: Table, text: str) -> Node | None:
+    """Such as g-r < 1, 0.1 < 3 <= 0.3 or name == NGC 12, where g-r and 3 are columns."""
+    pieces = [piece.strip() for piece in _SIGN.split(text)]
+    if len(pieces) not in (3, 5) or not all(pieces):
+        return None
+    signs, at = tuple("==" if sign == "=" else sign for sign in pieces[1::2]), len(pieces) - 3
+    parts = [Node("column", value=x) if k == at else _value(x) for k, x in enumerate(pieces) if k % 2 == 0]
+    equality = [sign in ("==", "!=") for sign in signs]
+    if not table.has(pieces[at]) or (len(signs) == 2 and any(equality)):
+        return None
+    if not equality[0] and any(part.kind == "text" for part in parts):
+        return None
+    return Node("compare", tuple(parts), signs)
 
 
-def _value(word: str) -> float | str:
+def _value(word: str) -> Node:
     if len(word) > 1 and word[0] == word[-1] and word[0] in "'\"":
-        return word[1:-1]
+        return Node("text", value=word[1:-1])
     if re.fullmatch(r"[-+]?\d{1,19}", word):
-        return int(word)  # identifiers and flags have more digits than a float
+        return Node("number", value=int(word))
     number = to_number(word)
-    return word if number is None or math.isnan(number) else number
+    return Node("text", value=word) if number is None or math.isnan(number) else Node("number", value=number)

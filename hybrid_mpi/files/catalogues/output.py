@@ -1,8 +1,9 @@
 """Write a catalogue's maps as one HEALPix FITS file, with an extension for each shell."""
 
+import json
 import os
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import BinaryIO
 
@@ -14,8 +15,11 @@ from hybrid_mpi import __version__
 from hybrid_mpi.common.drafts import replacing
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.files.catalogues.binning import ShellSums
-from hybrid_mpi.files.catalogues.mapmaking import SHELL_COLUMNS, CatalogueMaps
+from hybrid_mpi.files.catalogues.mapmaking import CatalogueMaps
+from hybrid_mpi.files.catalogues.reader import catalogue_files
+from hybrid_mpi.files.catalogues.request import MapRequest
 from hybrid_mpi.files.formats.fits_extensions import BLOCK
+from hybrid_mpi.files.maps import product
 from hybrid_mpi.files.maps.frames import FRAME_LETTERS
 from hybrid_mpi.files.maps.grid import Grid
 from hybrid_mpi.sky.redshift import mean_redshift
@@ -23,10 +27,10 @@ from hybrid_mpi.sky.redshift import mean_redshift
 _ROWS_AT_ONCE = 2**18
 
 
-def check_output(
-    path: Path, *, nside: int, shells: int, templates: int, inputs: Iterable[Path], overwrite: bool
-) -> None:
+def check_output(path: Path, request: MapRequest, *, overwrite: bool) -> None:
     """Refuse now what would fail after the whole catalogue is read."""
+    inputs = [*catalogue_files(request.catalogue, ""), *([request.mask.path] if request.mask else [])]
+    inputs += catalogue_files(request.randoms, "--randoms") if request.randoms else []
     if path.is_dir() or path.suffix.lower() not in (".fits", ".fit"):
         raise InputError(f"-o {path}: give the name of a file that ends in .fits.")
     if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
@@ -36,7 +40,8 @@ def check_output(
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"-o {path}: cannot write in {folder}.")
-    needed, free = 96 * nside**2 * (len(SHELL_COLUMNS) + templates) * shells, shutil.disk_usage(folder).free
+    columns = (len(product.SHELL_COLUMNS) + request.further_columns) * max(1, len(request.shells))
+    needed, free = 96 * request.nside**2 * columns, shutil.disk_usage(folder).free
     if needed > free:
         raise InputError(f"-o {path}: needs up to {needed:,} bytes, and the disk has {free:,} free.")
 
@@ -62,14 +67,31 @@ def _exists(path: Path) -> InputError:
 def _primary_header(maps: CatalogueMaps) -> fits.Header:
     header = fits.PrimaryHDU().header
     header["CREATOR"] = f"hybrid_mpi {__version__}"
+    header[product.RECIPE] = _recipe(maps.request)
     for note in [*maps.notes, *maps.warnings]:
-        plain = note.replace("≤", "<=").replace("×", "*").replace("→", "->")
-        header.add_history(plain.encode("unicode_escape").decode())
+        header.add_history(
+            _ascii(note.replace("≤", "<=").replace("×", "*").replace("→", "->").replace("²", "2"))
+        )
     return header
 
 
+def _ascii(text: str) -> str:
+    return text.encode("unicode_escape").decode()
+
+
+def _recipe(request: MapRequest) -> str:
+    """For `init --from`, so that `clean` weights the very rows that were mapped."""
+    tables = {}
+    for key in ("catalogue", "randoms", "mask"):
+        if source := getattr(request, key):
+            anchored = type(source).model_validate(dict(source), context={"folder": Path.cwd()})
+            tables[key] = anchored.model_dump(mode="json", exclude_defaults=True)
+    # A FITS string gives a meaning of its own to these.
+    return "".join(f"\\u{ord(x):04x}" if x in "'& " else x for x in json.dumps(tables, separators=(",", ":")))
+
+
 def _write_shell(stream: BinaryIO, maps: CatalogueMaps, sums: ShellSums, number: int) -> str:
-    columns = sums.maps(maps.coverage) | maps.templates
+    columns = sums.maps(maps.coverage) | maps.columns
     nside = maps.grid.nside
     header = fits.BinTableHDU.from_columns([fits.Column(name, "D") for name in columns]).header
     header.update(
@@ -80,14 +102,23 @@ def _write_shell(stream: BinaryIO, maps: CatalogueMaps, sums: ShellSums, number:
     header["NGAL"] = sums.galaxies, "galaxies; of a shell, those within 3 sigma"
     facts = [f"{sums.galaxies:,} galaxies"]
     if sums.shell:
-        header["ZCENTRE"], header["ZSIGMA"] = sums.shell.centre, sums.shell.width
+        header[product.CENTRE], header[product.WIDTH] = sums.shell.centre, sums.shell.width
         facts = [f"z = {sums.shell.centre:g}, σ = {sums.shell.width:g}", f"{facts[0]} within 3σ"]
     if sums.redshift is not None:
         header["ZMEAN"] = mean_redshift(sums.weight, sums.redshift), "weighted mean redshift"
+        header[product.REDSHIFT_COLUMN] = _ascii(maps.redshift_column or "")
         facts.append(f"mean redshift {header['ZMEAN']:.5g}")
     if maps.coverage is not None:
         header["NBAR"] = sums.mean_count(maps.coverage), "mean COUNTS of a whole pixel"
         facts.append(f"mean count {header['NBAR']:.4g}")
+    if maps.randoms:
+        header[product.RANDOMS_A_PIXEL] = maps.randoms.a_pixel, "effective randoms in a whole pixel"
+        noise = sums.added_noise(maps.grid.coverage, maps.randoms.variance)
+        header[product.RANDOMS_NOISE] = noise, "their shot noise over that of COUNTS_VAR"
+        if maps.mask_area:
+            header[product.MASK_AREA] = maps.mask_area, "sky share of the mask that cut them"
+    for label, name in maps.region_names.items():
+        header[f"REGION{label}"] = _ascii(name)
     stream.write(header.tostring().encode())
     _write_rows(stream, maps.grid, columns)
     return f"{header['EXTNAME']}: {', '.join(facts)}; columns {', '.join(columns)}"
@@ -103,6 +134,6 @@ def _write_rows(stream: BinaryIO, grid: Grid, columns: Mapping[str, np.ndarray])
         for at, (name, values) in enumerate(columns.items()):
             if name == "COVERAGE":
                 block[:, at] = 0
-            block[inside, at] = np.nan_to_num(values[slots], nan=hp.UNSEEN)
+            block[inside, at] = np.where(np.isfinite(values[slots]), values[slots], hp.UNSEEN)
         stream.write(block.astype(">f8").tobytes())
     stream.write(bytes(-stream.tell() % BLOCK))

@@ -1,195 +1,159 @@
-"""Stream a catalogue's galaxies, and count the rows that are dropped."""
+"""Stream the galaxies or random points of one or many files, and count the rows that are dropped."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import partial
-from typing import Any, TypeVar
-
-import healpy as hp
-import numpy as np
+from pathlib import Path
 
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.config.sources import CatalogueSource, Frame
-from hybrid_mpi.files.access import option, reading
-from hybrid_mpi.files.catalogues.angles import Positions
-from hybrid_mpi.files.catalogues.columns import redshift_column
-from hybrid_mpi.files.catalogues.cuts import parse_cut
-from hybrid_mpi.files.formats.base import Columns, listing
-from hybrid_mpi.files.limits import MAX_CATALOGUE_ROWS
-from hybrid_mpi.files.maps.frames import rotation
-from hybrid_mpi.files.tables import open_table
+from hybrid_mpi.config.sources import CatalogueSource
+from hybrid_mpi.files.access import decoding, option, reading
+from hybrid_mpi.files.catalogues.angles import doubts
+from hybrid_mpi.files.catalogues.part import MAX_REDSHIFT, OFF_SPHERE, TOO_FAR, Part, Points
+from hybrid_mpi.files.catalogues.progress import row_progress
+from hybrid_mpi.files.formats.base import listing
+from hybrid_mpi.files.markers import Extremes
+from hybrid_mpi.files.members import data_files, parquet_parts
 
-Found = TypeVar("Found")
-
-MAX_REDSHIFT = 20.0  # above this it is a velocity, or a mark such as 99
-_OFF_SPHERE = "with a position off the sphere"
-_TOO_FAR = f"with z > {MAX_REDSHIFT:g}"
+_MOST_FAULTS = 10
 
 
-@dataclass(frozen=True)
-class Galaxies:
-    """The rows of one chunk that were kept."""
-
-    kept: np.ndarray  # one flag for each row of the chunk; the other arrays hold the kept rows only
-    frame: Frame
-    longitude: np.ndarray  # degrees
-    latitude: np.ndarray
-    weight: np.ndarray
-    redshift: np.ndarray | None
-    columns: Columns  # the extra ones asked for
-
-    def pixels(self, nside: int, *, frame: Frame | None = None, nest: bool = False) -> np.ndarray:
-        if frame in (None, self.frame):
-            return hp.ang2pix(nside, self.longitude, self.latitude, nest=nest, lonlat=True)
-        assert frame is not None
-        directions = hp.ang2vec(self.longitude, self.latitude, lonlat=True).T
-        return hp.vec2pix(nside, *(rotation(self.frame, frame) @ directions), nest=nest)
+def catalogue_files(source: CatalogueSource, key: str) -> list[Path]:
+    """In the order in which they are read, with each folder replaced by its files."""
+    files: dict[Path, Path] = {}
+    for path in source.path:
+        with reading(key, path), decoding():
+            for file in (parquet_parts(path) or data_files(path)) if path.is_dir() else [path]:
+                if file.resolve() in files:
+                    raise InputError(f"{file.name} is given twice, so its rows would count twice.")
+                files[file.resolve()] = file
+    return list(files.values())
 
 
 class Catalogue:
     """Some faults, such as doubtful units, show only after the last row: write nothing final before then.
 
-    `key` is the catalogue's config key; without one, faults name command-line options.
+    `key` is its config key or option; without one, faults name the options of a command's own input.
     """
 
-    def __init__(
-        self,
-        source: CatalogueSource,
-        *,
-        need_redshift: bool = False,
-        extra: Sequence[str] = (),
-        key: str = "",
-    ) -> None:
-        self.source, self._key = source, key
-        with reading(key, source.path):
-            self._table = table = open_table(source.path, hdu=source.hdu, key=key)
-            if (table.rows or 0) > MAX_CATALOGUE_ROWS:
-                raise InputError(f"has {table.rows:,} rows, and the limit is {MAX_CATALOGUE_ROWS:,}.")
-            faults: list[str] = []
-
-            def each(find: Callable[[Any, str], Found], wanted: Sequence[Any], setting: str) -> list[Found]:
-                found = (attempt(faults, partial(find, item, option(key, setting))) for item in wanted)
-                return list(filter(None, found))
-
-            positions = attempt(faults, lambda: Positions(table, source, key))
-            self.redshift_column = None
-            if need_redshift or source.redshift is not None:
-                self.redshift_column = attempt(faults, lambda: redshift_column(table, source, key))
-            self._weights = each(table.find, source.weight, "weight")
-            extras = each(table.find, extra, "template")
-            self._cuts = each(partial(parse_cut, table), source.cut, "cut")
-            if faults or positions is None:
-                raise InputError(*faults)
-            self._positions, self.frame = positions, positions.frame
-            self._extra = dict(zip(extra, extras, strict=True))
-            self._numbers = [
-                name for name in (positions.ra, positions.dec) if name not in positions.text_columns
-            ]
-            self._numbers += [*filter(None, [self.redshift_column]), *self._weights, *extras]
-            self._numbers += [cut.column for cut in self._cuts if not cut.on_text]
-            self._text = [*positions.text_columns, *(cut.column for cut in self._cuts if cut.on_text)]
-            if both := set(self._text) & set(self._numbers):
-                raise InputError(
-                    f"column {both.pop()} is used both as text and as numbers. Check {option(key, 'cut')}."
-                )
+    def __init__(self, source: CatalogueSource, *, need_redshift: bool = False, key: str = "") -> None:
+        self.source, self.key = source, key
+        randoms = key.endswith("randoms")
+        self.noun, self.plural = ("random point", "randoms") if randoms else ("galaxy", "galaxies")
+        self.parts: list[Part] = []
+        faults: list[str] = []
+        for path in catalogue_files(source, key):
+            if len(faults) < _MOST_FAULTS:
+                attempt(faults, partial(self._open, path, need_redshift))
+        if faults or (faults := self._disagreements()):
+            raise InputError(*faults[:_MOST_FAULTS])
+        self.frame, self.redshift_column = self.parts[0].positions.frame, self.parts[0].redshift_column
+        self.label = listing([str(path) for path in source.path], most=3)
+        self.name = listing([path.name for path in source.path], most=3)
         self.rows = 0
         self.dropped: Counter[str] = Counter()  # by the first reason that applied
+        self._operands: dict[str, list[Extremes]] = {}
 
-    def chunks(self) -> Iterator[Galaxies]:
-        self.rows, self.dropped = 0, Counter()
-        with reading(self._key, self.source.path):
-            for chunk in self._table.chunks([*self._numbers, *self._text], text=self._text):
-                with np.errstate(over="ignore", invalid="ignore"):
-                    galaxies = self._select(chunk)
-                yield galaxies
+    def has(self, column: str) -> bool:
+        return self.parts[0].table.has(column)
+
+    def read_also(self, name: str, text: str, setting: str, *, may_be_text: bool = False) -> None:
+        """Put a column or a formula into each chunk's `columns`, under `name`."""
+        for part in self.parts:
+            with reading(self.key, part.path):
+                part.read_also(name, text, setting, may_be_text=may_be_text)
+
+    def marker(self, name: str) -> float | None:
+        """A mark for missing data that went into the values of `name`, once they have been read."""
+        return next((x for ends in self._operands[name] if (x := ends.marker()) is not None), None)
+
+    def chunks(self) -> Iterator[Points]:
+        self.rows, self.dropped, self._operands = 0, Counter(), {}
+        with row_progress(self.name, [part.table.rows for part in self.parts]) as advance:
+            for file, part in enumerate(self.parts):
+                with reading(self.key, part.path):
+                    for points in part.chunks(file, self.dropped, self._operands):
+                        self.rows += len(points.kept)
+                        yield points
+                        advance(len(points.kept))
+                    if faults := part.positions.doubts():
+                        raise InputError(*faults)
+        with reading(self.key, self.label):
             self._check()
-
-    def row_pixels(self, nside: int, *, frame: Frame | None = None) -> Iterator[np.ndarray]:
-        """The RING pixel of every row in the file's order, a chunk at a time; −1 for a dropped row."""
-        for galaxies in self.chunks():
-            pixels = np.full(len(galaxies.kept), -1, np.int64)
-            pixels[galaxies.kept] = galaxies.pixels(nside, frame=frame)
-            yield pixels
 
     @property
     def notes(self) -> list[str]:
         """Complete once the rows have been read."""
-        columns = [self._positions.describe()]
+        columns = list(dict.fromkeys(part.positions.describe() for part in self.parts))
         columns += [f"redshift {self.redshift_column}"] if self.redshift_column else []
-        columns += [f"weight {' × '.join(self._weights)}"] if self._weights else []
+        weights = [formula.label for formula in self.parts[0].weights]
+        if len(weights) > 1:
+            weights = [text if self.has(text) else f"({text})" for text in weights]
+        columns += [f"weight {' × '.join(weights)}"] if weights else []
+        files = f" from {len(self.parts):,} files" if len(self.parts) > 1 else ""
         return [
-            f"{self.source.path.name}: {'; '.join(columns)}",
-            f"{self.rows:,} rows read, {self.rows - self.dropped.total():,} kept",
+            f"{self.name}: {'; '.join(columns)}",
+            f"{self.rows:,} rows read{files}, {self.rows - self.dropped.total():,} kept",
             *(f"{count:,} dropped {reason}" for reason, count in self.dropped.items() if count),
         ]
 
     @property
     def warnings(self) -> list[str]:
-        found = [*self._table.warnings, *self._positions.warnings()]
-        unused = [name for name in self._table.names if name.lower().startswith("weight")]
-        if unused and not self._weights:
-            found.append(
-                f"{listing(unused)} not used. To weight the galaxies, set {option(self._key, 'weight')}."
-            )
+        first, found = self.parts[0], []
+        unused = [name for name in first.table.names if name.lower().startswith("weight")]
+        if unused and not first.weights:
+            found.append(f"{listing(unused)} not used. To weight the rows, set {option(self.key, 'weight')}.")
         found += [
             f"the cut {cut.text!r} drops no row. Text must match in letter case too."
-            for cut in self._cuts
-            if cut.on_text and cut.bounds[0][0] == "!=" and not self.dropped[f"by the cut {cut.text!r}"]
+            for cut in first.cuts
+            if cut.excludes_text and not self.dropped[f"by the cut {cut.text!r}"]
         ]
-        return [f"{self.source.path.name}: {text}" for text in found]
+        own = {
+            x: part.path.name
+            for part in self.parts
+            for x in (*part.table.warnings, *part.positions.warnings())
+        }
+        return [*(f"{name}: {text}" for text, name in own.items()), *(f"{self.name}: {x}" for x in found)]
 
-    def _select(self, chunk: Columns) -> Galaxies:
-        for name, values in chunk.items():
-            if values.ndim != 1:
-                raise InputError(f"column {name} holds several values in a row.")
-        kept = np.ones(len(chunk[self._positions.ra]), bool)
-        self.rows += len(kept)
+    def _open(self, path: Path, need_redshift: bool) -> None:
+        with reading(self.key, path):
+            self.parts.append(Part(path, self.source, self.key, need_redshift=need_redshift))
 
-        def require(condition: np.ndarray, reason: str) -> None:
-            self.dropped[reason] += int(np.count_nonzero(kept & ~condition))
-            np.logical_and(kept, condition, out=kept)
+    def _disagreements(self) -> list[str]:
+        ignored = {name.casefold() for name in self.source.ignore or ()}
 
-        for cut in self._cuts:
-            require(cut.passes(chunk), f"by the cut {cut.text!r}")
-        longitude, latitude, on_sphere = self._positions.degrees(chunk)
-        require(np.isfinite(longitude) & np.isfinite(latitude), "without a position")
-        require(on_sphere, _OFF_SPHERE)
-        redshift = chunk[self.redshift_column].astype(float) if self.redshift_column else None
-        if redshift is not None:
-            require(~np.isnan(redshift), "without a redshift")
-            require(redshift > 0, "with z ≤ 0")
-            require(redshift <= MAX_REDSHIFT, _TOO_FAR)
-        weight = np.ones(len(kept))
-        for name in self._weights:
-            require(np.abs(chunk[name].astype(float)) < 1e29, f"without a value of {name}")
-            require(chunk[name] >= 0, f"with a negative {name}")
-            weight *= chunk[name]
-        return Galaxies(
-            kept=kept,
-            frame=self.frame,
-            longitude=longitude[kept] % 360,
-            latitude=latitude[kept].clip(-90, 90),
-            weight=weight[kept],
-            redshift=None if redshift is None else redshift[kept],
-            columns={asked: chunk[name][kept].astype(float) for asked, name in self._extra.items()},
-        )
+        def columns(part: Part) -> dict[str, str]:
+            names = [*part.table.names, *part.table.unlisted]
+            return {name.casefold(): name for name in names if name.casefold() not in ignored}
+
+        first, faults = self.parts[0], []
+        for part in self.parts[1:]:
+            ours, theirs = columns(first), columns(part)
+            where = f"{self.key}: {part.path}" if self.key else part.path
+            if odd := [name for key, name in (ours | theirs).items() if (key in ours) != (key in theirs)]:
+                faults.append(
+                    f"{where}: its columns are not those of {first.path}: only one has {listing(odd)}. If "
+                    f"both are parts of one catalogue, name those columns in {option(self.key, 'ignore')}."
+                )
+            elif part.positions.frame != first.positions.frame:
+                faults.append(f"{where}: its positions are in another frame than those of {first.path}.")
+        return faults
 
     def _check(self) -> None:
-        kept, units = self.rows - self.dropped.total(), option(self._key, "units")
-        faults = self._positions.doubts()
-        if self.dropped[_OFF_SPHERE] > 0.01 * (kept + self.dropped[_OFF_SPHERE]):
+        kept, setting = self.rows - self.dropped.total(), partial(option, self.key)
+        faults = doubts([part.positions for part in self.parts])
+        if self.dropped[OFF_SPHERE] > 0.01 * (kept + self.dropped[OFF_SPHERE]):
             faults.append(
-                f"{self.dropped[_OFF_SPHERE]:,} of {self.rows:,} rows lie off the sphere. Check "
-                f"{option(self._key, 'ra')}, {option(self._key, 'dec')} and {units}; "
-                f"if they mark missing positions, remove them with {option(self._key, 'cut')}."
+                f"{self.dropped[OFF_SPHERE]:,} of {self.rows:,} rows lie off the sphere. Check "
+                f"{setting('ra')}, {setting('dec')} and {setting('units')}; "
+                f"if they mark missing positions, remove them with {setting('cut')}."
             )
-        if self.dropped[_TOO_FAR] > kept:
+        if self.dropped[TOO_FAR] > kept:
             faults.append(
                 f"column {self.redshift_column} is mostly above {MAX_REDSHIFT:g}. Is it a velocity or "
-                f"a magnitude? Check {option(self._key, 'redshift')}."
+                f"a magnitude? Check {setting('redshift')}."
             )
         if kept == 0 and not faults:
-            faults.append(f"no galaxy is left: {'; '.join(self.notes[1:])}.")
+            faults.append(f"no {self.noun} is left: {'; '.join(self.notes[1:])}.")
         if faults:
             raise InputError(*faults)

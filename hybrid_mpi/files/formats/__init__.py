@@ -1,1 +1,1 @@
-"""One module a file format, each giving a `Table`. Open them through `inputs.tables`."""
+"""One module a file format, each giving a `Table`. Open them through `files.tables`."""

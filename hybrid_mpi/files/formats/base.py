@@ -22,10 +22,14 @@ class Table(ABC):
         self.cell_size = 1  # the most values in one cell; HEALPix FITS files have 1024
         self.numbered = False  # whether a column may be chosen by its number
         self.preferred: str | None = None  # the column that `hdu` named, if it named one
+        self.unlisted: list[str] = []  # further columns, which are read only when asked for by name
+        self.is_wide_mask = False  # whether a cell is a string of bits
+        self.omits_zeros = False  # whether the format cannot tell a pixel of 0 from an absent one
         self.header: dict[str, Any] = {}  # keywords in capitals
         self.units: dict[str, str] = {}
         self.comments: list[str] = []
         self.warnings: list[str] = []
+        self._textual: dict[str, bool] = {}
 
     @abstractmethod
     def _chunks(self, names: Sequence[str], text: Collection[str]) -> Iterator[Columns]: ...
@@ -35,9 +39,27 @@ class Table(ABC):
         with decoding():
             for chunk in self._chunks(list(dict.fromkeys(names)), text):
                 yield {
-                    name: _as_text(values) if name in text else _as_numbers(name, values)
+                    name: _as_text(values) if name in text else self._as_numbers(name, values)
                     for name, values in chunk.items()
                 }
+
+    def _as_numbers(self, name: str, values: np.ndarray) -> np.ndarray:
+        if values.dtype.kind == "c":
+            raise InputError(f"column {name} holds complex numbers. Are they harmonic coefficients?")
+        if values.dtype.kind not in "biuf" and not self.is_wide_mask:
+            raise InputError(f"column {name} does not hold plain numbers.")
+        return values.astype(values.dtype.newbyteorder("="), copy=False)
+
+    def holds_text(self, name: str) -> bool:
+        """Judged by the first chunk."""
+        if name not in self._textual:
+            try:
+                next(self.chunks([name]), None)
+                self._textual[name] = False
+            except InputError:
+                next(self.chunks([name], text=[name]), None)  # any other fault is raised again
+                self._textual[name] = True
+        return self._textual[name]
 
     def read(self, names: Sequence[str], *, max_values: int) -> Columns:
         """Those columns whole and flat."""
@@ -62,12 +84,19 @@ class Table(ABC):
         """The columns with a customary name."""
         return [name for name in self.names if pattern.fullmatch(plain_name(name))]
 
+    def has(self, wanted: str) -> bool:
+        """Whether `wanted` is a column's name, in any letter case, or its number."""
+        word = wanted.strip().casefold()
+        if word.isdecimal() and self.numbered and len(word) < 10 and 1 <= int(word) <= len(self.names):
+            return True
+        return any(name.casefold() == word for name in (*self.names, *self.unlisted))
+
     def find(self, wanted: str | int, setting: str) -> str:
         """The column that the user's `setting` asks for."""
-        word = str(wanted).strip()
-        if word in self.names:
+        word, names = str(wanted).strip(), [*self.names, *self.unlisted]
+        if word in names:
             return word
-        matches = [name for name in self.names if name.casefold() == word.casefold()]
+        matches = [name for name in names if name.casefold() == word.casefold()]
         if len(matches) == 1:
             return matches[0]
         if matches:
@@ -75,9 +104,9 @@ class Table(ABC):
                 f"{setting} = {word!r} could be any of {listing(matches)}. Match the letter case."
             )
         if not word.removeprefix("-").isdecimal():
-            hint = suggest(word, self.names)
+            hint = suggest(word, names)
             hint = f"{hint} " if hint.startswith("Did") else ""
-            raise InputError(f"has no column {word!r} ({setting}). {hint}Its columns: {listing(self.names)}.")
+            raise InputError(f"has no column {word!r} ({setting}). {hint}Its columns: {listing(names)}.")
         if not self.numbered:
             # healpy counts from 0 and FITS from 1: a number would be misread half the time.
             raise InputError(f"has named columns, so set {setting} to a name: {listing(self.names)}.")
@@ -104,6 +133,30 @@ def choose_part(parts: Sequence[str], setting: str) -> str:
     return parts[0]
 
 
+def with_gaps(values: Any, gaps: Any) -> Any:
+    """`values` with NaN in the `gaps`. Identifiers and flags keep their 64 bits where a long double can."""
+    if not np.any(gaps):
+        return values
+    values = np.asarray(values)
+    if values.dtype.kind != "f":
+        large = values.dtype.itemsize == 8 and np.any((np.abs(values * 1.0) >= 2**53) & ~gaps)
+        values = values.astype(np.longdouble if large else float)
+    return np.where(gaps, np.nan, values)
+
+
+def whole_numbers(values: np.ndarray) -> np.ndarray:
+    """As integers, with 0 for NaN. A fault is the value that is none, to end the caller's sentence."""
+    if values.dtype.kind != "f":
+        return values
+    values = np.where(np.isnan(values), 0, values)
+    if (broken := (values != np.floor(values)) | np.isinf(values)).any():
+        raise InputError(f"{values[broken].flat[0]:g}, which is not a whole number.")
+    largest = np.abs(values).max(initial=0)
+    if largest >= 2.0 ** min(64, np.finfo(values.dtype).nmant + 1):
+        raise InputError(f"{largest:g}, whose last digits {values.dtype} has lost. Save it as an integer.")
+    return values.astype(np.uint64 if largest >= 2**63 and values.min() >= 0 else np.int64)
+
+
 def _distinct(names: Sequence[str]) -> list[str]:
     """Blank names become numbers. Repeated ones all gain their number, so none is picked by accident."""
     stripped = [name.strip() for name in names]
@@ -123,11 +176,3 @@ def _as_text(values: np.ndarray) -> np.ndarray:
         cells = [cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in values]
         values = np.array(["" if cell is None else str(cell) for cell in cells], dtype=str)
     return np.char.strip(values.astype(str))
-
-
-def _as_numbers(name: str, values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind == "c":
-        raise InputError(f"column {name} holds complex numbers. Are they harmonic coefficients?")
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"column {name} does not hold plain numbers.")
-    return values.astype(values.dtype.newbyteorder("="), copy=False)

@@ -23,6 +23,7 @@ class Extension:
     keywords: dict[str, Any]
     start: int  # of the data, in bytes
     size: int
+    packed: "Extension | None" = None  # as it is stored, if that is in compressed tiles
 
     @property
     def name(self) -> str:

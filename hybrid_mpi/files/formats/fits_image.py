@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hybrid_mpi.files.formats.base import Columns, Table
+from hybrid_mpi.files.formats.base import Columns, Table, with_gaps
 from hybrid_mpi.files.formats.fits_extensions import Extension, data_blocks
+from hybrid_mpi.files.formats.fits_tiles import image_column
 from hybrid_mpi.files.limits import CHUNK_VALUES
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
@@ -38,7 +39,9 @@ class ImageTable(Table):
 
     def _column(self, at: int) -> Iterator[np.ndarray]:
         hdu, width, step = self._hdu, len(self.names), CHUNK_VALUES * self._dtype.itemsize
-        if self._interleaved:
+        if hdu.packed:
+            yield from map(self._scaled, image_column(self._path, hdu, at))
+        elif self._interleaved:
             for data in data_blocks(self._path, hdu.start, hdu.size, step * width):
                 yield self._scaled(np.frombuffer(data, self._dtype)[at::width])
         else:
@@ -50,7 +53,7 @@ class ImageTable(Table):
         keywords, values = self._hdu.keywords, stored
         scale, zero = keywords.get("BSCALE", 1), keywords.get("BZERO", 0)
         if (stored.dtype.itemsize, scale, zero) == (8, 1, 2**63):
-            values = stored.view(">u8") ^ np.uint64(zero)  # floats would lose the digits
+            values = stored.astype(np.uint64) ^ np.uint64(zero)  # floats would lose the digits
         elif (scale, zero) != (1, 0):
             values = stored * np.float64(scale) + zero
-        return np.where(stored == keywords["BLANK"], np.nan, values) if "BLANK" in keywords else values
+        return with_gaps(values, stored == keywords["BLANK"]) if "BLANK" in keywords else values

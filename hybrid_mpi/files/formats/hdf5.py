@@ -17,6 +17,12 @@ def open_hdf5(path: Path, part: str | int | None, setting: str) -> Table:
     with h5py.File(path, "r") as file:
         if any("pandas_type" in node.attrs for node in file.values() if node is not None):
             raise InputError("is in pandas' own HDF5 layout, which holds pickles. Save it with `to_parquet`.")
+        sparse = [name for name, x in file.items() if x is not None and "nside_sparse" in x.attrs]
+        if sparse and (part is None or str(part).strip("/") in sparse):
+            from hybrid_mpi.files.formats.sparse import HealSparseTable
+
+            group = str(part or choose_part(sparse, setting))
+            return HealSparseTable(path, _attributes(file[group]), hdf5_group=group)
         if part is not None and str(part) not in file:
             raise InputError(f"has no {part!r}. Set {setting} to one of: {listing(_tables(file))}.")
         node = file[choose_part(_tables(file), setting) if part is None else str(part)]
@@ -54,7 +60,8 @@ class _GroupTable(Table):
             raise InputError(f"has no table there. Set {setting} to one of: {listing(_tables(file))}.")
         super().__init__(list(columns), rows=lengths.pop())
         self._path = path
-        self._locations = {}
+        arrays = _arrays_beside(columns)
+        self.unlisted, self._locations = list(arrays), {name: node.name for name, node in arrays.items()}
         for name, dataset in zip(self.names, columns.values(), strict=True):
             self._locations[name] = dataset.name
             attributes = _attributes(dataset)
@@ -78,6 +85,15 @@ def _columns(group: h5py.Group) -> dict[str, h5py.Dataset]:
     }
 
 
+def _arrays_beside(columns: dict[str, h5py.Dataset]) -> dict[str, h5py.Dataset]:
+    """The datasets with several values for each row of two or more columns."""
+    if len(columns) < 2:
+        return {}
+    first = next(iter(columns.values()))
+    nodes = first.parent.items()
+    return {name: x for name, x in nodes if _is_data(name, x) and x.ndim > 1 and len(x) == len(first)}
+
+
 def _tables(file: h5py.File) -> list[str]:
     groups = [file["/"]]
     file.visititems(lambda _, node: groups.append(node) if isinstance(node, h5py.Group) else None)
@@ -87,6 +103,7 @@ def _tables(file: h5py.File) -> list[str]:
         aligned = len({len(dataset) for dataset in columns.values()}) == 1
         if aligned:
             found.append(group.name)
+            columns |= _arrays_beside(columns)
         found += [
             node.name
             for name, node in group.items()

@@ -1,17 +1,19 @@
 """Text tables: CSV and columns parted by white space."""
 
-import codecs
 import io
 import re
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import closing
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.files.access import decoding, open_bytes
+from hybrid_mpi.files.access import decoding, open_bytes, text_encoding
 from hybrid_mpi.files.formats.arrays import ColumnTable
 from hybrid_mpi.files.formats.base import Columns, Table
 from hybrid_mpi.files.formats.text_cells import is_blank, is_comment, split, to_number
@@ -20,14 +22,14 @@ from hybrid_mpi.files.limits import CHUNK_VALUES, MAX_LINE_CHARACTERS
 
 _SAMPLE_ROWS = 200
 _MAX_PREAMBLE_LINES = 10_000
-_KEYWORD = re.compile(r"\b(nside|ordering|coordsys)\s*[=:]\s*['\"]?(\w+)", re.I)
+_KEYWORD = re.compile(r"\b(nside|ordering|coordsys|hpxnside|hpxnest)\s*[=:]\s*['\"]?(\w+)", re.I)
 _ECSV_UNIT = re.compile(r"\{name: '?([^,']+)'?, unit: (\w+)")
 
 
 class TextTable(Table):
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._encoding = _encoding(path)
+        self._encoding = text_encoding(path)
         sample = self._sample()
         self._layout = layout = find_layout(sample)
         self._first_rows = sum(number >= layout.first_line for number, _ in sample)
@@ -121,22 +123,29 @@ class TextTable(Table):
         for name, at in positions.items():
             types[at] = "O" if name in text else "f8"
         dtype = np.dtype([(f"c{at}", kind) for at, kind in enumerate(types)])
+        load = partial(
+            np.loadtxt, lines, delimiter=self._layout.delimiter, comments=None, quotechar='"', ndmin=1
+        )
         try:
             with warnings.catch_warnings(action="ignore"):
-                rows = np.loadtxt(
-                    lines, dtype, delimiter=self._layout.delimiter, comments=None, quotechar='"', ndmin=1
-                )
+                rows: Any = load(dtype=dtype)
         except ValueError:
             return None
         if '"' in joined and len(rows) != sum(map(bool, lines)):
             return None  # a stray quote would swallow the rows after it
-        return {name: rows[f"c{at}"].copy() for name, at in positions.items()}
+        columns = {name: rows[f"c{at}"].copy() for name, at in positions.items()}
+        return columns | {
+            name: _with_all_digits(columns[name], partial(load, dtype=object, usecols=at))
+            for name, at in positions.items()
+            if name not in text
+        }
 
     def _parse_any(
         self, first: int, lines: list[str], positions: dict[str, int], text: Collection[str]
     ) -> Columns:
         layout, width = self._layout, len(self.names)
         columns: dict[str, list[str | float]] = {name: [] for name in positions}
+        rows = []
         for number, line in enumerate(lines, first):
             stripped = line.strip()
             if is_blank(stripped) or is_comment(stripped) or stripped == layout.header_line:
@@ -146,6 +155,7 @@ class TextTable(Table):
                 raise InputError(
                     f"line {number} has {len(cells)} cells, but the table has {width}: {line[:60]!r}."
                 )
+            rows.append(cells)
             for name, at in positions.items():
                 value = (
                     cells[at] if name in text else to_number(cells[at], decimal_comma=layout.decimal_comma)
@@ -156,18 +166,21 @@ class TextTable(Table):
                         f"line {number}, column {name}: {cells[at][:40]!r} is not a number{mark}."
                     )
                 columns[name].append(value)
-        return {name: np.array(values, object if name in text else float) for name, values in columns.items()}
+        return {
+            name: np.array(columns[name], object)
+            if name in text
+            else _with_all_digits(np.array(columns[name], float), partial(map, itemgetter(at), rows))
+            for name, at in positions.items()
+        }
 
 
-def _encoding(path: Path) -> str:
-    with open_bytes(path) as stream:
-        head = stream.read(2**16)
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+def _with_all_digits(values: np.ndarray, cells: Callable[[], Iterable[str]]) -> np.ndarray:
+    """Identifiers and flags of 64 bits, which a double would round."""
+    rounded = (np.abs(values) >= 2**53) & (np.abs(values) <= 2**64)
+    if not rounded.any():
+        return values
+    exact = values.astype(np.longdouble)
+    for at, cell in enumerate(cells()):
+        if rounded[at] and cell.strip().lstrip("+-").isdecimal():
+            exact[at] = int(cell)
+    return exact

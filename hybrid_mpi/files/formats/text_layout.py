@@ -10,6 +10,7 @@ from hybrid_mpi.files.formats.text_cells import MISSING, is_comment, is_number, 
 from hybrid_mpi.files.formats.text_header import Line, find_header
 
 _DELIMITERS = ("\t", ";", "|", ",")
+_ARRAY = re.compile(r"\[[^\[\]]*\]")  # in one cell, as ECSV writes it
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
@@ -77,6 +78,7 @@ def _mostly_numbers(cells: Sequence[str]) -> bool:
 
 
 def _delimiter(body: Sequence[str]) -> str | None:
+    body = [_ARRAY.sub("array", text) for text in body]
     words = [split(text, None) for text in body]
     for delimiter in _DELIMITERS:
         if 2 * sum(delimiter in text for text in body) <= len(body):

@@ -9,15 +9,19 @@ import healpy as hp
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.config.settings import MAX_NSIDE
-from hybrid_mpi.config.sources import Frame, MapSource
+from hybrid_mpi.config.settings import MAX_NSIDE, MAX_TEMPLATES
+from hybrid_mpi.config.sources import FORMULA, Frame, MapSource
 from hybrid_mpi.files.formats.base import listing
+from hybrid_mpi.files.formulas.formula import Formula
 from hybrid_mpi.files.limits import require_memory
+from hybrid_mpi.files.maps import product
 from hybrid_mpi.files.maps.common_frame import common_frame, frame_warnings
-from hybrid_mpi.files.maps.counts import COVERAGE_COLUMN, judge_counts, read_counts
+from hybrid_mpi.files.maps.counts import judge_counts, read_counts
+from hybrid_mpi.files.maps.derived import bind_formulas, derive
 from hybrid_mpi.files.maps.grid import Grid
 from hybrid_mpi.files.maps.layers import COUNTS, MASK, Layer, read_mask
 from hybrid_mpi.files.maps.reader import MapFile, file_settings
+from hybrid_mpi.files.maps.sets import TemplateSets, expand_sets
 from hybrid_mpi.files.maps.templates import judge_zeros, read_templates
 
 
@@ -28,13 +32,21 @@ class SkyMaps:
     nside: int
     frame: Frame | None
     pixels: np.ndarray  # RING, rising
-    coverage: np.ndarray  # in (0, 1]
+    coverage: np.ndarray  # above 0; above 1 only by the noise of randoms
     templates: dict[str, np.ndarray]
     counts: np.ndarray | None  # their expectation is n̄ · coverage · density
     count_variance: np.ndarray | None  # Σw², where the file carries it
     notes: list[str]
     warnings: list[str]
     hashes: dict[str, str]  # by config key
+
+
+@dataclass(frozen=True)
+class _Files:
+    mask: MapFile | None
+    counts: MapFile | None
+    templates: list[MapFile]
+    own_coverage: str | None  # the counts' column, if another file is the mask
 
 
 def read_sky_maps(
@@ -51,40 +63,69 @@ def read_sky_maps(
         raise InputError(f"sky.nside: must be a power of 2 up to {MAX_NSIDE}, not {nside}.")
     if mask is None and counts is None and not templates:
         raise InputError("sky.mask: no mask, counts or templates are given, so there is no footprint.")
+    faults: list[str] = []
+    mask_file, count_file, own_coverage = _open_survey(nside, mask, counts, faults)
+    sets = expand_sets(templates, [file for file in (mask_file, count_file) if file], faults)
+    if len(sets.sources) > MAX_TEMPLATES:
+        raise InputError(
+            *faults,
+            f"templates: {len(sets.sources)} are more than the limit of {MAX_TEMPLATES}. Leave some out "
+            "with `exclude`.",
+        )
+    formulas = attempt(faults, lambda: _formulas(sets)) or {}
+    files = _Files(mask_file, count_file, _open_templates(sets.sources, faults), own_coverage)
     try:
-        return _assemble(nside, mask, templates, counts, min_coverage, frame)
+        return _assemble(nside, files, sets, formulas, min_coverage, frame, faults, bool(mask or mask_file))
+    except InputError as error:
+        raise InputError(*map(sets.in_users_keys, error.args)) from None
     except MemoryError as error:
         raise InputError(f"sky.nside: the maps do not fit in memory at Nside {nside}. {error}") from error
 
 
-def _assemble(
-    nside: int,
-    mask: MapSource | None,
-    templates: Mapping[str, MapSource],
-    counts: MapSource | None,
-    min_coverage: float,
-    wanted: Frame | None,
-) -> SkyMaps:
-    faults: list[str] = []
+def _open_survey(
+    nside: int, mask: MapSource | None, counts: MapSource | None, faults: list[str]
+) -> tuple[MapFile | None, MapFile | None, str | None]:
     count_file = attempt(faults, lambda: MapFile({COUNTS: counts})) if counts else None
-    own_coverage = count_file.column_named(COVERAGE_COLUMN) if count_file else None
+    own_coverage = count_file.column_named(product.COVERAGE) if count_file else None
     if counts and own_coverage and mask is None:
         # Without it, the edge pixels of a map made by `hybrid-mpi maps` would pass for whole ones.
         mask = counts.model_copy(update={"column": own_coverage, "unobserved": None, "absent": None})
         own_coverage = None  # it is the mask now, and is not held against itself
-    mask_file = attempt(faults, lambda: MapFile({MASK: mask})) if mask else None
-    template_files = _open_templates(templates, faults)
+    mask_file = attempt(faults, lambda: MapFile({MASK: mask}, nside=nside)) if mask else None
+    return mask_file, count_file, own_coverage
+
+
+def _formulas(sets: TemplateSets) -> dict[str, Formula]:
+    if sets.sources and all(source.use is False for source in sets.sources.values()):
+        raise InputError("templates: all have use = false. Keep one for the analysis.")
+    texts = {name: source.formula or "" for name, source in sets.sources.items() if source.path == FORMULA}
+    settings = {name: f"templates.{name}.formula" for name in texts}
+    return bind_formulas(texts, settings, list(sets.sources)) if texts else {}
+
+
+def _assemble(
+    nside: int,
+    opened: _Files,
+    sets: TemplateSets,
+    formulas: Mapping[str, Formula],
+    min_coverage: float,
+    wanted: Frame | None,
+    faults: list[str],
+    has_mask: bool,
+) -> SkyMaps:
+    mask_file, count_file, template_files = opened.mask, opened.counts, opened.templates
+    templates = sets.sources
     files = [file for file in (mask_file, count_file, *template_files) if file]
     faults += _misplaced_settings(files)
     frame = attempt(faults, lambda: common_frame(wanted, count_file, mask_file, template_files))
 
     layers: dict[str, Layer] = {}
     masked = (
-        attempt(faults, lambda: read_mask(mask_file, nside, frame, whole_pixels=bool(counts)))
+        attempt(faults, lambda: read_mask(mask_file, nside, frame, whole_pixels=bool(count_file)))
         if mask_file
         else None
     )
-    if mask and not masked:
+    if has_mask and not masked:
         # Values cannot be judged without the mask, but the other files can still be damaged.
         for file in files[bool(mask_file) :]:
             attempt(faults, partial(_read_through, file))
@@ -96,10 +137,11 @@ def _assemble(
     require_memory(16 * len(grid.pixels) * (len(templates) + 2), f"sky.nside: the maps at Nside {nside}")
     if count_file:
         layers |= (
-            attempt(faults, lambda: read_counts(count_file, grid, own_coverage, has_mask=bool(mask))) or {}
+            attempt(faults, lambda: read_counts(count_file, grid, opened.own_coverage, has_mask=has_mask))
+            or {}
         )
     for file in template_files:
-        layers |= attempt(faults, partial(read_templates, file, grid, frame, has_mask=bool(mask))) or {}
+        layers |= attempt(faults, partial(read_templates, file, grid, frame, has_mask=has_mask)) or {}
 
     coverage = _joint_coverage(grid, layers)
     observed = coverage > 0
@@ -115,39 +157,50 @@ def _assemble(
             f"sky.min_coverage: no pixel reaches {min_coverage:g} at Nside {nside}; the best has "
             f"{coverage.max():.3g}."
         )
-    elif mask or not faults:
+    elif has_mask or not faults:
         for key, layer in layers.items():
             judge = judge_counts if key == COUNTS else judge_zeros
-            warnings += (
-                attempt(faults, partial(judge, layer, grid, coverage, keep, has_mask=bool(mask))) or []
-            )
+            warnings += attempt(faults, partial(judge, layer, grid, coverage, keep, has_mask=has_mask)) or []
     if faults:
         raise InputError(*faults)
+    thin = np.count_nonzero(observed & ~keep)
+    maps = {name: layers[f"templates.{name}"].values for name in templates if name not in formulas}
+    keep = derive(formulas, maps, keep, warnings)
 
     ring = hp.nest2ring(nside, grid.pixels[keep]).astype(np.int64)
     order = np.argsort(ring)
     slots = np.flatnonzero(keep)[order]
     keys = [MASK, COUNTS, *(f"templates.{name}" for name in templates)]
     notes = [layers[key].describe(nside, frame, slots) for key in keys if key in layers]
+    notes += sets.notes
+    notes += [
+        f"templates.{name}: {formula.text}, range {maps[name][slots].min():.4g} to "
+        f"{maps[name][slots].max():.4g}"
+        for name, formula in formulas.items()
+    ]
     notes.append(
         f"all maps: {len(slots):,} pixels in common, mean coverage "
-        f"{coverage[slots].mean():.3f}, {np.count_nonzero(observed & ~keep):,} pixels dropped below "
+        f"{coverage[slots].mean():.3f}, {thin:,} pixels dropped below "
         f"sky.min_coverage = {min_coverage:g}"
-        + ("" if mask else "; no mask, so it is where all maps are observed")
+        + ("" if has_mask else "; no mask, so it is where all maps are observed")
     )
     digests = {file: file.digest() for file in files}
-    variance = layers[COUNTS].variance if counts else None
+    variance = layers[COUNTS].variance if count_file else None
+    counts = layers[COUNTS].values[slots] if count_file else None
+    layers.clear()
     return SkyMaps(
         nside=nside,
         frame=frame,
         pixels=ring[order],
         coverage=coverage[slots],
         # Popped, so that each template is held only once.
-        templates={name: layers.pop(f"templates.{name}").values[slots] for name in templates},
-        counts=layers[COUNTS].values[slots] if counts else None,
+        templates={
+            name: maps.pop(name)[slots] for name, source in templates.items() if source.use is not False
+        },
+        counts=counts,
         count_variance=None if variance is None else variance[slots],
         notes=notes,
-        warnings=warnings,
+        warnings=[*sets.warnings, *map(sets.in_users_keys, warnings)],
         hashes={key: digests[file] for file in files for key in file.sources},
     )
 
@@ -155,7 +208,8 @@ def _assemble(
 def _open_templates(templates: Mapping[str, MapSource], faults: list[str]) -> list[MapFile]:
     groups: dict[Any, dict[str, MapSource]] = {}
     for name, source in templates.items():
-        groups.setdefault(file_settings(source), {})[f"templates.{name}"] = source
+        if source.path != FORMULA:
+            groups.setdefault(file_settings(source), {})[f"templates.{name}"] = source
     return [file for group in groups.values() if (file := attempt(faults, partial(MapFile, group)))]
 
 
@@ -169,7 +223,7 @@ def _misplaced_settings(files: list[MapFile]) -> list[str]:
         f"{key}.{name}: applies to {owner} only. Remove it."
         for file in files
         for key, source in file.sources.items()
-        for name, owner in (("above", MASK), ("absent", COUNTS))
+        for name, owner in (("above", MASK), ("bits", MASK), ("veto_bits", MASK), ("absent", COUNTS))
         if key != owner and getattr(source, name) is not None
     ]
 
@@ -180,7 +234,7 @@ def _joint_coverage(grid: Grid, layers: Mapping[str, Layer]) -> np.ndarray:
     bounding = [layers[COUNTS]] if COUNTS in layers else [] if MASK in layers else list(layers.values())
     for layer in bounding:
         if layer.coverage is not None:
-            np.minimum(coverage, layer.coverage, out=coverage)
+            coverage = layer.coverage.copy() if layer.sets_area else np.minimum(coverage, layer.coverage)
     for layer in layers.values():
         coverage[np.isnan(layer.values)] = 0
     return coverage

@@ -1,19 +1,33 @@
 """Read a map of galaxy counts, and judge whether its empty pixels were observed."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.files.maps import product
 from hybrid_mpi.files.maps.grid import Grid, shift
 from hybrid_mpi.files.maps.layers import COUNTS, MASK, Layer, count_unobserved
 from hybrid_mpi.files.maps.plausibility import NOTABLE_SHARE, empty_patch_share, partial_pixel_density
-from hybrid_mpi.files.maps.reader import MapFile
+from hybrid_mpi.files.maps.reader import Chunk, MapFile
 from hybrid_mpi.files.maps.regrid import Regridded, add_up
 
-VARIANCE_SUFFIX = "_VAR"  # the column of Σw² is named after its column of counts
-COVERAGE_COLUMN = "COVERAGE"
 _VARIANCE, _COVERAGE = "variance", "coverage"
 _COVERAGE_TOLERANCE = 0.01
 _MOST_UNSPLIT = 0.1
+
+
+class _AreaOfCounts:
+    """The file, with its coverage only where the counts are observed."""
+
+    def __init__(self, file: MapFile) -> None:
+        self._file, self.nside, self.keys = file, file.nside, file.keys
+
+    def chunks(self) -> Iterator[Chunk]:
+        for pixels, maps in self._file.chunks():
+            if _COVERAGE in maps and self._file.sources[COUNTS].absent != "empty":
+                maps[_COVERAGE][np.isnan(maps[COUNTS])] = np.nan
+            yield pixels, maps
 
 
 def read_counts(
@@ -26,11 +40,11 @@ def read_counts(
             f"{where}: has Nside {file.nside}, and counts cannot be split into smaller pixels. "
             f"Set sky.nside to {file.nside} or less."
         )
-    if variance_column := file.column_named(file.columns[COUNTS] + VARIANCE_SUFFIX):
+    if variance_column := file.column_named(file.columns[COUNTS] + product.VARIANCE_SUFFIX):
         file.add_column(_VARIANCE, variance_column)
     if coverage_column:
         file.add_column(_COVERAGE, coverage_column)
-    results = add_up(file, grid)
+    results = add_up(_AreaOfCounts(file), grid)
     counts = results[COUNTS]
     if counts.extremes.lowest < 0:
         raise InputError(
@@ -48,10 +62,13 @@ def read_counts(
                 f"{where}: column {variance_column} is negative or missing where there are counts."
             )
         layer.remarks.append(f"shot noise from column {variance_column}")
+        if share := _stated(file, product.RANDOMS_NOISE):
+            layer.variance *= 1 + share
+            layer.remarks.append(f"raised by {share:.1%} for that of the randoms")
     elif np.nanmax(np.abs(counts.values - np.round(counts.values)), initial=0) > 1e-4:
         file.warnings.append(
             "the counts are not whole numbers, so their shot noise is not Poisson. Add the sum of squared "
-            f"weights as a column {file.columns[COUNTS]}{VARIANCE_SUFFIX}, as `hybrid-mpi maps` does."
+            f"weights as a column {file.columns[COUNTS]}{product.VARIANCE_SUFFIX}, as `hybrid-mpi maps` does."
         )
     _settle_absent_pixels(layer, counts, grid, has_mask=has_mask)
     if coverage_column:
@@ -63,6 +80,12 @@ def read_counts(
     )
     count_unobserved(layer, grid, has_mask=has_mask)
     return {COUNTS: layer}
+
+
+def _stated(file: MapFile, keyword: str) -> float:
+    """A number that `hybrid-mpi maps` left in the header; else 0."""
+    value = file.header.get(keyword)
+    return value if isinstance(value, float) and product.is_ours(file.header) else 0.0
 
 
 def _settle_absent_pixels(layer: Layer, counts: Regridded, grid: Grid, *, has_mask: bool) -> None:
@@ -87,22 +110,33 @@ def _settle_absent_pixels(layer: Layer, counts: Regridded, grid: Grid, *, has_ma
 
 def _heed_own_coverage(layer: Layer, own: Regridded, grid: Grid) -> None:
     """The counts were gathered on the area in their file's column, whatever another mask says."""
-    if own.extremes.lowest < 0 or own.extremes.highest > 1 + _COVERAGE_TOLERANCE:
+    file, merged = layer.file, 1 << shift(layer.file.nside, grid.nside)
+    if (
+        own.extremes.lowest < 0
+        or own.extremes.highest > file.highest_coverage(product.COVERAGE) + _COVERAGE_TOLERANCE
+    ):
         return  # the name means something else in this file
-    gathered = own.values / (1 << shift(layer.file.nside, grid.nside))
+    gathered = own.values / merged
     masked = grid.coverage if layer.coverage is None else layer.coverage
     # Their galaxies in the part that the mask hides cannot be taken out again.
-    unsplit = gathered > masked + _COVERAGE_TOLERANCE
+    randoms = merged * _stated(file, product.RANDOMS_A_PIXEL)
+    unsplit = gathered > masked + _COVERAGE_TOLERANCE + (5 * np.sqrt(masked / randoms) if randoms else 0)
+    if np.isclose(_stated(file, product.MASK_AREA), grid.coverage.sum() / 12 / grid.nside**2, 1e-9, 0):
+        unsplit[:] = False  # the randoms were cut by this very mask
     if unsplit.sum() > _MOST_UNSPLIT * np.count_nonzero(gathered > 0):
         raise InputError(
-            f"{COUNTS}: {layer.file.path}: in {unsplit.sum():,} pixels the column {COVERAGE_COLUMN} is above "
-            f"{MASK}, so they hold galaxies from area that the mask hides. Make the counts again with this "
-            f"mask, or remove {MASK}."
+            f"{COUNTS}: {layer.file.path}: in {unsplit.sum():,} pixels the column {product.COVERAGE} is "
+            f"above {MASK}, so they hold galaxies from area that the mask hides. Make the counts again "
+            f"with this mask, or remove {MASK}."
         )
     if unsplit.any():
         layer.remarks.append(f"{unsplit.sum():,} pixels dropped that {MASK} hides in part")
+    if randoms:
+        layer.remarks.append(f"area from column {product.COVERAGE}, which was counted from randoms")
+        layer.coverage, layer.sets_area = np.where(unsplit, 0, np.nan_to_num(gathered)), True
+        return
     if narrower := np.count_nonzero(gathered < masked - _COVERAGE_TOLERANCE):
-        layer.remarks.append(f"column {COVERAGE_COLUMN} narrows {MASK} in {narrower:,} pixels")
+        layer.remarks.append(f"column {product.COVERAGE} narrows {MASK} in {narrower:,} pixels")
     # Where the two agree, the mask keeps its own precision.
     layer.coverage = np.where(unsplit, 0, np.where(gathered < masked * (1 - 1e-5), gathered, masked))
 

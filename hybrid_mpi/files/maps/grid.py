@@ -18,7 +18,7 @@ def shift(fine_nside: int, coarse_nside: int) -> int:
 
 
 class MaskStream:
-    """A mask's observed pixels, with their coverage in (0, 1]."""
+    """A mask's observed pixels, with their coverage."""
 
     def __init__(self, file: MapFile) -> None:
         self.file, self.nside, self.keys = file, file.nside, file.keys
@@ -27,18 +27,25 @@ class MaskStream:
     def chunks(self) -> Iterator[Chunk]:
         key = self.keys[0]
         above = self.file.sources[key].above
+        highest = self.file.highest_coverage(self.file.columns[key])
         for pixels, maps in self.file.chunks():
             values = maps[key] if above is None else (maps[key] > above).astype(float)
-            outside = (values < -_OVERSHOOT) | (values > 1 + _OVERSHOOT)
+            outside = (values < -_OVERSHOOT) | (values > highest + _OVERSHOOT)
             if outside.any():
+                bits = self.file.bits_set() if values[outside][0] % 1 == 0 else ""
                 raise InputError(
                     f"{key}: {self.file.path}: holds {values[outside][0]:g}, but a mask is the "
                     "observed share of each pixel, from 0 to 1. To keep the pixels above some value, "
                     f"set {option(key, 'above')}."
+                    + (
+                        f" For a bit mask, set {option(key, 'bits')} or {option(key, 'veto_bits')}.{bits}"
+                        if bits
+                        else ""
+                    )
                 )
             observed = values > 0
-            values = np.minimum(values[observed], 1.0)
-            self.fractional |= bool(np.any(values < 1))
+            values = np.minimum(values[observed], highest)
+            self.fractional |= bool(np.any(values != 1))
             yield pixels[observed], {key: values}
 
 

@@ -22,6 +22,7 @@ class Layer:
     values: np.ndarray  # on the footprint, NaN where unobserved
     merging: str  # what happens to sub-pixels, in words
     coverage: np.ndarray | None = None
+    sets_area: bool = False  # whether `coverage` replaces the mask's, and does not merely bound it
     variance: np.ndarray | None = None
     suspect_zeros: int = 0
     remarks: list[str] = field(default_factory=list)
@@ -34,7 +35,7 @@ class Layer:
             frame_words = file.frame if frame in (None, file.frame) else f"{file.frame}, rotated to {frame}"
         conversion = self.merging if file.nside > nside else "values repeated"
         facts = [
-            f"column {file.columns[self.key]}",
+            "a MOC" if file.moc else f"column {file.columns[self.key]}",
             f"Nside {file.nside}" + (f" → {nside} ({conversion})" if file.nside != nside else ""),
             file.ordering.upper(),
             frame_words,
@@ -63,7 +64,15 @@ def read_mask(file: MapFile, nside: int, frame: Frame | None, *, whole_pixels: b
     else:
         grid = Grid(nside, mean_coverage(stream, nside), stream)
     if len(grid.pixels) == 0:
-        raise InputError(f"{key}: {file.path}: the mask is empty: no pixel is above 0. 1 must mean observed.")
+        cause = "no pixel is above 0. 1 must mean observed."
+        if file.sources[key].has_bits:
+            cause = f"no pixel has the bits asked for.{file.bits_set()}"
+        raise InputError(f"{key}: {file.path}: the mask is empty: {cause}")
+    for name, word in (("bits", "observed"), ("veto_bits", "vetoed")):
+        if chosen := getattr(file.sources[key], name):
+            remarks.append(f"{word} by bit {' or '.join(map(str, chosen))}")
+    if (highest := grid.coverage.max()) > 1:
+        remarks.append(f"counted from random points, so it scatters up to {highest:.3g}")
     remarks.append(f"covers {grid.coverage.sum() / 12 / nside**2:.2%} of the sky")
     return grid, Layer(key, file, grid.coverage, "coverage averaged", remarks=remarks)
 

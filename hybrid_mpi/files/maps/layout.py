@@ -8,12 +8,20 @@ from typing import TypeVar
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.sources import FRAME_SPELLINGS, ORDERING_SPELLINGS, Frame, MapSource, Ordering
 from hybrid_mpi.files.access import option
-from hybrid_mpi.files.formats.base import Table, listing
+from hybrid_mpi.files.formats.base import Table, listing, plain_name
+from hybrid_mpi.files.maps import product
 from hybrid_mpi.files.tables import check_nside
 
 _ROW_NUMBER_NAME = re.compile(r"unnamed: ?0|index|__index_level_0__", re.I)
 _FRAME_KEYWORDS = ("COORDSYS", "COORDTYPE", "SKYCOORD", "COORD", "FRAME")
-_OTHER_NAMES = {"mask": ("coverage",), "counts": ("count",)}
+_OTHER_NAMES = {
+    "mask": ("coverage", "fracarea", "fracgood", "fracdet"),
+    "counts": ("count",),
+    "regions": ("region",),
+}
+AREA_NAME = re.compile(r"mask|coverage|frac(?:area|good|det)\w*")
+_TRUTH: dict[str, Ordering] = {"true": "nested", "t": "nested", "false": "ring", "f": "ring"}
+_TRUTH |= {"1": "nested", "0": "ring"}
 
 Stated = TypeVar("Stated", Frame, Ordering)
 
@@ -30,9 +38,20 @@ def could_be_full_sky(size: int) -> bool:
     return size > 0 and size == 12 * math.isqrt(size // 12) ** 2
 
 
+def value_choices(table: Table, pixels: str | None) -> list[str]:
+    return [name for name in table.names if name != pixels and not _ROW_NUMBER_NAME.fullmatch(name)]
+
+
+def highest_coverage(table: Table, column: str) -> float:
+    """A coverage that was counted from random points scatters past 1, and to clip it would bias it."""
+    if column == product.COVERAGE and product.is_ours(table.header):
+        return math.inf
+    return 2.0 if plain_name(column).startswith("fracarea") else 1.0
+
+
 def value_column(table: Table, source: MapSource, key: str, pixels: str | None) -> str:
     setting = option(key, "column")
-    choices = [name for name in table.names if name != pixels and not _ROW_NUMBER_NAME.fullmatch(name)]
+    choices = value_choices(table, pixels)
     if not choices:
         if pixels and is_mask(key):
             return pixels
@@ -64,11 +83,14 @@ def find_nside(table: Table, source: MapSource, keys: Sequence[str], *, indexed:
     """For a table without pixel numbers, the length is checked again as it is read."""
     setting = settings(keys, "nside")
     nside = source.nside
-    if "NSIDE" in table.header:
+    stated = {word: table.header[word] for word in ("NSIDE", "HPXNSIDE") if word in table.header}
+    if len(set(map(str, stated.values()))) > 1:
+        raise InputError("has NSIDE and HPXNSIDE in its header, and they differ. Remove the wrong one.")
+    for word, value in list(stated.items())[:1]:
         try:
-            in_header = int(float(table.header["NSIDE"]))
+            in_header = int(float(value))
         except (ValueError, TypeError, OverflowError):
-            raise InputError(f"has NSIDE = {table.header['NSIDE']!r} in its header, not a number.") from None
+            raise InputError(f"has {word} = {value!r} in its header, not a number.") from None
         if nside not in (None, in_header):
             raise InputError(
                 f"has Nside {in_header}, but {setting} is {nside}. That key is the file's own Nside."
@@ -93,11 +115,12 @@ def find_nside(table: Table, source: MapSource, keys: Sequence[str], *, indexed:
 
 
 def find_ordering(table: Table, source: MapSource, keys: Sequence[str], warnings: list[str]) -> Ordering:
-    header = dict(table.header)
-    if isinstance(header.get("NEST"), bool):
-        header.setdefault("ORDERING", "nested" if header["NEST"] else "ring")
-    setting = settings(keys, "ordering")
+    header, setting = table.header, settings(keys, "ordering")
     in_header = _keyword(header, ("ORDERING", "ORDER", "HPXORDER"), ORDERING_SPELLINGS)
+    desi = _keyword(header, ("HPXNEST",), _TRUTH)
+    if in_header and desi not in (None, in_header) and source.ordering is None:
+        raise InputError(f'has HPXNEST at odds with its ordering. Set {setting} to "ring" or "nested".')
+    in_header = in_header or desi or _keyword(header, ("NEST",), _TRUTH)
     ordering = _overrule(source.ordering, in_header, setting, warnings)
     if ordering is None:
         raise InputError(f'does not state its pixel ordering. Set {setting} to "ring" or "nested".')

@@ -22,8 +22,6 @@ def pixel_column(table: Table, source: MapSource, keys: Sequence[str]) -> str | 
     if source.pixel_column is not None:
         return table.find(source.pixel_column, setting)
     scheme = str(table.header.get("INDXSCHM", "")).strip().upper()
-    if "UNIQ" in map(str.upper, table.names):
-        raise InputError("is a multi-order map. Flatten it to one Nside first.")
     named = table.matching(_PIXEL_NAME)
     if len(named) > 1:
         raise InputError(f"has several columns of pixel numbers. Set {setting} to one of: {listing(named)}.")

@@ -9,12 +9,16 @@ import numpy as np
 
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.sources import MapSource
-from hybrid_mpi.files.access import reading
+from hybrid_mpi.files.access import option, reading
 from hybrid_mpi.files.formats.arrays import ColumnTable
-from hybrid_mpi.files.formats.base import Table, listing
+from hybrid_mpi.files.formats.base import Columns, Table, listing, with_gaps
+from hybrid_mpi.files.formats.moc import MultiOrderTable, is_multi_order, multi_order
 from hybrid_mpi.files.formats.text import TextTable
+from hybrid_mpi.files.formulas.formula import Formula
 from hybrid_mpi.files.limits import CHUNK_VALUES, MAX_TEXT_MAP_VALUES
 from hybrid_mpi.files.maps import layout as map_layout
+from hybrid_mpi.files.maps import product
+from hybrid_mpi.files.maps.bits import list_bits, observed_by_bits
 from hybrid_mpi.files.maps.pixel_lists import SeenPixels, pixel_column
 from hybrid_mpi.files.maps.scrambling import ScrambleTest
 from hybrid_mpi.files.tables import open_source, source_digest
@@ -39,42 +43,76 @@ def file_settings(source: MapSource) -> tuple[Any, ...]:
     return content, source.hdu, source.ordering, source.frame, source.nside, source.pixel_column
 
 
-class MapFile:
-    """The maps of one file, by config key. Opening reads the header only, except for text."""
+def open_map_table(source: MapSource, key: str, nside: int = 1) -> Table:
+    """One row a pixel. A multi-order map is flattened finely enough for an analysis at `nside`."""
+    table = open_source(source, key)
+    if not isinstance(table, MultiOrderTable) and is_multi_order(table):
+        table = multi_order(table)
+    if isinstance(table, MultiOrderTable):
+        if not (table.has_values or map_layout.is_mask(key)):
+            raise InputError("is a MOC, which holds a footprint and no values. Give it as the mask.")
+        if key == "sky.counts":
+            raise InputError("is a multi-order map, whose cells differ in area. Count at one Nside.")
+        if source.ordering == "ring":
+            raise InputError(
+                f"is a multi-order map, which is always NESTED. Remove {option(key, 'ordering')}."
+            )
+        table.flatten(nside)
+    return (table.sideways() if map_layout.could_be_full_sky(len(table.names)) else None) or table
 
-    def __init__(self, sources: Mapping[str, MapSource]) -> None:
+
+class MapFile:
+    """The maps of one file, by config key. Opening reads the header only, except for text.
+
+    `nside` is that of the analysis, which a mask needs to know.
+    """
+
+    def __init__(self, sources: Mapping[str, MapSource], *, nside: int = 1) -> None:
         self.sources = dict(sources)
         self.keys = list(sources)
         source = self.sources[self.keys[0]]
         self.path = source.path
         self.label = listing(self.keys, most=3)
         with reading(self.label, self.path):
-            self._table = open_source(source, self.keys[0])
-            self.warnings = list(self._table.warnings)
-            if map_layout.could_be_full_sky(len(self._table.names)):
-                self._table = self._table.sideways() or self._table
-            self._pixel_column = pixel_column(self._table, source, self.keys)
+            self._table = table = open_map_table(source, self.keys[0], nside)
+            self._pixel_column = pixel_column(table, source, self.keys)
+        self.header, self.warnings = table.header, list(table.warnings)
+        self.moc = table if isinstance(table, MultiOrderTable) and not table.has_values else None
         faults: list[str] = []
-        self.columns: dict[str, str] = {}
+        self.columns: dict[str, str] = {}  # a formula stands in a column's place
+        self._formulas: dict[str, Formula] = {}
         for key in self.keys:
             attempt(faults, partial(self._choose_column, key))
         layout_faults: list[str] = []
         ordering = attempt(
-            layout_faults, lambda: map_layout.find_ordering(self._table, source, self.keys, self.warnings)
+            layout_faults, lambda: map_layout.find_ordering(table, source, self.keys, self.warnings)
         )
-        nside = attempt(layout_faults, lambda: self._find_nside(source))
+        own_nside = attempt(layout_faults, lambda: self._find_nside(source))
         faults += [f"{self.label}: {self.path}: {fault}" for fault in layout_faults]
-        if faults or ordering is None or nside is None:
+        if faults or ordering is None or own_nside is None:
             raise InputError(*faults)
-        self.ordering, self.nside = ordering, nside
-        self.frame = map_layout.find_frame(self._table, source, self.keys, self.warnings)
-        self._checked = False
+        self.ordering, self.nside = ordering, own_nside
+        self.frame = map_layout.find_frame(table, source, self.keys, self.warnings)
+        vouched = isinstance(table, MultiOrderTable) or product.is_ours(self.header)
+        self._checked = vouched and ordering.upper() == self.header.get("ORDERING")
+        if table.is_wide_mask or source.has_bits:
+            self._check_bits(source, self.keys[0])
 
     def digest(self) -> str:
         return source_digest(self.sources[self.keys[0]])
 
     def column_named(self, name: str) -> str | None:
         return next((column for column in self._table.names if column.casefold() == name.casefold()), None)
+
+    def highest_coverage(self, column: str) -> float:
+        return map_layout.highest_coverage(self._table, column)
+
+    def bits_set(self) -> str:
+        """A sentence for a fault. It reads the file again."""
+        key = self.keys[0]
+        with reading(self.label, self.path):
+            columns = (stored[self.columns[key]] for _, stored in self._stored_chunks())
+            return list_bits(values[~self._unobserved(key, values)] for values in columns)
 
     def add_column(self, key: str, column: str) -> None:
         """Stream one more column, under a key that is not in the config."""
@@ -89,7 +127,7 @@ class MapFile:
         )
         with reading(self.label, self.path):
             for pixels, stored in self._stored_chunks():
-                values = {key: self._observed(key, stored[column]) for key, column in self.columns.items()}
+                values = {key: self._observed(key, stored) for key in self.columns}
                 for key, test in tests.items():
                     test.add(pixels, values[key])
                 yield pixels if nested else hp.ring2nest(self.nside, pixels), values
@@ -101,23 +139,46 @@ class MapFile:
             )
 
     def _choose_column(self, key: str) -> None:
+        source = self.sources[key]
         with reading(key, self.path):
-            self.columns[key] = map_layout.value_column(
-                self._table, self.sources[key], key, self._pixel_column
+            if text := getattr(source, "formula", None):
+                self._formulas[key], self.columns[key] = Formula(self._table, text, "formula"), text
+            else:
+                self.columns[key] = map_layout.value_column(self._table, source, key, self._pixel_column)
+
+    def _check_bits(self, source: MapSource, key: str) -> None:
+        where, setting = f"{key}: {self.path}", option(key, "bits")
+        if not map_layout.is_mask(key):
+            raise InputError(f"{where}: a bit mask can only serve as the mask.")
+        if source.above is not None:
+            raise InputError(f"{where}: {option(key, 'above')} does not go with bits. Remove it.")
+        if self.moc or self.columns[key] == self._pixel_column:
+            raise InputError(f"{where}: only lists its pixels, and has no bits. Remove {setting}.")
+        if not source.bits and self._table.omits_zeros:
+            raise InputError(
+                f"{where}: is a bit mask that leaves out the pixels without a bit. Set {setting} to "
+                f"the bits that mean observed.{self.bits_set()}"
             )
+
+    def _needed(self) -> tuple[list[str], list[str]]:
+        """The columns to read as numbers, and those to read as text."""
+        numbers = [name for key, name in self.columns.items() if key not in self._formulas]
+        numbers += [name for formula in self._formulas.values() for name in formula.numbers]
+        texts = [name for formula in self._formulas.values() for name in formula.texts]
+        return [*numbers, *filter(None, [self._pixel_column])], texts
 
     def _find_nside(self, source: MapSource) -> int:
         table = self._table
         if isinstance(table, TextTable):
             # Its length may be all that gives the Nside, so it is parsed now, and only once.
-            names = [*self.columns.values(), *filter(None, [self._pixel_column])] or table.names[:1]
-            table = _in_memory(table, names)
+            table = _in_memory(table, self._needed()[0] or table.names[:1])
         self._data: Table = table
         return map_layout.find_nside(table, source, self.keys, indexed=self._pixel_column is not None)
 
     def _stored_chunks(self) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
         """Rising pixel numbers in the file's own ordering, and the columns as stored."""
-        names = [*self.columns.values(), *filter(None, [self._pixel_column])]
+        numbers, texts = self._needed()
+        names = [*numbers, *texts]
         table = self._data if set(names) <= set(self._data.names) else self._table
         seen = (
             SeenPixels(self.nside, map_layout.settings(list(self.sources), "nside"))
@@ -125,7 +186,7 @@ class MapFile:
             else None
         )
         done = 0
-        for chunk in table.chunks(names):
+        for chunk in table.chunks(names, text=texts):
             sizes = {values.size for values in chunk.values()}
             if len(sizes) > 1:
                 raise InputError("has columns of different lengths.")
@@ -140,23 +201,35 @@ class MapFile:
         if not seen and done != 12 * self.nside**2:
             raise InputError(f"has {done:,} values, but Nside {self.nside} needs {12 * self.nside**2:,}.")
 
-    def _observed(self, key: str, stored: np.ndarray) -> np.ndarray:
+    def _observed(self, key: str, chunk: Columns) -> np.ndarray:
+        if formula := self._formulas.get(key):
+            known = {
+                name: with_gaps(chunk[name], self._unobserved(key, chunk[name])) for name in formula.numbers
+            }
+            values = formula(chunk | known)
+            return np.where(np.isfinite(values), values, np.nan)
+        stored, source = chunk[self.columns[key]], self.sources.get(key)
         if self.columns[key] == self._pixel_column:
             return np.ones(len(stored))  # a mask that only lists its pixels
-        marked = self.sources[key].unobserved if key in self.sources else None
+        known_at, values = ~self._unobserved(key, stored), np.full(len(stored), np.nan)
+        stored = stored[known_at]
+        values[known_at] = observed_by_bits(stored, source, key) if source and source.has_bits else stored
+        return values
+
+    def _unobserved(self, key: str, stored: np.ndarray) -> np.ndarray:
+        if stored.dtype.kind == "V":
+            return np.zeros(len(stored), bool)
+        source = self.sources.get(key)
+        marked = source.unobserved if source else None
         with np.errstate(over="ignore", invalid="ignore"):
-            values = stored.astype(float)
-            unobserved = ~(np.abs(values) < _SENTINEL_SIZE)
-            if stored.dtype.kind == "i" and stored.dtype.itemsize >= 4:
+            unobserved = ~(np.abs(stored.astype(float)) < _SENTINEL_SIZE)
+            sign_is_wanted = source and 8 * stored.dtype.itemsize - 1 in (source.bits or ())
+            if stored.dtype.kind == "i" and stored.dtype.itemsize >= 4 and not sign_is_wanted:
                 unobserved |= stored == np.iinfo(stored.dtype).min  # what UNSEEN becomes as an integer
-            for marker in (
-                self._table.header.get("BAD_DATA"),
-                *(marked if isinstance(marked, tuple) else [marked]),
-            ):
+            for marker in (self.header.get("BAD_DATA"), *(marked if isinstance(marked, tuple) else [marked])):
                 if isinstance(marker, int | float):
                     unobserved |= stored == float(marker)  # compared in the file's own precision
-        values[unobserved] = np.nan
-        return values
+        return unobserved
 
 
 def _in_memory(table: TextTable, names: list[str]) -> Table:

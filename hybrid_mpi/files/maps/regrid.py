@@ -73,5 +73,5 @@ def _accumulate(stream: MapStream, grid: Grid, *, add_up: bool) -> dict[str, Reg
                 # The clip undoes rounding, so that a constant map stays constant.
                 ends = result.extremes
                 result.values = np.clip(result.values / result.coverage, ends.lowest, ends.highest)
-            result.coverage = np.minimum(result.coverage / (1 << bits), 1.0)
+            result.coverage = np.minimum(result.coverage / (1 << bits), np.maximum(grid.coverage, 1.0))
     return results

@@ -7,6 +7,7 @@ from scipy.stats import rankdata
 _SAMPLES = 4000
 _ROUGHER = 1.1
 _SIGNIFICANCE = 6.0
+_SMOOTH = 0.9  # over Nside: the mean step of a map with a few long edges, or a steady gradient
 
 
 class ScrambleTest:
@@ -45,6 +46,8 @@ class ScrambleTest:
         if not self._steps:
             return False
         stated, other = np.concatenate(self._steps, axis=1)
+        if not self._nested and stated.mean() < _SMOOTH / self._nside:
+            return False  # a band of latitude is smoother still as NESTED, where it is a few whole faces
         excess = stated - other
         significant = excess.mean() * np.sqrt(len(excess)) > _SIGNIFICANCE * excess.std()
         return bool(len(excess) > 20 and significant and stated.mean() > _ROUGHER * other.mean())

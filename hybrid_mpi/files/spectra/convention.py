@@ -14,6 +14,8 @@ _DL_FORMULA = re.compile(rf"{ELL}\s*\*?\s*\(\s*{ELL}\s*\+\s*1\s*\)", re.I)
 _DL_WORD = re.compile(rf"\bD_?\{{?\\?{ELL}s?\b", re.I)
 _TWO_PI = re.compile(r"2\W*(np\.)?(pi|π)", re.I)
 _NEGATION = re.compile(r"\b(no|not|without|divided|converted|removed|multiply)\b", re.I)
+# Such as CLASS's "C_l^dd (deflection) = l(l+1) C_l^phi-phi", which says nothing of the table.
+_BETWEEN_FIELDS = re.compile(rf"C_?{ELL}\^\S+[^=]*=.*C_?{ELL}\^", re.I)
 _CAMB_COLUMN = re.compile(r"(?:[TEP]|W\d+)x(?:[TEP]|W\d+)|TT|EE|TE|PP")
 
 
@@ -49,6 +51,8 @@ def _stated_conventions(table: Table, name: str) -> set[Convention]:
     for line in table.comments:
         is_header_row = not name.isdecimal() and all(other in line for other in table.names)
         formula = _DL_FORMULA.search(_without_latex(line))
+        if _BETWEEN_FIELDS.search(line) and not _TWO_PI.search(line):
+            continue
         if (formula or _DL_WORD.search(line)) and not is_header_row:
             unclear = _NEGATION.search(line) or (formula and not _TWO_PI.search(line))
             stated |= {"cl", "dl"} if unclear else {"dl"}

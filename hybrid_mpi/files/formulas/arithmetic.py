@@ -1,0 +1,136 @@
+"""What the operators and functions do. As in NumPy, except that integers never wrap round.
+
+A missing number is NaN. A condition is an array of booleans, or of 0, 1 and NaN where it cannot be told.
+"""
+
+import operator
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.files.formats.base import whole_numbers, with_gaps
+
+Value = Any  # an array, or a Python number, which takes the precision of the array that it meets
+
+COMPARISONS = {
+    "<=": operator.le,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    ">": operator.gt,
+}
+_ARITHMETIC = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.true_divide,
+    "//": np.floor_divide,
+    "%": np.mod,
+    "**": np.power,
+}
+_EXACT = {"+": operator.add, "-": operator.sub, "*": operator.mul, "**": operator.pow}
+_BITS = {"&": operator.and_, "|": operator.or_, "^": operator.xor}
+_BITS |= {"<<": operator.lshift, ">>": operator.rshift}
+
+
+def _kind(value: Value) -> str:
+    return "i" if isinstance(value, int) else np.asarray(value).dtype.kind
+
+
+def _real(value: Value) -> Value:
+    if not isinstance(value, np.ndarray):
+        return float(value)
+    return value if value.dtype.kind == "f" else value.astype(float)
+
+
+def missing(*values: Value) -> Value:
+    return reduce(np.logical_or, (np.isnan(value) for value in values if _kind(value) == "f"), np.False_)
+
+
+def calculate(sign: str, left: Value, right: Value) -> Value:
+    if "f" in (_kind(left), _kind(right)) or sign == "/":
+        return _ARITHMETIC[sign](_real(left), _real(right))
+    if sign in ("*", "**") or any(np.max(np.abs(_real(x)), initial=0) >= 2**62 for x in (left, right)):
+        if sign in ("*", "**") and not (isinstance(left, int) and isinstance(right, int)):
+            return _ARITHMETIC[sign](_real(left), _real(right))
+        result = _ARITHMETIC[sign](np.asarray(left, np.longdouble), np.asarray(right, np.longdouble))
+        exact = sign in _EXACT and np.ndim(result) == 0 and 1 <= abs(result) < 2**64
+        return _EXACT[sign](left, right) if exact else result
+    result = _ARITHMETIC[sign](np.asarray(left, np.int64), np.asarray(right, np.int64))
+    return with_gaps(result, np.equal(right, 0)) if sign in ("//", "%") else result
+
+
+def _bits_of(value: Value, sign: str) -> Value:
+    if _kind(value) == "b":
+        raise InputError(f"{sign} stands between a true-or-false column and a number. Write 'and' or 'or'.")
+    if isinstance(value, int):
+        return value
+    try:
+        return whole_numbers(np.asarray(value))
+    except InputError as error:
+        hint = " A power is written **." if sign == "^" else ""
+        raise InputError(f"{sign} works on bits, but meets {error}{hint}") from None
+
+
+def combine_bits(sign: str, left: Value, right: Value) -> Value:
+    operands = [_bits_of(value, sign) for value in (left, right)]
+    if sign in ("<<", ">>") and not np.all((operands[1] >= 0) & (operands[1] < 64)):
+        raise InputError(f"{sign} must shift by 0 to 63 bits.")
+    if all(np.ndim(value) == 0 for value in operands) and not missing(left, right):
+        if abs(result := _BITS[sign](*map(int, operands))) >= 2**64:
+            raise InputError(f"{sign} gives more than 64 bits.")
+        return result
+    unsigned = any(x >= 2**63 if isinstance(x, int) else x.dtype == np.uint64 for x in operands)
+    arrays = [np.asarray(np.uint64(x % 2**64) if isinstance(x, int) else x) for x in operands]
+    result = _BITS[sign](*(x.astype(np.uint64 if unsigned else np.int64) for x in arrays))
+    return with_gaps(result, missing(left, right))
+
+
+def invert_bits(value: Value) -> Value:
+    return with_gaps(~_bits_of(value, "~"), missing(value))
+
+
+def compare(sign: str, left: Value, right: Value) -> Value:
+    left, right = (x.astype(np.uint8) if _kind(x) == "b" and np.ndim(x) else x for x in (left, right))
+    return with_gaps(COMPARISONS[sign](left, right), missing(left, right))
+
+
+def negate(condition: Value) -> Value:
+    return with_gaps(np.equal(condition, 0), missing(condition))
+
+
+def join(sign: str, left: Value, right: Value) -> Value:
+    """One side may settle the matter when the other is missing."""
+    unknown = missing(left, right)
+    if sign == "^":
+        return with_gaps(np.not_equal(left, right), unknown)
+    settling = int(sign in ("or", "|"))
+    settled = np.equal(left, settling) | np.equal(right, settling)
+    return with_gaps(settled if settling else ~settled, unknown & ~settled)
+
+
+def choose(condition: Value, if_true: Value, if_false: Value) -> Value:
+    return with_gaps(np.where(np.equal(condition, 1), _real(if_true), _real(if_false)), missing(condition))
+
+
+def _of_reals(function: Callable[..., Value], *values: Value) -> Value:
+    return function(*map(_real, values))
+
+
+_OF_ONE = (
+    "abs sqrt cbrt square exp expm1 log log10 log2 log1p sin cos tan arcsin arccos arctan sinh cosh tanh "
+    "arcsinh radians degrees floor ceil round sign isnan isinf isfinite"
+)
+_ARGUMENTS = dict.fromkeys(_OF_ONE.split(), 1) | {"clip": 3}
+_ARGUMENTS |= dict.fromkeys(("minimum", "maximum", "hypot", "arctan2", "power"), 2)
+_ALIASES = {"ln": "log", "min": "minimum", "max": "maximum", "pow": "power", "deg2rad": "radians"}
+_ALIASES |= {"rad2deg": "degrees"} | {f"a{name[3:]}": name for name in _ARGUMENTS if name.startswith("arc")}
+FUNCTIONS: dict[str, tuple[Callable[..., Value], int]] = {
+    name: (partial(_of_reals, getattr(np, name)), count) for name, count in _ARGUMENTS.items()
+}
+FUNCTIONS |= {alias: FUNCTIONS[name] for alias, name in _ALIASES.items()} | {"where": (choose, 3)}
+TESTS = ("isnan", "isinf", "isfinite")

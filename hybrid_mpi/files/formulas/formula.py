@@ -1,0 +1,232 @@
+"""A formula's tree, tied to the columns of one table."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial, reduce
+from itertools import pairwise
+
+import numpy as np
+
+from hybrid_mpi.common.errors import InputError, suggest
+from hybrid_mpi.files.formats.base import Columns, Table
+from hybrid_mpi.files.formulas import arithmetic, cells
+from hybrid_mpi.files.formulas.arithmetic import FUNCTIONS, Value
+from hybrid_mpi.files.formulas.syntax import BITWISE, Node, parse
+
+Step = Callable[[Columns], Value]
+_CONSTANTS = {"pi": math.pi, "inf": math.inf, "nan": math.nan, "true": 1, "false": 0}
+_CONDITIONS = ("compare", "in", "and", "or", "not")
+_GUARDS = ("compare", "in", "<<", ">>", *BITWISE)
+_SENTINEL_SIZE = 1e29
+
+
+def _apply(function: Callable[..., Value], *steps: Step) -> Step:
+    def step(chunk: Columns) -> Value:
+        result = function(*(part(chunk) for part in steps))
+        if np.ndim(result) or not isinstance(result, np.ndarray | np.generic):
+            return result
+        return float(result) if result.dtype.kind == "f" else int(result)
+
+    return step
+
+
+def _bare(word: str) -> str:
+    return word.lower().removeprefix("np.").removeprefix("numpy.")
+
+
+class Formula:
+    """Call it on a chunk that holds its `numbers` and `texts`. `setting` names it in faults."""
+
+    def __init__(
+        self, table: Table, text: str, setting: str, *, condition: bool = False, tree: Node | None = None
+    ) -> None:
+        self.text, self._table, self._setting, self._is_cut = text, table, setting, condition
+        self.numbers: list[str] = []
+        self.texts: list[str] = []
+        self.operands: list[Step] = []  # the columns whose marks for missing data would reach the result
+        self.excludes_text = False
+        with self._named():
+            # A column's name, whatever its characters, is never taken for a formula.
+            self._tree = tree = tree or (Node("column", value=text) if table.has(text) else parse(text))
+            self._step = self._condition(tree) if condition else self._number(tree)
+            if not self.columns:
+                raise InputError("uses no column. A column's number is written as in $3.")
+        if any(
+            node.kind in _GUARDS or _bare(str(node.value)) in ("clip", "max", "min") for node in tree.walk()
+        ):
+            self.operands = []
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.numbers, *self.texts]))
+
+    @property
+    def label(self) -> str:
+        return self.columns[0] if self._tree.kind == "column" else self.text
+
+    def __call__(self, chunk: Columns) -> np.ndarray:
+        """Whether each row passes, for a condition; else floats, with NaN where there is no value."""
+        with self._named(), np.errstate(all="ignore"):
+            result = self._step(chunk)
+            return np.asarray(result == 1 if self._is_cut else result.astype(float))
+
+    @contextmanager
+    def _named(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            shown = self.text if len(self.text) < 100 else f"{self.text[:90]}…"
+            raise InputError(*(f"{self._setting} {shown!r}: {fault}" for fault in error.args)) from None
+
+    def _names_column(self, node: Node) -> bool:
+        return node.kind == "column" or (node.kind == "word" and self._table.has(node.value))
+
+    def _is_constant(self, node: Node) -> bool:
+        return not any(part.kind == "index" or self._names_column(part) for part in node.walk())
+
+    def _is_condition(self, node: Node) -> bool:
+        if node.kind not in (*BITWISE, "~"):
+            return node.kind in _CONDITIONS or (node.kind == "call" and _bare(node.value) in arithmetic.TESTS)
+        leaves = list(_leaves(node))
+        # Text stores flags as 0 and 1, whose bitwise ~ would be −1 and −2.
+        only_flags = _is_negated(node) and not any(map(self._is_constant, leaves))
+        return only_flags or any(map(self._is_condition, leaves))
+
+    def _column(self, node: Node, *, as_text: bool) -> tuple[str, Step]:
+        name = self._table.find(node.value, self._setting)
+        (self.texts if as_text else self.numbers).append(name)
+        return name, lambda chunk: chunk[name]
+
+    def _holds_text(self, node: Node) -> bool:
+        return self._names_column(node) and self._table.holds_text(
+            self._table.find(node.value, self._setting)
+        )
+
+    def _condition(self, node: Node) -> Step:
+        kind, parts = node.kind, node.parts
+        if kind == "compare":
+            self._refuse_unclear_grouping(node)
+            return _all("and", list(map(self._comparison, node.value, *zip(*pairwise(parts), strict=True))))
+        if kind == "in":
+            return _all("or", [self._comparison("==", parts[0], item) for item in parts[1:]])
+        if kind in ("not", "~"):
+            return _apply(arithmetic.negate, self._condition(parts[0]))
+        if kind == "&" and any(map(self._is_constant, parts)) and not self._is_condition(node):
+            return _apply(partial(arithmetic.compare, "!="), self._number(node), lambda _: 0)
+        if kind in ("and", "or", *BITWISE):
+            return _all(kind, list(map(self._condition, parts)))
+        if self._is_constant(node):
+            self._number(node)  # a misspelt column is the likelier fault
+            raise InputError("has a condition without a column. A column's number is written as in $3.")
+        if self._holds_text(node):
+            name, read = self._column(node, as_text=True)
+            return _apply(lambda values: cells.flags_in_text(name, cells.single(name, values)), read)
+        return _apply(cells.as_condition, self._call(node) if kind == "call" else self._number(node))
+
+    def _refuse_unclear_grouping(self, node: Node) -> None:
+        """As in Python, & binds tighter than <, which is rarely meant in a < 1 & b < 2."""
+        for at, part in enumerate(node.parts):
+            if part.kind in BITWISE and not part.grouped:
+                variables = sum(not self._is_constant(leaf) for leaf in _leaves(part, grouped=False))
+                if variables > (at == 0):
+                    raise InputError(
+                        f"it is unclear what {part.kind} joins. Add parentheses, or write 'and' or 'or'."
+                    )
+
+    def _comparison(self, sign: str, left: Node, right: Node) -> Step:
+        if left.kind == "text":
+            left, right = right, left
+        named = right.kind in ("word", "column") and sign in ("==", "!=")
+        if right.kind == "text" or (named and self._holds_text(left)):
+            return self._text_comparison(sign, left, right)
+        steps = self._number(left), self._number(right)
+        if self._is_constant(left) and self._is_constant(right):
+            raise InputError("compares two numbers. A column's number is written as in $3.")
+        if any(self._is_constant(x) and _bare(str(x.value)) == "nan" for x in (left, right)):
+            raise InputError("nothing can be compared with NaN. Use isnan(…).")
+        return _apply(partial(arithmetic.compare, sign), *steps)
+
+    def _text_comparison(self, sign: str, left: Node, right: Node) -> Step:
+        if sign not in ("==", "!=") or left.kind not in ("word", "column"):
+            raise InputError("text can only be compared with a column, by ==, != or in.")
+        name, read = self._column(left, as_text=True)
+        read = _apply(partial(cells.single, name), read)
+        if right.kind == "column":
+            return _apply(arithmetic.COMPARISONS[sign], read, self._column(right, as_text=True)[1])
+        if right.kind == "word" and self._holds_text(right):
+            raise InputError(f"write '{right.value}' for that text, or `{right.value}` for that column.")
+        self.excludes_text |= sign == "!="
+        return _apply(arithmetic.COMPARISONS[sign], read, lambda _: right.value)
+
+    def _number(self, node: Node) -> Step:
+        kind = node.kind
+        if self._is_condition(node):
+            return self._condition(node)
+        if kind == "text":
+            raise InputError(f"{node.value!r} is text. A column's name goes bare, or in `backticks`.")
+        if kind == "number":
+            return lambda _: node.value
+        if kind == "word" and not self._names_column(node) and _bare(node.value) in _CONSTANTS:
+            return lambda _: _CONSTANTS[_bare(node.value)]
+        if kind in ("word", "column", "index"):
+            self.operands.append(step := self._operand(node))
+            return step if self._is_cut else _apply(_without_sentinels, step)
+        if kind == "call":
+            return self._call(node)
+        steps = list(map(self._number, node.parts))
+        if kind == "negative":
+            return _apply(partial(arithmetic.calculate, "-", 0), *steps)
+        if kind == "~":
+            return _apply(arithmetic.invert_bits, *steps)
+        on_bits = kind in (*BITWISE, "<<", ">>")
+        return _apply(partial(arithmetic.combine_bits if on_bits else arithmetic.calculate, kind), *steps)
+
+    def _operand(self, node: Node) -> Step:
+        if node.kind == "index":
+            (column,), indices = node.parts, node.value
+            spelt_out = column.value + "".join(f"[{at}]" for at in indices)
+            if not self._table.has(spelt_out):
+                name, read = self._column(column, as_text=(as_text := self._holds_text(column)))
+                read = _apply(partial(cells.arrays_in_text, name), read) if as_text else read
+                return _apply(lambda values: cells.element(name, values, indices), read)
+            node = Node("column", value=spelt_out)
+        name, read = self._column(node, as_text=False)
+        return _apply(partial(cells.single, name), read)
+
+    def _call(self, node: Node) -> Step:
+        name = _bare(node.value)
+        if name not in FUNCTIONS:
+            raise InputError(f"there is no function {node.value!r}. {suggest(name, FUNCTIONS)}")
+        function, count = FUNCTIONS[name]
+        if len(node.parts) != count:
+            raise InputError(f"{name} takes {count} argument{'s' * (count > 1)}, not {len(node.parts)}.")
+        first = self._condition if name == "where" else self._number
+        return _apply(function, first(node.parts[0]), *map(self._number, node.parts[1:]))
+
+
+def _all(sign: str, conditions: list[Step]) -> Step:
+    return lambda chunk: reduce(partial(arithmetic.join, sign), (step(chunk) for step in conditions))
+
+
+def _leaves(node: Node, *, grouped: bool = True) -> Iterator[Node]:
+    """What a run of bitwise operators works on. With `grouped`, parentheses are looked into."""
+    for part in node.parts:
+        if part.kind in (*BITWISE, "~") and (grouped or not part.grouped):
+            yield from _leaves(part, grouped=grouped)
+        else:
+            yield part
+
+
+def _is_negated(node: Node) -> bool:
+    """Whether the bits that no operand has come out set."""
+    if node.kind not in (*BITWISE, "~"):
+        return False
+    count = sum(map(_is_negated, node.parts))
+    return {"~": count == 0, "&": count == 2, "|": count > 0, "^": count == 1}[node.kind]
+
+
+def _without_sentinels(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind != "f":
+        return values
+    return np.where((np.abs(values) < _SENTINEL_SIZE) | np.isinf(values), values, np.nan)
