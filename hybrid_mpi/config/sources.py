@@ -1,5 +1,6 @@
 """Where an input lies, and what its file does not say about itself."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -19,7 +20,7 @@ from pydantic import (
 
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.config.in_memory import InMemory
-from hybrid_mpi.config.paths import anchored, matching_files
+from hybrid_mpi.config.paths import anchored, is_pattern, matching_files
 
 Frame = Literal["equatorial", "galactic", "ecliptic"]
 Ordering = Literal["ring", "nested"]
@@ -149,6 +150,11 @@ class TemplateSource(MapSource):
         if len(given) > 1:
             raise ValueError(f"has both {given[0]} and {given[1]}; keep one")
         return self
+
+    @property
+    def may_be_set(self) -> bool:
+        """If not, the entry's name is its template's."""
+        return self.columns is not None or os.path.isdir(self.path) or is_pattern(self.path)
 
     @model_serializer(mode="wrap")
     def _without_stand_in(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:

@@ -261,3 +261,8 @@ def test_nothing_is_run_as_code_and_a_tower_of_powers_ends(monkeypatch):
             patch.delattr(builtins, name)
         passed = apply(ColumnTable(COLUMNS), "G < 9**9**9**9", cut=True)
     assert passed.all()
+
+
+def test_a_column_of_labels_may_start_with_blanks(tmp_path):
+    table = open_table(text_file(tmp_path / "t.csv", "```csv\nz,kind\n1,\n3,\n```\n"))
+    assert apply(table, "kind == STAR or z > 2", cut=True).tolist() == [False, True]

@@ -98,6 +98,7 @@ MASKS = {
         {},
     ),
     "JSON": (lambda p: text_file(p, gzip.compress(JSON.encode())), {}),
+    "JSON as typed": (lambda p: text_file(p, "// mine\n" + JSON.replace("\n ]", ".0]")), {}),
     "JSON with a byte-order mark": (lambda p: text_file(p, f'\ufeff{{"s": {JSON}}}'), {}),
     "wide mask": (wide_mask(), {"bits": [9, 70]}),
     "wide mask in Parquet": (wide_mask(format="parquet", nside_io=1), {"bits": [9, 70]}),

@@ -1,6 +1,5 @@
 """A preset's text, rewritten for a user's survey and templates."""
 
-import json
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -9,6 +8,7 @@ from typing import Any
 from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.config.load import config_from_table, load_config
 from hybrid_mpi.config.presets import preset_text
+from hybrid_mpi.config.toml_text import toml_pair, toml_value
 
 _SKY_TABLE = re.compile(r"^\[sky\]\n(?:.+\n)*", re.MULTILINE)
 _GRID_TEMPLATES = re.compile(r"^templates = (\[+).*$", re.MULTILINE)
@@ -20,12 +20,12 @@ def adapt_preset(name: str, survey: str | None, inject: Sequence[str] | None) ->
     if not _GRID_TEMPLATES.search(text):
         raise InputError(f"--survey and --inject need one of the paper-… presets; edit {name!r} by hand.")
     if inject:
-        names = _value(list(dict.fromkeys(inject)))
+        names = toml_value(list(dict.fromkeys(inject)))
         text = _GRID_TEMPLATES.sub(
             lambda old: f"templates = {names if old[1] == '[' else f'[{names}]'}", text
         )
     if survey:
-        own = load_config(survey).model_dump(mode="json", exclude_defaults=True)
+        own = load_config(survey).model_dump(mode="json", exclude_defaults=True, exclude_none=True)
         sky = tomllib.loads(text)["sky"] | own.get("sky", {})
         tables = [
             _table("sky", sky),
@@ -37,8 +37,10 @@ def adapt_preset(name: str, survey: str | None, inject: Sequence[str] | None) ->
 
 
 def _check_names(text: str) -> None:
-    """Those of the built-in survey are checked when it is made."""
+    """Those of the built-in survey, and of a set of templates, are checked when the maps are read."""
     config = config_from_table(tomllib.loads(text))
+    if any(source.may_be_set for source in config.templates.values()):
+        return
     used = dict.fromkeys(name for s in config.scenarios.values() for name in (*s.epsilon, *s.beta))
     unknown = [name for name in used if config.templates and name not in config.templates]
     if unknown:
@@ -49,15 +51,4 @@ def _check_names(text: str) -> None:
 
 
 def _table(name: str, entries: Mapping[str, Any]) -> str:
-    return "".join([f"[{name}]\n", *(f"{_pair(*entry)}\n" for entry in entries.items())])
-
-
-def _pair(key: str, value: Any) -> str:
-    return f"{key if re.fullmatch(r'[A-Za-z0-9_-]+', key) else _value(key)} = {_value(value)}"
-
-
-def _value(value: Any) -> str:
-    """JSON and TOML spell all but tables alike."""
-    if isinstance(value, dict):
-        return "{ " + ", ".join(_pair(*entry) for entry in value.items()) + " }"
-    return json.dumps(value, ensure_ascii=False)
+    return "".join([f"[{name}]\n", *(f"{toml_pair(*entry)}\n" for entry in entries.items())])

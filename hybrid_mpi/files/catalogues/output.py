@@ -85,7 +85,7 @@ def _recipe(request: MapRequest) -> str:
     for key in ("catalogue", "randoms", "mask"):
         if source := getattr(request, key):
             anchored = type(source).model_validate(dict(source), context={"folder": Path.cwd()})
-            tables[key] = anchored.model_dump(mode="json", exclude_defaults=True)
+            tables[key] = anchored.model_dump(mode="json", exclude_defaults=True, exclude_none=True)
     # A FITS string gives a meaning of its own to these.
     return "".join(f"\\u{ord(x):04x}" if x in "'& " else x for x in json.dumps(tables, separators=(",", ":")))
 

@@ -14,8 +14,8 @@ from hybrid_mpi.files.limits import CHUNK_VALUES, MAX_MOC_CELLS
 FINEST_ORDER = 29
 _FLAT_NSIDE = 1024  # finer cells become fractions of such a pixel
 _RANGE_ORDERS = {2: 5, 4: 13, 8: FINEST_ORDER}  # by the bytes in a number
-_COMMENT = re.compile(r"#.*")
-_ITEM = re.compile(r"(?:s?(\d{1,2})/)?(?:(\d{1,19})(?:-(\d{1,19}))?)?")
+_COMMENT = re.compile(r"(#|//|```).*")
+_ITEM = re.compile(r"(?:s?(\d{1,2})/)?(?:(\d{1,19})(?:-(\d{1,19}))?|(\d{1,15})\.0)?")
 
 
 class MultiOrderTable(Table):
@@ -119,8 +119,8 @@ def moc_from_text(text: str) -> MultiOrderTable:
         if not (match := _ITEM.fullmatch(word)):
             raise InputError(f"is a damaged MOC: {word[:40]!r} is none of 3/17, 17 and 17-20.")
         order = int(match[1] or order)
-        if match[2]:
-            first, last = int(match[2]), int(match[3] or match[2])
+        if number := match[2] or match[4]:
+            first, last = int(number), int(match[3] or number)
             if order > FINEST_ORDER or not first <= last < 12 * 4**order:
                 raise InputError(f"is a damaged MOC: order {order} has no cell {word.rpartition('/')[2]}.")
             ranges.append((first << 2 * (FINEST_ORDER - order), last + 1 << 2 * (FINEST_ORDER - order)))

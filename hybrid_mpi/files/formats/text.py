@@ -115,7 +115,7 @@ class TextTable(Table):
     ) -> Columns | None:
         """NumPy's fast parser, or None if the lines hold anything that needs a closer look."""
         joined = "".join(lines)
-        if self._layout.decimal_comma or any(mark in joined for mark in ("#", "%", "!", "//")):
+        if self._layout.decimal_comma or any(mark in joined for mark in ("#", "%", "!", "//", "`")):
             return None
         if all(name in text for name in positions):
             return None  # nothing would stop at a repeated header
@@ -152,8 +152,9 @@ class TextTable(Table):
                 continue
             cells = split(line, layout.delimiter)
             if len(cells) < width or any(cells[width:]):
+                hint = " Does a quoted cell span lines? Save one row a line." if line.count('"') % 2 else ""
                 raise InputError(
-                    f"line {number} has {len(cells)} cells, but the table has {width}: {line[:60]!r}."
+                    f"line {number} has {len(cells)} cells, but the table has {width}: {line[:60]!r}.{hint}"
                 )
             rows.append(cells)
             for name, at in positions.items():

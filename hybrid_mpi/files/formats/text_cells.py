@@ -19,7 +19,7 @@ _WORD = re.compile(r'"([^"]*)"|(#.*)|(\S+)')
 
 
 def is_comment(line: str) -> bool:
-    return line.startswith(("#", "%", "!", "//")) and not _SPREADSHEET_ERROR.match(line)
+    return line.startswith(("#", "%", "!", "//", "```")) and not _SPREADSHEET_ERROR.match(line)
 
 
 def is_blank(line: str) -> bool:

@@ -38,7 +38,8 @@ def find_layout(lines: Sequence[Line]) -> Layout:
     rows = [row for row in rows if len(row) == width]
     numeric = [at for at in range(width) if _mostly_numbers([row[at] for row in rows])]
     if not numeric and not _is_lone_gap(rows[0]):
-        raise InputError(f"has no column of numbers. Line {content[-1][0]} reads {content[-1][1][:60]!r}.")
+        cause = "has a header and no rows" if len(content) == 1 else "has no column of numbers"
+        raise InputError(f"{cause}. Line {content[-1][0]} reads {content[-1][1][:60]!r}.")
 
     first = _first_data_row(content, delimiter, width, numeric)
     first_line = content[first][0]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial, reduce
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 
@@ -103,6 +103,13 @@ class Formula:
             self._table.find(node.value, self._setting)
         )
 
+    def _is_blank(self, column: Node, word: Node) -> bool:
+        """A column that starts with empty cells may yet hold the text `word`."""
+        if not self._names_column(column) or self._names_column(word) or _bare(word.value) in _CONSTANTS:
+            return False
+        name = self._table.find(column.value, self._setting)
+        return all(np.isnan(chunk[name]).all() for chunk in islice(self._table.chunks([name]), 1))
+
     def _condition(self, node: Node) -> Step:
         kind, parts = node.kind, node.parts
         if kind == "compare":
@@ -138,7 +145,7 @@ class Formula:
         if left.kind == "text":
             left, right = right, left
         named = right.kind in ("word", "column") and sign in ("==", "!=")
-        if right.kind == "text" or (named and self._holds_text(left)):
+        if right.kind == "text" or (named and (self._holds_text(left) or self._is_blank(left, right))):
             return self._text_comparison(sign, left, right)
         steps = self._number(left), self._number(right)
         if self._is_constant(left) and self._is_constant(right):

@@ -10,7 +10,7 @@ import numpy as np
 
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.settings import MAX_NSIDE, MAX_TEMPLATES
-from hybrid_mpi.config.sources import FORMULA, Frame, MapSource
+from hybrid_mpi.config.sources import FORMULA, Frame, MapSource, TemplateSource
 from hybrid_mpi.files.formats.base import listing
 from hybrid_mpi.files.formulas.formula import Formula
 from hybrid_mpi.files.limits import require_memory
@@ -203,6 +203,16 @@ def _assemble(
         warnings=[*sets.warnings, *map(sets.in_users_keys, warnings)],
         hashes={key: digests[file] for file in files for key in file.sources},
     )
+
+
+def open_templates_of(name: str, keys: Mapping[str, Any]) -> list[MapFile]:
+    """The files of one entry of [templates], opened but not read."""
+    faults: list[str] = []
+    sets = expand_sets({name: TemplateSource(**keys)}, [], faults)
+    files = _open_templates(sets.sources, faults)
+    if faults:
+        raise InputError(*map(sets.in_users_keys, faults))
+    return files
 
 
 def _open_templates(templates: Mapping[str, MapSource], faults: list[str]) -> list[MapFile]:

@@ -51,6 +51,10 @@ def read_columns(table: Table, source: SpectrumSource, key: str) -> SpectrumColu
     return SpectrumColumns(ell, values, name, convention, why, warnings)
 
 
+def names_multipoles(table: Table) -> bool:
+    return bool(table.matching(_MULTIPOLE) or table.matching(_LOWER_EDGE) or _is_healpix_spectrum(table))
+
+
 def _could_be_multipoles(table: Table, name: str) -> bool:
     try:
         values = table.read([name], max_values=MAX_SPECTRUM_ROWS)[name].astype(float)

@@ -1,0 +1,206 @@
+"""Tell what a file holds, and so which key of a config it belongs under, from its header and first rows."""
+
+import json
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.config.paths import is_pattern
+from hybrid_mpi.config.sources import CatalogueSource, MapSource
+from hybrid_mpi.files.access import decoding, file_format, reading
+from hybrid_mpi.files.catalogues.columns import angle_column, could_be_redshift
+from hybrid_mpi.files.formats.base import Table, plain_name
+from hybrid_mpi.files.formats.fits_extensions import extensions
+from hybrid_mpi.files.formats.moc import MultiOrderTable, is_multi_order, multi_order
+from hybrid_mpi.files.maps import layout, product
+from hybrid_mpi.files.maps.pixel_lists import pixel_column
+from hybrid_mpi.files.maps.sets import TARGET_DENSITY, is_property
+from hybrid_mpi.files.members import data_files, is_dataset, stem
+from hybrid_mpi.files.spectra.columns import names_multipoles
+from hybrid_mpi.files.tables import open_table
+
+Role = Literal["mask", "counts", "regions", "spectrum", "template", "catalogue", "randoms"]
+_NAMES: dict[Role, re.Pattern[str]] = {
+    "mask": re.compile(r"mask(?!ed)|footprint|coverage|frac(area|good|det)|\bmoc\b"),
+    "regions": re.compile(r"region"),
+    "counts": re.compile(r"^(?!.*(star|stell|exp|visit|obs|depth|size|dust)).*(counts?\b|galax|\bn?gals?\b)"),
+    "spectrum": re.compile(r"\b[cd]_?(l|ell)s?\b|spectr|power"),
+    "randoms": re.compile(r"random|\brand?s?\d*\b"),
+}
+_NOT_A_PROPERTY = re.compile(r"weight|^w$|^n[xz]$|^frac|id$|^(ra|dec)|bits|^nbar")
+_MOST_SPECTRUM_ROWS = 50_000
+
+
+@dataclass
+class Found:
+    role: Role
+    name: str
+    keys: dict[str, Any]  # as a config gives the source
+    doubts: list[str] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)  # those that could be templates
+    shell: str | None = None  # of a file of `hybrid-mpi maps` that has several
+    recalled: bool = False  # whether such a file's header named it
+
+
+def recognise(path: Path) -> list[Found]:
+    """A table of several maps, or a folder, may fill several roles. Paths come back absolute."""
+    with reading("", path), decoding():
+        many = is_pattern(path) or (path.is_dir() and not is_dataset(path))
+        members = data_files(path) if many else [path]
+    if members != [path]:
+        return [found for member in members for found in recognise(member)]
+    with reading("", path):
+        if found := _our_maps(path):
+            return found
+        keys: dict[str, Any] = {"path": str(path.absolute())}
+        try:
+            table = open_table(path)
+        except InputError as error:
+            if not (
+                choice := re.search(r"several tables. Set --hdu to one of: ([^\s,]+?)[\s,.]", str(error))
+            ):
+                raise
+            table, keys["hdu"] = open_table(path, hdu=choice[1]), "?"
+        found = _from_table(table, path, keys)
+        for each in found if "hdu" in keys else ():
+            each.doubts.append("The file holds several tables, and only its first was looked at. Set hdu.")
+        return found
+
+
+def _words(name: str) -> str:
+    return re.sub(r"[\W_]+", " ", name.lower())
+
+
+def _sample(table: Table, name: str) -> np.ndarray:
+    """The observed values of the first chunk."""
+    values = next(table.chunks([name]), {name: np.empty(0)})[name].ravel().astype(float)
+    return values[np.abs(values) < 1e29]
+
+
+def _our_maps(path: Path) -> list[Found]:
+    with decoding():
+        if (
+            path.is_dir()
+            or file_format(path) != "fits"
+            or not product.is_ours(next(extensions(path)).keywords)
+        ):
+            return []
+        primary, *others = extensions(path)
+        recipe = json.loads(primary.keywords.get(product.RECIPE, "{}"))
+    shells, found = [hdu.name for hdu in others if hdu.name.startswith("SHELL")], []
+    for shell in shells:
+        keys = {"path": str(path.absolute())} | ({"hdu": shell} if len(shells) > 1 else {})
+        found.append(Found("counts", stem(path), keys, shell=shell if len(shells) > 1 else None))
+        if shell == shells[0]:
+            table = open_table(path, hdu=shell)
+            found += [Found("regions", stem(path), dict(keys))] * (product.REGION in table.names)
+            if any(is_property(name, table.header) for name in table.names):
+                found.append(Found("template", stem(path), keys | {"columns": "*"}))
+    return found and found + [Found(role, stem(path), keys, recalled=True) for role, keys in recipe.items()]
+
+
+def _from_table(table: Table, path: Path, keys: dict[str, Any]) -> list[Found]:
+    name = stem(path)
+    if isinstance(table, MultiOrderTable) or is_multi_order(table):
+        cells = table if isinstance(table, MultiOrderTable) else multi_order(table)
+        return [Found("template" if cells.has_values else "mask", name, keys)]
+    if table.is_wide_mask:
+        return [Found("mask", name, keys)]
+    pixels, positions = None, []
+    with suppress(InputError):
+        pixels = pixel_column(table, MapSource(path=path), [""])
+    with suppress(InputError):
+        positions = [angle_column(table, CatalogueSource(path=(path,)), axis, "") for axis in ("ra", "dec")]
+    first = _sample(table, pixels) if pixels else np.empty(0)
+    stated = bool({"NSIDE", "HPXNSIDE"} & set(table.header))
+    if not positions or (
+        stated and len(np.unique(first)) == len(first) and (pixels or "NSIDE" in table.header)
+    ):
+        size = (
+            table.rows or len(next(table.chunks(table.names[:1], text=table.names))[table.names[0]])
+        ) * table.cell_size
+        if not stated and size <= _MOST_SPECTRUM_ROWS and _is_spectrum(table, name, pixels, size):
+            return [Found("spectrum", name, keys)]
+        if stated or pixels or layout.could_be_full_sky(size) or len(table.names) == 1:
+            return _maps(table, name, keys, pixels)
+    role: Role = (
+        "randoms"
+        if _NAMES["randoms"].search(_words(name)) or path.parent.name.lower() == "randoms"
+        else "catalogue"
+    )
+    return [Found(role, name, keys, _weight_doubts(table), _properties(table, positions))]
+
+
+def _is_spectrum(table: Table, name: str, pixels: str | None, size: int) -> bool:
+    """From ℓ = 0 to 3·Nside − 1 there can be as many rows as a map has."""
+    if names_multipoles(table) or _NAMES["spectrum"].search(_words(name)):
+        return True
+    if table.holds_text(table.names[0]) or (pixels and not pixels.isdecimal()):
+        return False
+    steps = np.diff(_sample(table, table.names[0]))
+    return not layout.could_be_full_sky(size) and len(table.names) > 1 and bool(np.all(steps > 0.99))
+
+
+def _maps(table: Table, name: str, keys: dict[str, Any], pixels: str | None) -> list[Found]:
+    choices = [column for column in layout.value_choices(table, pixels) if not table.holds_text(column)]
+    if len(choices) <= 1:
+        values = _sample(table, choices[0]) if choices else np.ones(1)
+        return [_one_map(name, _words(f"{name} {' '.join(choices)}"), keys, values)]
+    found = []
+    for role, pattern in (
+        ("mask", layout.AREA_NAME),
+        ("counts", re.compile("counts?")),
+        ("regions", re.compile("regions?")),
+    ):
+        if column := next((x for x in choices if pattern.fullmatch(plain_name(x))), None):
+            found.append(Found(role, name, keys | {"column": column}))  # type: ignore[arg-type]
+    taken = [each.keys["column"] for each in found]
+    others = [x for x in choices if x not in taken and is_property(x, table.header)]
+    exclude = [
+        x for x in others if TARGET_DENSITY.fullmatch(x) or x.removesuffix(product.VARIANCE_SUFFIX) in taken
+    ]
+    if len(others) > len(exclude):
+        exclude += [each.keys["column"] for each in found if each.role == "regions"]
+        own = {"columns": "*"} | ({"exclude": exclude} if exclude else {})
+        found.append(
+            Found("template", name, keys | own | ({"prefix": f"{name}_"} if "1" in table.names else {}))
+        )
+    return found
+
+
+def _one_map(name: str, words: str, keys: dict[str, Any], values: np.ndarray) -> Found:
+    whole = len(values) > 0 and not np.any(values % 1) and values.min() >= 0
+    shares = len(values) > 0 and values.min() >= 0 and values.max() == 1 and np.mean(values % 1 == 0) > 0.5
+    if _NAMES["mask"].search(words) and (whole or values.max(initial=0) < 2):
+        return Found("mask", name, keys)
+    for role in ("regions", "counts"):
+        if _NAMES[role].search(words) and (whole or role == "counts"):
+            return Found(
+                role, name, keys, [] if whole else ["Its name suggests weighted counts. Check that."]
+            )
+    if shares:
+        return Found(
+            "mask", name, keys, ["It was taken for the mask because it holds mostly 0 and 1. Check that."]
+        )
+    doubts = ["It holds whole numbers. If they are the galaxies, move it to sky.counts."] if whole else []
+    return Found("template", name, keys, doubts)
+
+
+def _weight_doubts(table: Table) -> list[str]:
+    if weights := [name for name in table.names if re.match(r"weight|w$", name, re.IGNORECASE)]:
+        return [f"Choose a weight from {', '.join(weights)}, without any that corrects for imaging."]
+    return []
+
+
+def _properties(table: Table, positions: list[str]) -> list[str]:
+    """The columns of real numbers that are not known to be something else."""
+    names = [x for x in table.names if x not in positions and re.fullmatch(r"[A-Za-z]\w*", x, re.ASCII)]
+    names = [x for x in names if not could_be_redshift(x) and not _NOT_A_PROPERTY.search(plain_name(x))]
+    names = [x for x in names if not table.holds_text(x)]
+    chunk = next(table.chunks(names), {}) if names else {}
+    return [x for x, values in chunk.items() if values.ndim == 1 and np.any(values[np.isfinite(values)] % 1)]

@@ -1,0 +1,189 @@
+"""`hybrid-mpi init --from`: a config for the user's own files, with what they do not say marked TODO."""
+
+import re
+import shlex
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from hybrid_mpi.common.errors import InputError, attempt
+from hybrid_mpi.config.settings import MAX_NSIDE
+from hybrid_mpi.config.sources import CatalogueSource, MapSource, SpectrumSource
+from hybrid_mpi.config.toml_text import toml_key, toml_pair
+from hybrid_mpi.files.catalogues.reader import Catalogue
+from hybrid_mpi.files.maps.assemble import open_templates_of
+from hybrid_mpi.files.maps.layers import read_mask
+from hybrid_mpi.files.maps.reader import MapFile
+from hybrid_mpi.files.recognise import Found, recognise
+from hybrid_mpi.files.spectra.reader import read_spectrum
+
+UNKNOWN = "?"  # which no key accepts, so that a config cannot run until each is filled in
+MAPS = "maps.fits"
+_USUAL_NSIDE, _LOWEST_NSIDE = 128, 16
+_HEADING = [
+    "# Made by `hybrid-mpi init --from`. Settle each TODO, and replace each question mark in quotes.",
+    "# `hybrid-mpi check` then says what it understood of every file.",
+]
+
+
+def config_for(paths: Sequence[Path]) -> str:
+    faults: list[str] = []
+    found = [x for path in dict.fromkeys(paths) for x in attempt(faults, partial(recognise, path)) or ()]
+    if faults:
+        raise InputError(*faults)
+    return "\n".join(_Draft(found).lines()) + "\n"
+
+
+def _comment(text: str) -> str:
+    return "# " + "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
+def _entry(key: str, found: Found) -> list[str]:
+    value = found.keys["path"] if list(found.keys) == ["path"] else found.keys
+    lines = [_comment(f"TODO: {text}") for text in dict.fromkeys(found.doubts)]
+    if found.role == "template" and found.columns:
+        lines.append(_comment(f"{', '.join(found.columns)}. `exclude` leaves some out."))
+    return [*lines, toml_pair(key, value)]
+
+
+class _Draft:
+    def __init__(self, found: Sequence[Found]) -> None:
+        recalled = {x for each in found if each.recalled for x in _as_list(each.keys["path"])}
+        self._found = [
+            x for x in found if x.recalled or x.role == "template" or x.keys["path"] not in recalled
+        ]
+        self._nsides: dict[str, list[int]] = {"counts": [], "template": []}
+        # A file that is only a mask comes before a table's column.
+        self._found.sort(key=lambda each: each.role == "mask" and "column" in each.keys)
+        self._names: set[str] = set()
+        self._columns: set[str] = set()
+        for each in self._found:
+            if each.role not in ("spectrum", "catalogue", "randoms") and "hdu" not in self._unknown(each):
+                self._probe(each, self._open_map)
+        counts, templates = self._nsides.values()
+        finest = min(counts) if counts else min(_USUAL_NSIDE, max(templates, default=_USUAL_NSIDE))
+        self._nside = min(max(_LOWEST_NSIDE, finest), MAX_NSIDE)
+        for each in self._of("spectrum"):
+            self._probe(each, self._open_spectrum)
+        self._samples = {role: x for role in ("catalogue", "randoms") if (x := self._joined(role))}
+
+    def _of(self, role: str) -> list[Found]:
+        return [each for each in self._found if each.role == role]
+
+    @staticmethod
+    def _unknown(found: Found) -> list[str]:
+        return [key for key, value in found.keys.items() if value == UNKNOWN]
+
+    def _probe(self, found: Found, read: Callable[[Found, str], object]) -> None:
+        """Read it as a run would. Each key that the reader asks for is marked."""
+        key = {"template": f"templates.{found.name}"}.get(found.role, f"sky.{found.role}")
+        key = f"clean.{found.role}" if found.role in ("catalogue", "randoms") else key
+        try:
+            read(found, key)
+        except InputError as error:
+            for fault in error.args:
+                asked = re.findall(rf"(?:[Ss]et|and) {re.escape(key)}\.(\w+)", fault)
+                if not (asked or found.recalled) and not re.search(r"pixel rms|ignore", fault):
+                    raise
+                # Of the ways to read a mask of whole numbers, bits are the usual one.
+                found.keys |= dict.fromkeys(["bits"] if "bits" in asked else asked, UNKNOWN)
+                found.doubts.append(
+                    fault.removeprefix(f"{key}: ").replace(f"{found.keys['path']}: ", "The file ")
+                )
+
+    def _open_map(self, found: Found, key: str) -> None:
+        if found.role == "template":
+            files = open_templates_of(found.name, found.keys)
+            if "columns" in found.keys:
+                found.columns = [column for file in files for column in file.columns.values()]
+                if self._columns & set(found.columns):
+                    found.keys["prefix"] = f"{found.name}_"
+                self._columns.update(found.columns)
+        else:
+            files = [MapFile({key: MapSource(**found.keys)})]
+        self._nsides.get(found.role, []).extend(file.nside for file in files)
+        if found.role == "mask":
+            read_mask(files[0], _LOWEST_NSIDE, None, whole_pixels=False)
+        found.doubts += dict.fromkeys(text for file in files for text in file.warnings if "ordering" in text)
+
+    def _open_spectrum(self, found: Found, key: str) -> None:
+        if not self._unknown(found):
+            read_spectrum(SpectrumSource(**found.keys), lmax=3 * self._nside - 1, key=key)
+
+    def _joined(self, role: str) -> Found | None:
+        """Several files are one catalogue."""
+        if not (parts := self._of(role)):
+            return None
+        first = parts[0]
+        if len(parts) > 1:
+            paths = [x for part in parts for x in _as_list(part.keys["path"])]
+            first.keys["path"] = list(dict.fromkeys(paths))
+        if not self._unknown(first):
+            self._probe(first, lambda found, key: Catalogue(CatalogueSource(**found.keys), key=key))
+        return first
+
+    def lines(self) -> list[str]:
+        counts, templates, command = self._of("counts"), self._of("template"), []
+        if not counts and "catalogue" in self._samples:
+            counts = [Found("counts", "maps", {"path": MAPS})]
+            columns = self._samples["randoms"].columns if "randoms" in self._samples else []
+            templates += [Found("template", "randoms", {"path": MAPS, "columns": "*"})] * bool(columns)
+            command = self._maps_command(columns)
+        sky = ["[sky]", toml_pair("nside", self._nside)]
+        for role in ("mask", "regions", "spectrum", *(["counts"] if len(counts) == 1 else [])):
+            chosen, *others = (counts if role == "counts" else self._of(role)) or [None]  # type: ignore[list-item]
+            sky += _entry(role, chosen) if chosen else []
+            if others:
+                sky.append(f"# TODO: there can be one {role}. These could be it too:")
+                sky += [_comment(_entry(role, other)[-1]) for other in others if other]
+        if not counts and not self._of("spectrum"):
+            sky += [
+                "# TODO: the mocks need a spectrum, or counts to measure it from.",
+                toml_pair("spectrum", UNKNOWN),
+            ]
+        listed = [line for each in templates for line in _entry(self._fresh(each.name), each)]
+        listed = listed or ["# TODO: no template was found; give at least one.", toml_pair("stars", UNKNOWN)]
+        tables = [[*_HEADING, *command], sky, ["[templates]", *listed]]
+        if self._samples:
+            tables.append(["[clean]", *(line for item in self._samples.items() for line in _entry(*item))])
+        for each in counts if len(counts) > 1 else ():
+            name = toml_key(self._fresh(each.shell or each.name))
+            tables.append([f"[clean.shells.{name}]", *_entry("counts", each)])
+        tables.append(
+            [
+                "# For `run`, add what contaminates the mocks; `hybrid-mpi init` shows how.",
+                "[scenarios.uncontaminated]",
+            ]
+        )
+        return [line for table in tables for line in ("", *table)][1:]
+
+    def _fresh(self, name: str) -> str:
+        name = "".join(filter(str.isprintable, name))[:150].strip() or "map"
+        candidates = (name if at == 1 else f"{name}_{at}" for at in range(1, len(self._names) + 2))
+        name = next(x for x in candidates if x.casefold() not in self._names)
+        self._names.add(name.casefold())
+        return name
+
+    def _maps_command(self, columns: Sequence[str]) -> list[str]:
+        words = ["hybrid-mpi", "maps"]
+        for flag, found in (
+            ("", self._samples["catalogue"]),
+            ("--randoms", self._samples.get("randoms")),
+            ("--mask", next(iter(self._of("mask")), None)),
+        ):
+            for key, value in found.keys.items() if found else ():
+                option = flag if key == "path" else f"{flag or '-'}-{key.replace('_', '-')}"
+                words += [*filter(None, [option]), *map(str, _as_list(value))]
+        words += [word for column in columns for word in ("--template", column)]
+        words += ["--nside", str(self._nside), "-o", MAPS]
+        footprint = self._of("mask") or "randoms" in self._samples
+        return [
+            f"# TODO: first make {MAPS}, beside this file, with your own cuts and weights here and in [clean]"
+            + (":" if footprint else ", and with --mask, --randoms or --full-sky:"),
+            _comment(f"    {shlex.join(words)}"),
+        ]
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
