@@ -10,14 +10,19 @@ __version__ = "1.0.0"
 
 # Imported on first use, so that the command line starts quickly.
 _PUBLIC = {
+    "run": "workflows.library:run",
+    "clean": "workflows.library:clean",
+    "figures": "report.figures:figures",
     "Results": "analysis:Results",
     "clean_map": "workflows.clean_map:clean_map",
     "Method": "methods.base:Method",
     "Correction": "methods.base:Correction",
     "Observation": "sky.observation:Observation",
     "Options": "common.settings:Frozen",
+    "Quantity": "common.quantities:Quantity",
     "Flag": "common.flags:Flag",
     "InputError": "common.errors:InputError",
+    "RunError": "common.errors:RunError",
 }
 __all__ = list(_PUBLIC)
 

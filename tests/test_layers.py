@@ -11,10 +11,29 @@ import hybrid_mpi
 from tools.support.commands import hybrid_mpi as command
 
 PACKAGE = Path(hybrid_mpi.__file__).parent
-IO = ("mpi4py", "h5py", "matplotlib", "astropy", "healpy", "jinja2", "pathlib", "os", "shutil", "io")
-OUTER = tuple(
-    f"hybrid_mpi.{name}" for name in ("inputs", "ensemble", "analysis", "report", "cli", "catalogue")
+# A folder imports only from those before it.
+LAYERS = (
+    *("common", "sky", "methods", "config", "files", "survey", "experiment", "parallel", "store"),
+    *("analysis", "report", "products", "workflows", "cli"),
 )
+IO = ("mpi4py", "h5py", "matplotlib", "astropy", "healpy", "jinja2", "pathlib", "os", "shutil", "io")
+
+
+def inside(*folders):
+    return tuple(f"hybrid_mpi.{folder}" for folder in folders)
+
+
+# What a folder must not know of, although it lies below.
+BANNED = {
+    "sky": IO,
+    "methods": IO,
+    "experiment": IO + inside("files"),
+    "files": inside("config.settings.Config", "config.load"),
+    "survey": inside("config.settings.Config", "config.load"),
+    "parallel": ("h5py", *inside(*LAYERS[1 : LAYERS.index("parallel")])),
+    "store": inside("sky", "methods", "survey", "experiment", "parallel"),
+    "analysis": ("matplotlib", *inside("parallel")),
+}
 SLOW = {"healpy", "emcee", "numba", "astropy", "scipy", "matplotlib", "mpi4py.MPI", "pydantic", "sklearn"}
 
 
@@ -23,6 +42,7 @@ def imports(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import, which would hide from these tests"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
@@ -35,14 +55,27 @@ def importers(paths, banned):
     }
 
 
-def test_the_science_imports_no_mpi_file_or_plotting_code():
-    science = [*PACKAGE.glob("sky/**/*.py"), *PACKAGE.glob("methods/**/*.py"), PACKAGE / "pipeline.py"]
-    assert len(science) > 20
-    assert importers(science, IO + OUTER) == set()
+def test_every_folder_has_its_layer_and_states_its_job():
+    assert {path.name for path in PACKAGE.glob("*.py")} == {"__init__.py", "__main__.py"}
+    folders = {path.parent for path in PACKAGE.glob("*/**/*.py")}
+    assert {folder.name for folder in folders if folder.parent == PACKAGE} == set(LAYERS)
+    for folder in folders:
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text(encoding="utf-8"))), folder
+
+
+@pytest.mark.parametrize("folder", LAYERS)
+def test_imports_run_one_way(folder):
+    above = inside(*LAYERS[LAYERS.index(folder) + 1 :])
+    assert importers(PACKAGE.glob(f"{folder}/**/*.py"), above + BANNED.get(folder, ())) == set()
+
+
+def test_the_tests_mirror_the_package():
+    folders = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
+    assert folders - set(LAYERS) == {"docs", "releases", "studies"}
 
 
 def test_one_module_imports_mpi():
-    assert importers(PACKAGE.rglob("*.py"), ["mpi4py"]) == {"ensemble/mpi.py"}
+    assert importers(PACKAGE.rglob("*.py"), ["mpi4py"]) == {"parallel/mpi.py"}
 
 
 def test_help_imports_nothing_slow():

@@ -1,7 +1,7 @@
 """The Python interface to a result file. docs/analysis.md has examples."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from hybrid_mpi.analysis.bands import Band, Columns, default_bands
 from hybrid_mpi.analysis.residuals import Difference, Errors, Residuals, bandpower_errors
 from hybrid_mpi.analysis.rows import Rows, position
 from hybrid_mpi.analysis.sampling import Estimate
+from hybrid_mpi.analysis.summary import COLUMNS, summarise
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.sky.over_cleaning import OverCleaning
@@ -138,6 +139,20 @@ class Results(Rows):
         chosen = self._columns("bandpower").within(band)
         cleaned, reference = (values[kept, chosen] for values in self._bandpowers(scenario, method))
         return Estimate(*chi2.delta_chi2(cleaned, reference), len(cleaned), diverged)
+
+    def summary(
+        self,
+        bands: Sequence[Band] | None = None,
+        *,
+        scenarios: Sequence[str] | None = None,
+        methods: Sequence[str] | None = None,
+        skip_diverged: bool = False,
+    ) -> list[dict[str, Any]]:
+        """The rows of `hybrid-mpi summary`, which `pandas.DataFrame` takes."""
+        chosen = summarise(
+            self, bands=bands, scenarios=scenarios, methods=methods, skip_diverged=skip_diverged
+        )
+        return [{name: row[name] for name in COLUMNS} for row in chosen.rows]
 
     def over_cleaning(self, scenario: str, method: str, *, skip_diverged: bool = False) -> OverCleaning:
         """The power that the method takes from each bandpower. Its `correct` adds that back."""

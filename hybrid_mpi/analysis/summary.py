@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hybrid_mpi.analysis import sampling
 from hybrid_mpi.analysis.bands import Band
-from hybrid_mpi.analysis.results import Results
 from hybrid_mpi.analysis.rows import RowCounts
 from hybrid_mpi.common.flags import Flag
+
+if TYPE_CHECKING:
+    from hybrid_mpi.analysis.results import Results
 
 SWAMPED_SHARE = 0.1
 STATISTICS = ("median", "median_error", "bias", "bias_error", "scatter", "scatter_error")
@@ -37,7 +39,7 @@ class Summary:
 
 
 def summarise(
-    results: Results,
+    results: "Results",
     *,
     bands: Sequence[Band] | None = None,
     scenarios: Sequence[str] | None = None,
@@ -64,7 +66,7 @@ def summarise(
     return Summary(str(results.path), results.counts(), describe_survey(results), warnings, rows)
 
 
-def describe_survey(results: Results) -> str:
+def describe_survey(results: "Results") -> str:
     attributes = results._attributes
     noise = f"{attributes['mean_count']:.4g} galaxies a pixel" if results.noisy else "noise-free"
     kind = "simulated templates" if attributes["simulated_templates"] else "templates"
@@ -73,7 +75,7 @@ def describe_survey(results: Results) -> str:
 
 
 def _rows(
-    results: Results, scenario: str, method: str, bands: Sequence[Band], skip_diverged: bool
+    results: "Results", scenario: str, method: str, bands: Sequence[Band], skip_diverged: bool
 ) -> Iterator[dict[str, Any]]:
     flags = results.read("flags", scenario, method)
     counts = asdict(results.counts(scenario))
@@ -114,7 +116,7 @@ def _diverged(rows: list[dict[str, Any]], skipped: bool) -> list[str]:
     return [f"Mocks in which {methods} diverged are included, and dominate its mean and scatter."]
 
 
-def _swamped(results: Results, scenarios: Sequence[str], bands: Sequence[Band]) -> list[str]:
+def _swamped(results: "Results", scenarios: Sequence[str], bands: Sequence[Band]) -> list[str]:
     columns = results._columns("bandpower")
     shares = [sampling.mean(1.0 * (results.read("reference_bandpower", name) <= 0)) for name in scenarios]
     swamped = np.any(np.array(shares) > SWAMPED_SHARE, axis=0)

@@ -2,11 +2,6 @@
 
 import argparse
 import re
-from collections.abc import Callable
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from hybrid_mpi.config.settings import Config
 
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
@@ -19,13 +14,6 @@ def add_config(parser: argparse.ArgumentParser) -> None:
 
 def add_mocks(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--mocks", type=positive_integer, metavar="N", help="in place of the config's number")
-
-
-def config_loader(args: argparse.Namespace) -> "Callable[[], Config]":
-    """Reads CONFIG with --mocks applied, when it is called: under MPI, by rank 0 alone."""
-    from hybrid_mpi.config.load import load_config
-
-    return lambda: load_config(args.config, **({"mocks": args.mocks} if args.mocks else {}))
 
 
 def add_threads(parser: argparse.ArgumentParser) -> None:

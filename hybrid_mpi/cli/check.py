@@ -6,8 +6,8 @@ Under mpirun or srun it also tries the launcher, and parallel writes in the outp
 import argparse
 from pathlib import Path
 
-from hybrid_mpi.cli._arguments import add_config, add_mocks, add_threads, config_loader
-from hybrid_mpi.common.threads import limit_threads
+from hybrid_mpi.cli._arguments import add_config, add_mocks, add_threads
+from hybrid_mpi.cli._ranks import whole_job
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,10 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    limit_threads(args.threads)
+    with whole_job(args.threads) as world:
+        from hybrid_mpi.workflows.check import check_config
 
-    from hybrid_mpi.parallel.mpi import World
-    from hybrid_mpi.workflows.check import check_config
-
-    check_config(World(), config_loader(args), args.output, timing=not args.quick)
+        check_config(world, args.config, args.output, mocks=args.mocks, timing=not args.quick)
     return 0

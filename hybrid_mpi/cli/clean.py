@@ -1,10 +1,13 @@
 """Correct an observed map, and forecast what is left, alone or under mpirun or srun."""
 
 import argparse
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from hybrid_mpi.cli._arguments import add_config, add_mocks, add_threads, config_loader
-from hybrid_mpi.common.threads import limit_threads
+from hybrid_mpi.cli._arguments import add_config, add_mocks, add_threads
+from hybrid_mpi.cli._ranks import whole_job
+from hybrid_mpi.common.console import Console
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,18 +23,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    limit_threads(args.threads)
+    with whole_job(args.threads) as world:
+        from hybrid_mpi.workflows.clean import clean_into
+        from hybrid_mpi.workflows.ensemble import Job
 
-    from hybrid_mpi.config.settings import Config
-    from hybrid_mpi.parallel.mpi import World
-    from hybrid_mpi.workflows.clean import clean
-    from hybrid_mpi.workflows.run import RunOptions
-
-    def load() -> Config:
-        config = config_loader(args)()
-        chosen = config.clean.model_copy(update={"method": args.method or config.clean.method})
-        return config.model_copy(update={"clean": chosen})
-
-    options = RunOptions(single_writer=args.single_writer)
-    clean(World(), load, Path(args.config), args.output, overwrite=args.overwrite, options=options)
+        job, choices = (
+            Job(world, single_writer=args.single_writer),
+            {"method": args.method} if args.method else {},
+        )
+        summary = clean_into(
+            job, args.config, args.output, mocks=args.mocks, choices=choices, overwrite=args.overwrite
+        )
+    if world.rank == 0:
+        _announce(summary, args.output, job.console)
     return 0
+
+
+def _announce(summary: Mapping[str, Any], path: Path, console: Console) -> None:
+    from hybrid_mpi.products.clean_folder import REPORT
+    from hybrid_mpi.report.cleaning.tables import as_text
+
+    for name, own in summary.get("shells", {"": summary}).items():
+        print(f"{f'Shell {name}' if name else ''}\n{as_text(own)}\n", flush=True)
+    for warning in summary["warnings"]:
+        console.warn(warning)
+    console.say(f"Wrote {path}. Open {path / REPORT}.")

@@ -3,10 +3,12 @@
 import argparse
 from pathlib import Path
 
-from hybrid_mpi.cli._arguments import add_config, add_mocks, add_threads, config_loader, seconds, shard
+from hybrid_mpi.cli._arguments import add_config, add_mocks, add_threads, seconds, shard
+from hybrid_mpi.cli._ranks import whole_job
 from hybrid_mpi.common.console import Console
-from hybrid_mpi.common.threads import limit_threads
 from hybrid_mpi.parallel.stopping import StopRequest
+
+EXIT_STOPPED = 75
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,20 +37,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     stop = StopRequest(args.time_limit)
     stop.listen()  # before the slow imports, during which SIGUSR1 would kill
-    limit_threads(args.threads)
+    with whole_job(args.threads) as world:
+        from hybrid_mpi.workflows.ensemble import Job
+        from hybrid_mpi.workflows.run import run_ensemble
 
-    from hybrid_mpi.parallel.mpi import World
-    from hybrid_mpi.workflows.loading import load_pipeline
-    from hybrid_mpi.workflows.run import RunOptions, run_ensemble
-
-    world = World()
-    stop.listen()  # again, since MPI libraries install handlers of their own
-    load = config_loader(args)
-    return run_ensemble(
-        world,
-        lambda: load_pipeline(load()),
-        args.output,
-        stop=stop,
-        console=Console(args.verbose),
-        options=RunOptions(args.shard, args.single_writer, args.progress),
-    )
+        job = Job(world, Console(args.verbose), stop, args.single_writer, args.progress)
+        tally = run_ensemble(job, args.config, args.output, mocks=args.mocks, shard=args.shard)
+    return EXIT_STOPPED if tally.stopped_by else 0

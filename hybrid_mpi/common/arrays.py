@@ -1,5 +1,6 @@
-"""Names for the array types in signatures."""
+"""Names for the array types in signatures, and for arrays themselves."""
 
+import hashlib
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,3 +10,14 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Complexes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 Integers: TypeAlias = NDArray[np.integer[Any]]
 Booleans: TypeAlias = NDArray[np.bool_]
+
+ARRAY_PATH = "<array>"  # stands in a config, and in messages, for the path of a source that has no file
+
+
+def digest(*arrays: np.ndarray) -> str:
+    """The SHA-256 of the arrays' shapes and values."""
+    total = hashlib.sha256()
+    for array in arrays:
+        total.update(repr(array.shape).encode())
+        total.update(np.ascontiguousarray(array, "<f8").data)
+    return total.hexdigest()

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Console:
     verbose: bool = False
+    quiet: bool = False
 
     def say(self, text: str) -> None:
-        sys.stderr.write(text + "\n")
-        sys.stderr.flush()
+        if not self.quiet:
+            sys.stderr.write(text + "\n")
+            sys.stderr.flush()
 
     def warn(self, text: str) -> None:
         self.say(f"warning: {text}")

@@ -2,6 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -16,3 +19,23 @@ class Quantity:
     axes: tuple[str, ...] = ()
     dtype: str = "<f8"
     lengths: Mapping[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Field(Quantity):
+    """A quantity under the name of its dataset.
+
+    It is covered by the seal of each method if it has that axis, else by that of its `owner`, else by the
+    row's. Fields that are not `sealed` are bookkeeping, and may differ between equal runs.
+    """
+
+    owner: str | None = None
+    sealed: bool = True
+
+    @property
+    def per_method(self) -> bool:
+        return self.axes[:1] == ("method",)
+
+    @property
+    def fill(self) -> Any:
+        return np.array(np.nan, self.dtype) if "f" in self.dtype else np.zeros((), self.dtype)

@@ -8,7 +8,8 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, fiel
 class Frozen(BaseModel):
     """Settings that cannot change, and that refuse unknown keys and non-finite numbers."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    # By name too: an option with an alias is stored, and read back, under its own name.
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True)
 
     @field_validator("*", mode="before")
     @classmethod

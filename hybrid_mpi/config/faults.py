@@ -13,7 +13,7 @@ MAX_FAULTS = 100
 def describe(
     error: ValidationError, model: type[BaseModel], *, prefix: str = "", more_keys: Iterable[str] = ()
 ) -> list[str]:
-    """One fault a bad key. `more_keys` are valid at the top level besides the model's own."""
+    """One fault a bad key, after `prefix`. `more_keys` are valid at the top level too."""
     faults: dict[str, str] = {}
     items = error.errors()
     for item in items[:MAX_FAULTS]:
@@ -21,7 +21,7 @@ def describe(
         parts = [str(part) for part in item["loc"] if not _is_type_label(part)]
         if len(parts) > 2 and item["type"] != "extra_forbidden" and parts[-1] in ("str", "int", "float"):
             parts.pop()
-        key = ".".join(filter(None, [prefix, *parts]))
+        key = prefix + ".".join(parts) if parts else prefix.rstrip(".-")
         if item["type"] == "extra_forbidden":
             valid = [*_keys_at(model, parts[:-1]), *(more_keys if len(parts) == 1 else ())]
             text = "unknown key. " + (suggest(parts[-1], valid) if valid else "This table takes none.")

@@ -1,12 +1,11 @@
 """An array that stands in a config where a file would."""
 
-import hashlib
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.arrays import Floats, digest
 
 VALUES = "VALUE"
 
@@ -20,15 +19,6 @@ class InMemory:
         if len({len(column) for column in self.columns.values()}) != 1:
             raise ValueError("must hold arrays of one length")
         self.sha256 = digest(*self.columns.values())
-
-
-def digest(*arrays: np.ndarray) -> str:
-    """The SHA-256 of the arrays' shapes and values."""
-    total = hashlib.sha256()
-    for array in arrays:
-        total.update(repr(array.shape).encode())
-        total.update(np.ascontiguousarray(array, "<f8").data)
-    return total.hexdigest()
 
 
 def _as_column(values: Any) -> Floats:

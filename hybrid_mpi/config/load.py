@@ -1,9 +1,10 @@
 """Reads a TOML file or a preset into a Config, reporting every fault at once."""
 
 import codecs
+import os
 import tomllib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -21,8 +22,15 @@ MAX_CONFIG_BYTES = 4 * 2**20
 _KEYS = frozenset(Config.model_fields) - {"method_options"}
 
 
-def load_config(source: str | Path, **overrides: Any) -> Config:
-    """The config in the TOML file or the preset `source`. `overrides` replace top-level keys."""
+ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def load_config(source: ConfigSource, **overrides: Any) -> Config:
+    """The config in a TOML file, a preset or a dict of tables. `overrides` replace top-level keys."""
+    if isinstance(source, Mapping):
+        return config_from_table({**source, **overrides})
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"config: give a path, a preset's name or a dict of tables, not {source!r:.60}.")
     path = Path(source)
     if str(source) in preset_names() and not path.is_file():
         text, folder = preset_text(str(source)), Path.cwd()
@@ -70,6 +78,16 @@ def config_from_table(table: Mapping[str, Any], folder: Path | None = None) -> C
     return config.model_copy(update={"method_options": options, "scenarios": scenarios, "grids": {}})
 
 
+def with_methods(config: Config, methods: Sequence[str]) -> Config:
+    """`config` with other methods, whose options are then spelt out like those of its own."""
+    faults: list[str] = []
+    changed = config.model_copy(update={"methods": tuple(dict.fromkeys(methods))})
+    options = _method_options(changed, config.method_options, faults)
+    if faults:
+        raise InputError(*faults)
+    return changed.model_copy(update={"method_options": options})
+
+
 def _method_options(
     config: Config, tables: Mapping[str, Any], faults: list[str]
 ) -> dict[str, dict[str, Any]]:
@@ -82,12 +100,12 @@ def _method_options(
     for name in dict.fromkeys([*config.methods, *tables]):
         try:
             model = method_class(name, config.plugins).Options
-            if name != "hybrid":
+            if name not in _KEYS:  # else its table is a part of Config
                 options[name] = model.model_validate(tables.get(name, {})).model_dump(
                     mode="json", exclude_none=True
                 )
         except ValidationError as error:
-            faults.extend(describe(error, model, prefix=name))
+            faults.extend(describe(error, model, prefix=f"{name}."))
         except InputError as error:
             faults.extend(error.args)
     return {name: values for name, values in options.items() if values}

@@ -1,11 +1,12 @@
 """The [scenarios.NAME] and [grids.NAME] tables."""
 
 import itertools
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from hybrid_mpi.common.settings import Frozen, Name
+from hybrid_mpi.config.sources import MapSource
 
 Amplitude = Annotated[float, Field(strict=True, ge=-100, le=100)]
 Scatter = Annotated[float, Field(strict=True, ge=0, le=100)]
@@ -20,11 +21,22 @@ class Scenario(Frozen):
     epsilon_scatter: dict[Name, Scatter] = Field(default_factory=dict)
     beta_scatter: dict[Name, Scatter] = Field(default_factory=dict)
     monopole: bool = False
+    # Any contamination, on top of the amplitudes.
+    multiplicative: MapSource | None = None
+    weights: MapSource | None = None
+    additive: MapSource | None = None
+    response: Name | None = None
     # Ways in which the methods' model is wrong.
     withhold: tuple[Name, ...] = ()
     template_noise: float = Field(default=0.0, ge=0, le=100)
     curvature: float = Field(default=0.0, ge=-10, le=10)
     mean_error: float = Field(default=0.0, gt=-1, le=10)
+
+    @model_validator(mode="after")
+    def _one_factor(self) -> Self:
+        if self.multiplicative and self.weights:
+            raise ValueError("weights is the inverse of multiplicative; give one of the two")
+        return self
 
     def templates_named(self) -> dict[str, tuple[str, ...]]:
         keys = ("epsilon", "beta", "epsilon_scatter", "beta_scatter", "withhold")

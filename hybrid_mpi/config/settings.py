@@ -4,13 +4,15 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from hybrid_mpi.common.settings import Frozen, Name
 from hybrid_mpi.config.clean import CleanSettings
 from hybrid_mpi.config.scenarios import Grid, Scenario
 from hybrid_mpi.config.sources import Frame, MapSource, SpectrumSource, TemplateSource
+from hybrid_mpi.methods.base import Method
 from hybrid_mpi.methods.paper.hybrid_options import HybridOptions
+from hybrid_mpi.methods.plugins import method_class
 
 MAX_NSIDE = 4096
 MAX_MOCKS = 10_000_000
@@ -36,8 +38,19 @@ class MockMaps(MapSource):
         return Path(_INDEX.sub(lambda match: format(self.first + mock, match[1] or ""), str(self.path)))
 
 
+def _power_of_two(nside: int) -> int:
+    valid = [2**order for order in range(4, MAX_NSIDE.bit_length())]
+    if nside not in valid:
+        nearest = min(valid, key=lambda other: abs(other - nside))
+        raise ValueError(f"{nside} is not a power of two from 16 to {MAX_NSIDE}; the nearest is {nearest}")
+    return nside
+
+
+Nside = Annotated[int, AfterValidator(_power_of_two)]
+
+
 class SkySettings(Frozen):
-    nside: int = 128
+    nside: Nside = 128
     mask: MapSource | None = None
     spectrum: SpectrumSource | None = None
     counts: MapSource | None = None
@@ -51,22 +64,17 @@ class SkySettings(Frozen):
     survey_seed: int = Field(0, ge=0)
     full_sky: bool = False
 
-    @field_validator("nside")
-    @classmethod
-    def _power_of_two(cls, nside: int) -> int:
-        valid = [2**order for order in range(4, MAX_NSIDE.bit_length())]
-        if nside not in valid:
-            nearest = min(valid, key=lambda other: abs(other - nside))
-            raise ValueError(
-                f"{nside} is not a power of two from 16 to {MAX_NSIDE}; the nearest is {nearest}"
-            )
-        return nside
-
 
 class SpectraSettings(Frozen):
     lmax: int | None = Field(None, ge=3)
     band_width: int | None = Field(None, ge=1)
     iterations: int = Field(0, ge=0, le=10)
+
+
+class TrendSettings(Frozen):
+    """Asks for what the null tests and errors of `clean` need to know of every mock."""
+
+    bins: int = Field(10, ge=2, le=100)
 
 
 class RedshiftSettings(Frozen):
@@ -98,6 +106,7 @@ class Config(Frozen):
     grids: dict[Name, Grid] = Field(default_factory=dict, max_length=100)
     spectra: SpectraSettings = SpectraSettings()
     redshift: RedshiftSettings | None = None
+    trends: TrendSettings | None = None
     hybrid: HybridOptions = HybridOptions()
     clean: CleanSettings = CleanSettings()
     # The tables named after other methods, filled in by the loader.
@@ -143,6 +152,12 @@ class Config(Frozen):
         """The highest multipole reported."""
         return self.spectra.lmax or 2 * self.sky.nside
 
+    def method_kinds(self) -> dict[str, tuple[type[Method], Frozen]]:
+        """Each of `methods`, as its class and its options."""
+        tables = self.model_dump(include=set(self.methods)) | self.method_options
+        kinds = {name: method_class(name, self.plugins) for name in self.methods}
+        return {name: (kind, kind.Options(**tables.get(name, {}))) for name, kind in kinds.items()}
+
     def as_table(self) -> dict[str, Any]:
-        """Plain data that `config_from_table` turns back into this config."""
+        """Plain data that `config_from_table` turns back into this config. An array leaves its digest."""
         return self.model_dump(mode="json", exclude_none=True) | self.method_options

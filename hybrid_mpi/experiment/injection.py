@@ -8,8 +8,7 @@ import numpy as np
 from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.config.scenarios import Scenario
-from hybrid_mpi.sky.contamination import beta_limits, curved, modulation
-from hybrid_mpi.sky.observation import Truth
+from hybrid_mpi.sky.contamination import Contamination, beta_limits, curved, modulation
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.survey.prepared import Survey
 from hybrid_mpi.survey.templates import standardise
@@ -44,26 +43,42 @@ class View:
         )
 
 
-def unknown_templates(name: str, scenario: Scenario, names: Collection[str]) -> list[str]:
+PLAIN_VIEW = View(frozenset(), 0.0)
+
+
+def unknown_templates(prefix: str, scenario: Scenario, names: Collection[str]) -> list[str]:
     """The faults in a scenario that the templates' `names` alone reveal."""
     faults = [
-        f"scenarios.{name}.{key}: no template {template!r} is in use. {suggest(template, names)}"
+        f"{prefix}{key}: no template {template!r} is in use. {suggest(template, names)}"
         for key, templates in scenario.templates_named().items()
         for template in templates
         if template not in names
     ]
     if set(scenario.withhold) >= set(names):
-        faults.append(f"scenarios.{name}.withhold: leave the methods at least one template.")
+        faults.append(f"{prefix}withhold: leave the methods at least one template.")
     return faults
 
 
 class Injection:
-    """Raises InputError if the scenario names an unknown template or has a factor that is not positive."""
+    """Raises InputError if the scenario names an unknown template or has a factor that is not positive.
 
-    def __init__(self, name: str, scenario: Scenario, survey: Survey, seed: int) -> None:
-        self.name, self.scenario, self._survey, self._seed = name, scenario, survey, seed
+    `maps` are those that the scenario gives. In a message, `prefix` stands before each of its keys.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        scenario: Scenario,
+        survey: Survey,
+        seed: int,
+        *,
+        maps: Contamination | None = None,
+        prefix: str | None = None,
+    ) -> None:
+        self._maps, self._prefix = maps, prefix or f"scenarios.{name}."
+        self.name, self.scenario, self._survey, self.seed = name, scenario, survey, seed
         self.view = View(frozenset(scenario.withhold), scenario.template_noise)
-        if faults := unknown_templates(name, scenario, survey.names):
+        if faults := unknown_templates(self._prefix, scenario, survey.names):
             raise InputError(*faults)
         self._epsilon, self._beta, self._epsilon_scatter, self._beta_scatter = (
             np.array([amplitudes.get(template, 0.0) for template in survey.names])
@@ -77,36 +92,37 @@ class Injection:
         self._lowest, self._highest = beta_limits(self._responses())
         self._check_amplitudes()
 
-    def truth(self, mock: int) -> Truth:
-        rng = stream(self._seed, "amplitudes", mock, self.name)
+    def contamination(self, mock: int) -> Contamination:
+        """Π(1 + β_i δM_i) and ε·δM, or ε·M with the monopoles, on top of the scenario's own maps."""
+        rng = stream(self.seed, "amplitudes", mock, self.name)
         epsilon = self._epsilon + self._epsilon_scatter * rng.standard_normal(len(self._epsilon))
         beta = np.full_like(self._beta, np.inf)
         # The limit on beta_scatter lets at least a third of the draws pass.
         while (redraw := (beta <= self._lowest) | (beta >= self._highest)).any():
             beta[redraw] = (self._beta + self._beta_scatter * rng.standard_normal(len(beta)))[redraw]
-        return Truth(epsilon, beta)
-
-    def maps(self, truth: Truth) -> tuple[Floats, Floats]:
-        """The product Π(1 + β_i δM_i) and the additive term ε·δM, or ε·M with the monopoles."""
         responses = self._responses()
-        monopole = truth.epsilon @ self._survey.monopoles if self.scenario.monopole else 0.0
-        return modulation(truth.beta, responses), truth.epsilon @ responses + monopole
+        monopole = epsilon @ self._survey.monopoles if self.scenario.monopole else 0.0
+        product, additive = modulation(beta, responses), epsilon @ responses + monopole
+        if self._maps is not None:
+            product, additive = product * self._maps.multiplicative, additive + self._maps.additive
+        return Contamination(product, additive, epsilon, beta, self._maps)
 
     def _responses(self) -> Floats:
         return curved(self._survey.templates, self.scenario.curvature, self._survey.footprint)
 
     def _check_amplitudes(self) -> None:
+        advice = "" if self._survey.simulated else ", or mask outliers with sky.outlier_sigma"
         faults = [
-            f"scenarios.{self.name}.beta: with {template} = {beta:g}, 1 + β·δM is not positive everywhere. "
-            f"Choose β between {low:.4g} and {high:.4g}, or mask outliers with sky.outlier_sigma."
+            f"{self._prefix}beta: with {template} = {beta:g}, 1 + β·δM is not positive everywhere. "
+            f"Choose β between {low:.4g} and {high:.4g}{advice}."
             for template, beta, low, high in zip(
                 self._survey.names, self._beta, self._lowest, self._highest, strict=True
             )
             if not low < beta < high
         ]
         faults += [
-            f"scenarios.{self.name}.beta_scatter: with {template} = {scatter:g}, most draws make 1 + β·δM "
-            f"negative somewhere. Choose at most {high - low:.4g}, or mask outliers with sky.outlier_sigma."
+            f"{self._prefix}beta_scatter: with {template} = {scatter:g}, most draws make 1 + β·δM "
+            f"negative somewhere. Choose at most {high - low:.4g}{advice}."
             for template, scatter, low, high in zip(
                 self._survey.names, self._beta_scatter, self._lowest, self._highest, strict=True
             )
@@ -114,12 +130,12 @@ class Injection:
         ]
         if self.scenario.monopole and self.scenario.mean_error:
             faults.append(
-                f"scenarios.{self.name}.mean_error: with monopole, n̄ is taken from the map and cannot be "
+                f"{self._prefix}mean_error: with monopole, n̄ is taken from the map and cannot be "
                 "given wrongly. Remove one of the two."
             )
         if self.scenario.monopole and (mean := 1 + self._epsilon @ self._survey.monopoles) <= 0:
             faults.append(
-                f"scenarios.{self.name}.epsilon: with the monopoles, the mean density is {mean:.3g} n̄. "
+                f"{self._prefix}epsilon: with the monopoles, the mean density is {mean:.3g} n̄. "
                 "Use a smaller ε, or remove monopole."
             )
         if faults:

@@ -1,13 +1,12 @@
 """The configured methods, set up for one set of templates and calibrated on uncontaminated mocks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
-from hybrid_mpi.config.settings import Config
-from hybrid_mpi.methods.base import Context
-from hybrid_mpi.methods.plugins import method_class
+from hybrid_mpi.common.settings import Frozen
+from hybrid_mpi.methods.base import Context, Method
 from hybrid_mpi.methods.regression import Regression
 from hybrid_mpi.sky.lognormal import LognormalField
 from hybrid_mpi.sky.observation import Observation, observe
@@ -19,7 +18,16 @@ from hybrid_mpi.survey.prepared import Survey
 class Toolkit:
     """`methods[name].clean` is ready once `calibrate` has had the `null_statistics` of the null mocks."""
 
-    def __init__(self, config: Config, survey: Survey, spectra: PseudoSpectra, field: LognormalField) -> None:
+    def __init__(
+        self,
+        kinds: Mapping[str, tuple[type[Method], Frozen]],
+        survey: Survey,
+        spectra: PseudoSpectra,
+        field: LognormalField,
+        *,
+        n_sigma: float,
+        seed: int,
+    ) -> None:
         footprint = survey.footprint
         survey.templates.flags.writeable = False  # some libraries rescale their input in place
         power = field.achieved
@@ -35,19 +43,13 @@ class Toolkit:
             spectrum=field.achieved,
             mean_count=survey.mean_count,
             regression=Regression(spectra.transforms, survey.templates, power),
-            n_sigma=config.hybrid.n_sigma,
-            seed=config.seed,
+            n_sigma=n_sigma,
+            seed=seed,
         )
-        self.methods = {}
-        for name in config.methods:
-            kind = method_class(name, config.plugins)
-            options = (
-                config.hybrid if name == "hybrid" else kind.Options(**config.method_options.get(name, {}))
-            )
-            self.methods[name] = kind(self.context, options)
+        self.methods = {name: kind(self.context, options) for name, (kind, options) in kinds.items()}
 
     def null_statistics(self, observation: Observation) -> list[Floats]:
-        own = [method.null_statistic(observation) for method in self.methods.values()]
+        own = [method.null_statistic(observation.copy()) for method in self.methods.values()]
         return [self.context.regression.project(observation.density), *own]
 
     def calibrate(self, statistics: Sequence[list[Floats]]) -> None:

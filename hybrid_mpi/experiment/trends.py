@@ -1,9 +1,9 @@
-"""Density against each template, and whether mocks can account for it."""
+"""Density against each template."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
-from scipy import stats
 
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.methods.regression import Regression
@@ -12,18 +12,23 @@ from hybrid_mpi.survey.prepared import Survey
 
 @dataclass(frozen=True, eq=False)
 class Trends:
-    """Of one map, over its own mean."""
+    """Of one map, over its own mean; or of several, along a first axis."""
 
-    profiles: list[Floats]  # for each template, the density contrast in each of its bins
+    profiles: Floats  # (template, bin): the density contrast; NaN beyond a template's last bin
     correlations: Floats  # of the pixels with each template
     projections: Floats  # the regression's
+
+    @classmethod
+    def stacked(cls, trends: Sequence["Trends"]) -> "Trends":
+        return cls(*(np.array([getattr(each, field.name) for each in trends]) for field in fields(cls)))
 
 
 class TrendMeter:
     """Bins each template into up to `bins` equal numbers of pixels."""
 
     def __init__(self, survey: Survey, regression: Regression, bins: int) -> None:
-        self._footprint, self._templates, self._regression = survey.footprint, survey.templates, regression
+        self._footprint, self._templates, self.regression = survey.footprint, survey.templates, regression
+        self.labels = {"trends/bin": np.arange(bins)}
         self._bins = [_bin_of_each(template, bins) for template in survey.templates]
         self.shares = [np.bincount(index, self._footprint.weights) for index in self._bins]
         self.centres = [self._means(row, template) for row, template in enumerate(survey.templates)]
@@ -33,10 +38,12 @@ class TrendMeter:
 
     def __call__(self, density: Floats) -> Trends:
         contrast = density / self._footprint.mean(density) - 1
-        profiles = [self._means(row, contrast) for row in range(len(self._bins))]
+        profiles = np.full((len(self._bins), len(self.labels["trends/bin"])), np.nan)
+        for row, shares in enumerate(self.shares):
+            profiles[row, : len(shares)] = self._means(row, contrast)
         weighted = self._footprint.weights * contrast
         correlations = self._templates @ weighted / (np.sqrt(weighted @ contrast) or np.inf)
-        return Trends(profiles, correlations, self._regression.project(contrast))
+        return Trends(profiles, correlations, self.regression.project(contrast))
 
 
 def _bin_of_each(values: Floats, bins: int) -> Integers:
@@ -46,23 +53,3 @@ def _bin_of_each(values: Floats, bins: int) -> Integers:
     if not index.any():  # nearly every pixel has the highest value
         index = (values == values.max()).astype(int)
     return np.unique(index, return_inverse=True)[1].astype(np.uint8)
-
-
-def chance_of(measured: Floats, mocks: Floats) -> float:
-    """The p-value of `measured` about zero, given the scatter of `mocks`, of shape (mock, component).
-
-    Hotelling's T² allows for the noise in the mocks' covariance and reaches far into the tail. Where the
-    mocks, each judged by the others, stray that far more often than Gaussian ones would, their share counts.
-    """
-    count = len(mocks)
-    residuals = mocks - mocks.mean(axis=0)
-    sums = residuals.T @ residuals
-    size = int(np.linalg.matrix_rank(sums, hermitian=True))
-    if not 0 < size < count - 1:
-        return float("nan")
-    inverse = np.linalg.pinv(sums, hermitian=True, rcond=len(sums) * np.finfo(float).eps)
-    t_squared = (count - 1) * measured @ inverse @ measured
-    gaussian = stats.f.sf(t_squared * (count - size) / (size * (count - 1)), size, count - size)
-    leverage = np.einsum("mi,ij,mj->m", residuals, inverse, residuals) * count / (count - 1)
-    left_out = (count - 2) * leverage / np.maximum(1 - leverage, 1e-12)
-    return float(max(gaussian, np.mean(left_out >= t_squared)))

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import signal
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,9 +9,9 @@ from typing import Any
 
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.lock import exclusive
+from hybrid_mpi.common.signals import signals_held
 
 DRAFT, REPLACED = ".hybrid-mpi-draft", ".hybrid-mpi-replaced"
-_HELD_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1)
 
 
 class OutputFolder:
@@ -20,7 +19,7 @@ class OutputFolder:
 
     def __init__(self, path: Path, index: str, files: Sequence[str], *, overwrite: bool) -> None:
         self.path, self._index, self._overwrite = path, index, overwrite
-        self._files = [*(name for name in files if name != index), index]
+        self.files = [*(name for name in files if name != index), index]
         self.draft = path.absolute() / DRAFT
 
     def check(self, inputs: Iterable[Path] = ()) -> None:
@@ -36,7 +35,7 @@ class OutputFolder:
                 f"-o {self.path}: a job was killed while it replaced this output. The earlier files are in "
                 f"{self.path / REPLACED}: move them back or delete them, and remove that folder."
             )
-        for target in (self.path / name for name in self._files):
+        for target in (self.path / name for name in self.files):
             blocked = next(parent for parent in target.absolute().parents if parent.exists())
             if target.is_dir() or not blocked.is_dir():
                 what = f"{target} is a folder" if target.is_dir() else f"{blocked} is not a folder"
@@ -54,7 +53,7 @@ class OutputFolder:
 
     def _present(self) -> list[str]:
         """The files that the new output replaces: those of its names, and the rest of an earlier one."""
-        names = dict.fromkeys([self._index, *self._files, *self._earlier()])
+        names = dict.fromkeys([self._index, *self.files, *self._earlier()])
         return [name for name in names if (self.path / name).is_file() or (self.path / name).is_symlink()]
 
     def _earlier(self) -> list[str]:
@@ -83,7 +82,7 @@ class OutputFolder:
                 try:
                     with writing():
                         shutil.rmtree(self.draft, ignore_errors=True)  # left by a killed job
-                        for name in self._files:
+                        for name in self.files:
                             (self.draft / name).parent.mkdir(parents=True, exist_ok=True)
                     yield
                 finally:
@@ -96,9 +95,9 @@ class OutputFolder:
         self.check()
         old, backup = self._present(), self.path / REPLACED
         moves = [(self.path / name, backup / name) for name in old]
-        moves += [(self.draft / name, self.path / name) for name in self._files]
+        moves += [(self.draft / name, self.path / name) for name in self.files]
         done = []
-        with _signals_held(), writing():
+        with signals_held(), writing():
             try:
                 for source, target in moves:
                     target.parent.mkdir(parents=True, exist_ok=True)
@@ -129,17 +128,3 @@ def _remove_empty(folders: Iterable[Path]) -> None:
     for folder in folders:
         with suppress(OSError):
             folder.rmdir()
-
-
-@contextmanager
-def _signals_held() -> Iterator[None]:
-    # A signal mask would not do: a library's thread would take the signal.
-    caught: list[int] = []
-    before = {number: signal.signal(number, lambda n, _: caught.append(n)) for number in _HELD_SIGNALS}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-        for arrived in caught:
-            signal.raise_signal(arrived)

@@ -12,8 +12,9 @@ from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.common.quantities import Quantity
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.regression import Regression
+from hybrid_mpi.sky.contamination import Contamination
 from hybrid_mpi.sky.footprint import Footprint
-from hybrid_mpi.sky.observation import Observation, Truth
+from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.spectra import PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
 
@@ -78,6 +79,8 @@ class Method(ABC):
 
     Options: ClassVar[type[Frozen]] = Frozen  # the config table that has the method's name
     version: ClassVar[int] = 1  # raise it when the numbers change, so that no result file mixes the two
+    # Earlier versions whose numbers differ only where they were faulty. Their files resume, with a warning.
+    mended_versions: ClassVar[tuple[int, ...]] = ()
     stored_diagnostics: ClassVar[tuple[Quantity, ...]] = ()  # those that the result file keeps
 
     def __init__(self, context: Context, options: Any) -> None:
@@ -103,4 +106,4 @@ class InformedMethod(Method):
         raise TypeError(f"{type(self).__name__} needs the injected amplitudes, so it cannot clean real maps")
 
     @abstractmethod
-    def clean_knowing(self, observation: Observation, truth: Truth) -> Correction: ...
+    def clean_knowing(self, observation: Observation, truth: Contamination) -> Correction: ...

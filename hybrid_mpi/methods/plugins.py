@@ -14,13 +14,12 @@ from hybrid_mpi.methods.base import Method
 from hybrid_mpi.methods.registry import builtin_method, builtin_names
 
 
-def method_class(name: str, plugins: Mapping[str, str]) -> type[Method]:
+def method_class(name: str, plugins: Mapping[str, str], key: str = "methods") -> type[Method]:
+    """`key` is the setting that names the method, for the message if there is none."""
     if name not in plugins:
         if found := builtin_method(name):
             return found
-        raise InputError(
-            f"methods: there is no method {name!r}. {suggest(name, [*builtin_names(), *plugins])}"
-        )
+        raise InputError(f"{key}: there is no method {name!r}. {suggest(name, [*builtin_names(), *plugins])}")
     where, _, attribute = plugins[name].rpartition(":")
     try:
         module = _import_file(where) if where.endswith(".py") else importlib.import_module(where)

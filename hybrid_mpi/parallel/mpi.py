@@ -14,6 +14,7 @@ import numpy as np
 
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, RunError
+from hybrid_mpi.common.signals import handlers_kept
 from hybrid_mpi.parallel.launcher import launched
 
 T = TypeVar("T")
@@ -35,21 +36,38 @@ def _wait(ready: Callable[[], T]) -> T:
 
 
 class World:
-    """Methods other than `send` and `receive` are collective."""
+    """Methods other than `send` and `receive` are collective.
+
+    An error inside `each`, `on_root` or `map` is raised on every rank, so that none waits for ever.
+    """
 
     def __init__(self) -> None:
+        """This process alone, without MPI."""
         self.comm: Any = None
-        self.rank, self.size = 0, 1
+        self._mpi: Any = None
+        self.rank, self.size, self.library = 0, 1, "none"
+        self._shared_error: BaseException | None = None
+
+    @classmethod
+    @contextmanager
+    def joined(cls, comm: Any = None) -> Iterator["World"]:
+        """The ranks of `comm`, or of the whole job. A duplicate keeps our messages from the caller's."""
+        world = cls()
         try:
-            from mpi4py import MPI
+            with handlers_kept():  # MPI libraries install their own as they start
+                from mpi4py import MPI
         except (ImportError, RuntimeError) as error:
-            self.library = f"none ({str(error).splitlines()[0]})"
+            world.library = f"none ({str(error).splitlines()[0]})"
         else:
-            self._mpi = MPI
-            self.comm = MPI.COMM_WORLD
-            self.rank, self.size = self.comm.rank, self.comm.size
-            self.library = " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split())
-        self._refuse_separate_copies()
+            if comm is not None and (not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL):
+                raise InputError("comm: give an mpi4py communicator that this process belongs to.")
+            world._mpi, world.comm = MPI, (MPI.COMM_WORLD if comm is None else comm).Dup()
+            world.rank, world.size = world.comm.rank, world.comm.size
+            world.library = " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split())
+        with world.ending_with(lambda: world.comm and world.comm.Free()):
+            if comm is None:
+                world._refuse_separate_copies()
+            yield world
 
     def _refuse_separate_copies(self) -> None:
         variable, count, _ = launched() or ("", 1, 0)
@@ -62,34 +80,54 @@ class World:
 
     @contextmanager
     def guard(self) -> Iterator[None]:
-        """An error on one rank would leave the others waiting for ever: report it and abort them all."""
+        """For a command: rank 0 alone tells of a shared error, and one that is not shared aborts the job."""
         try:
             yield
-        except _SharedError as shared:
-            if self.rank == 0:
-                raise shared.args[0] from None
-            raise SystemExit(shared.args[0].exit_code) from None
         except BaseException as error:
-            if self.size == 1:
+            if self.size == 1 or (error is self._shared_error and self.rank == 0):
                 raise
-            text = str(error) if isinstance(error, InputError | RunError) else "\n" + traceback.format_exc()
+            if error is self._shared_error:
+                raise SystemExit(getattr(error, "exit_code", 1)) from None
             try:
-                Console().say(f"error: on rank {self.rank} ({socket.gethostname()}): {text}")
+                Console().error(self._for_all(error))
                 time.sleep(0.2)  # lets the launcher pass the message on
             finally:
                 self.comm.Abort(1)
 
-    def on_root(self, action: Callable[[], T]) -> T | None:
-        """Run `action` on rank 0 while the others idle. If it refuses, `guard` ends every rank."""
+    @contextmanager
+    def ending_with(self, collective: Callable[[], object]) -> Iterator[None]:
+        """Like `finally`, but not after an error of this rank alone: the others would never join in."""
+        try:
+            yield
+        except BaseException as error:
+            if self.size == 1 or error is self._shared_error:
+                collective()
+            raise
+        collective()
+
+    def each(self, action: Callable[[], T]) -> T:
+        """Run `action` on every rank, and give each its own result."""
+        if self.size == 1:
+            return action()
         result = failure = None
-        if self.rank == 0:
-            try:
-                result = action()
-            except (InputError, RunError) as error:
-                failure = error
-        if failure := self.broadcast(failure):
-            raise _SharedError(failure)
-        return result
+        try:
+            result = action()
+        except (Exception, SystemExit) as error:
+            failure = self._for_all(error)
+        if any(self.everyone(failure is not None)):
+            self._shared_error = next(filter(None, self.everyone(failure)))
+            raise self._shared_error
+        return result  # type: ignore[return-value]
+
+    def on_root(self, action: Callable[[], T]) -> T | None:
+        """Run `action` on rank 0 while the others idle."""
+        return self.each(lambda: action() if self.rank == 0 else None)
+
+    def _for_all(self, error: BaseException) -> InputError | RunError:
+        """The error in a form that any rank can unpickle. Call it while the error is being handled."""
+        if isinstance(error, InputError | RunError):
+            return type(error)(*error.args)
+        return RunError(f"on rank {self.rank} ({socket.gethostname()}):\n{traceback.format_exc()}")
 
     def barrier(self) -> None:
         if self.size > 1:
@@ -106,40 +144,46 @@ class World:
 
     def map(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """The results in order, on every rank, whatever the number of ranks that shared the work."""
-        shares = self.everyone([function(item) for item in items[self.rank :: self.size]])
+        shares = self.everyone(self.each(lambda: [function(item) for item in items[self.rank :: self.size]]))
         return [shares[index % self.size][index // self.size] for index in range(len(items))]
 
-    def share(self, value: T | None) -> T:
-        """Rank 0's `value` on every rank, its arrays read-only and, when large, held once a node."""
+    @contextmanager
+    def sharing(self, value: T | None) -> Iterator[T]:
+        """Rank 0's `value` on every rank, its arrays read-only and, when large, held once a node.
+
+        The memory is given back at the end, so nothing that outlives the block may point into it.
+        """
+        if self.comm is None:
+            yield value  # type: ignore[misc]
+            return
         buffers: list[pickle.PickleBuffer] = []
-        skeleton = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+        skeleton = self.each(lambda: pickle.dumps(value, protocol=5, buffer_callback=buffers.append))
         skeleton, sizes = self.broadcast((skeleton, [buffer.raw().nbytes for buffer in buffers]))
         starts = np.cumsum([0, *(-(-size // ALIGNMENT) * ALIGNMENT for size in sizes)])
-        total = int(starts[-1])
-        memory, receivers = self._allocate(total)
-        for start, buffer in zip(starts, buffers, strict=False):
-            memory[start : start + buffer.raw().nbytes] = np.frombuffer(buffer.raw(), np.uint8)
-        if receivers:
-            for start in range(0, total, BROADCAST_BYTES):
-                receivers.Bcast(memory[start : start + BROADCAST_BYTES])
-        self.barrier()
-        memory.flags.writeable = False
-        return pickle.loads(
-            skeleton, buffers=[memory[a : a + n] for a, n in zip(starts, sizes, strict=False)]
-        )
+        with self._allocated(total := int(starts[-1])) as (memory, receivers):
+            for start, buffer in zip(starts, buffers, strict=False):
+                memory[start : start + buffer.raw().nbytes] = np.frombuffer(buffer.raw(), np.uint8)
+            if receivers:
+                for start in range(0, total, BROADCAST_BYTES):
+                    receivers.Bcast(memory[start : start + BROADCAST_BYTES])
+            self.barrier()
+            memory.flags.writeable = False
+            parts = [memory[start : start + size] for start, size in zip(starts, sizes, strict=False)]
+            yield self.each(lambda: pickle.loads(skeleton, buffers=parts))
 
-    def _allocate(self, size: int) -> tuple[np.ndarray, Any]:
+    @contextmanager
+    def _allocated(self, size: int) -> Iterator[tuple[np.ndarray, Any]]:
         """A block of memory, and the communicator of the ranks that must fill theirs."""
-        if self.size == 1:
-            return np.empty(size, np.uint8), None
         # Containers often have a small /dev/shm, and MPI dies of SIGBUS when it runs out.
         fits = not os.path.isdir("/dev/shm") or shutil.disk_usage("/dev/shm").free > 1.1 * size
-        if size < SHARED_MEMORY_FROM or not all(self.everyone(fits)):
-            return np.empty(size, np.uint8), self.comm
+        if self.size == 1 or size < SHARED_MEMORY_FROM or not all(self.everyone(fits)):
+            yield np.empty(size, np.uint8), self.comm if self.size > 1 else None
+            return
         node = self.comm.Split_type(self._mpi.COMM_TYPE_SHARED, key=self.rank)
         window = self._mpi.Win.Allocate_shared(size if node.rank == 0 else 0, 1, comm=node)
         leaders = self.comm.Split(0 if node.rank == 0 else self._mpi.UNDEFINED, self.rank)
-        return np.asarray(window.Shared_query(0)[0], np.uint8)[:size], leaders
+        with self.ending_with(lambda: [handle.Free() for handle in (window, leaders, node) if handle]):
+            yield np.asarray(window.Shared_query(0)[0], np.uint8)[:size], leaders
 
     def send(self, message: Any, rank: int) -> None:
         self.comm.send(message, rank)
@@ -150,7 +194,3 @@ class World:
         # The first probe only makes MPI look at the network; the second sees what it found.
         message = _wait(lambda: self.comm.improbe(status=status) or self.comm.improbe(status=status))
         return status.source, message.recv()
-
-
-class _SharedError(Exception):
-    """Carries an error that every rank knows of."""

@@ -6,9 +6,9 @@ import time
 from tqdm import tqdm
 
 from hybrid_mpi.common.console import Console
+from hybrid_mpi.common.tasks import Outcome
 from hybrid_mpi.common.wording import duration
 from hybrid_mpi.parallel.launcher import on_terminal
-from hybrid_mpi.parallel.tasks import Outcome
 
 FIRST_PAUSE, LONGEST_PAUSE = 2.0, 60.0  # seconds between lines
 TRACEBACKS = 3
@@ -22,14 +22,16 @@ class Progress:
         self._pause = FIRST_PAUSE
         self._next_line = self._started + FIRST_PAUSE
         self._bar = None
-        if style == "bar" or (style == "auto" and on_terminal()):
+        if not console.quiet and (style == "bar" or (style == "auto" and on_terminal())):
             self._bar = tqdm(total=total, initial=total - left, unit="task", smoothing=0.05, ncols=79)
         self.done = self.failed = 0
+        self.first_cause: str | None = None
 
     def note(self, outcome: Outcome) -> None:
         """Count a task whose row has been written."""
         self.done += outcome.cause is None
         self.failed += outcome.cause is not None
+        self.first_cause = self.first_cause or outcome.cause
         if outcome.cause is not None and self.failed <= FAILURE_LINES:
             detail = f"\n{outcome.traceback}" if self.failed <= TRACEBACKS else ""
             self._say(f"failed: {_name(outcome)}: {outcome.cause}{detail}")

@@ -1,17 +1,28 @@
 """The master's decisions: which tasks go out next, how many at once, and when to stop. No MPI."""
 
 import itertools
+from collections.abc import Iterator
+from typing import Protocol
 
+from hybrid_mpi.common.tasks import Outcome, Task
 from hybrid_mpi.parallel.progress import Progress
 from hybrid_mpi.parallel.stopping import StopRequest
-from hybrid_mpi.parallel.tasks import Outcome, Task
-from hybrid_mpi.store.resume import Backlog
 
 HOPELESS_AFTER = 10
 # Tasks are batched so that the master has about this many seconds for each message.
 MESSAGE_INTERVAL = 0.002
 SHORTEST_BATCH = 0.05  # seconds of work
 LARGEST_BATCH = 256
+
+
+class Backlog(Protocol):
+    """The tasks that are left, in the order in which they should go out."""
+
+    scenarios: int
+
+    def __len__(self) -> int: ...
+
+    def __iter__(self) -> Iterator[Task]: ...
 
 
 def batch_seconds(workers: int) -> float:

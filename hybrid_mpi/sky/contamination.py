@@ -1,9 +1,25 @@
-"""The paper's model: n_obs/n̄ = (1 + δ + ε·δM) Π(1 + β_i δM_i)."""
+"""Contamination, and the paper's model of it: n_obs/n̄ = (1 + δ + ε·δM) Π(1 + β_i δM_i)."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.sky.footprint import Footprint
+
+
+@dataclass(frozen=True, eq=False)
+class Contamination:
+    """n_obs/n̄ = (1 + δ + `additive`) × `multiplicative`, and the parameters behind the two, if any."""
+
+    multiplicative: Floats
+    additive: Floats
+    epsilon: Floats | None = None  # one number a template
+    beta: Floats | None = None
+    beyond: "Contamination | None" = None  # the part of the two maps that is not made from ε and β
+
+    def applied_to(self, sky: Floats) -> Floats:
+        return (sky + self.additive) * self.multiplicative
 
 
 def modulation(beta: Floats, templates: Floats) -> Floats:

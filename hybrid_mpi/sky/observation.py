@@ -23,6 +23,10 @@ class Observation:
         expected = mean_count * footprint.coverage
         return cls(counts / expected, (counts if variance is None else variance) / expected**2)
 
+    def copy(self) -> "Observation":
+        """For a method, which may spoil what it is given."""
+        return self.divided_by(1.0)
+
     def divided_by(self, divisor: Floats | float) -> "Observation":
         return Observation(self.density / divisor, None if self.noise is None else self.noise / divisor**2)
 
@@ -40,11 +44,3 @@ def observe(
         return Observation(density)
     counts = rng.poisson(mean_count * footprint.coverage * np.maximum(density, 0))
     return Observation.from_counts(counts.astype(float), footprint, mean_count)
-
-
-@dataclass(frozen=True, eq=False)
-class Truth:
-    """What was injected into a mock, one number a template."""
-
-    epsilon: Floats
-    beta: Floats

@@ -1,12 +1,27 @@
 """Whether the rows of two set-ups may share a file."""
 
+import hashlib
+import json
 from collections.abc import Iterator, Mapping
 from pathlib import PurePath
 from typing import Any
 
+import numpy as np
+
+from hybrid_mpi.common.arrays import ARRAY_PATH, digest
+from hybrid_mpi.store import first_format
 from hybrid_mpi.store.layout import Header
 
-_SHAPING_KEYS = ("seed", "sky", "templates", "spectra", "redshift", "hybrid")
+ROUNDING = 1e-4  # of an array's largest value: what another processor may do to a fitted spectrum
+_VERSION = "the version of the method"
+
+
+def identity(header: Header) -> str:
+    """A digest of the prepared arrays, the inputs and every setting that shapes a row."""
+    labels = header.layout.labels
+    settings = _settings(header, header, list(labels["scenario"]), list(labels["method"]))
+    facts = [settings, header.provenance["input_hashes"], digest(*_prepared(header).values())]
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 
 def differences(first: Header, second: Header, names: tuple[str, str]) -> list[str]:
@@ -14,24 +29,44 @@ def differences(first: Header, second: Header, names: tuple[str, str]) -> list[s
 
     Paths do not count, since the files' hashes do; nor does anything that only one side runs.
     """
+    if identity(first) == identity(second):
+        return []
     faults = []
     ours, theirs = first.layout.labels, second.layout.labels
     scenarios = [name for name in ours["scenario"] if name in theirs["scenario"]]
     methods = [name for name in ours["method"] if name in theirs["method"]]
-    left, right = (dict(_flatten(_settings(header, scenarios, methods))) for header in (first, second))
+    left, right = (
+        dict(_flatten(_settings(*pair, scenarios, methods))) for pair in ((first, second), (second, first))
+    )
+    excused = {f"{_VERSION}.{name}" for name in (*mended(first, second), *mended(second, first))}
     for key in dict.fromkeys([*left, *right]):
-        if left.get(key) != right.get(key):
+        if left.get(key) != right.get(key) and key not in excused:
             values = (repr(side[key]) if key in side else "not set" for side in (left, right))
             faults.append(
                 f"{key} is " + " but ".join(f"{v} in {n}" for v, n in zip(values, names, strict=True))
             )
     hashes, other_hashes = first.provenance["input_hashes"], second.provenance["input_hashes"]
     faults += [
-        f"the file of {key} has other contents in {names[1]} than in {names[0]}"
-        for key, digest in hashes.items()
-        if other_hashes.get(key, digest) != digest
+        f"the {'array' if left.get(f'{key}.path') == ARRAY_PATH else 'file'} of {key} has other contents in "
+        f"{names[1]} than in {names[0]}"
+        for key, content in hashes.items()
+        if other_hashes.get(key, content) != content
     ]
-    return faults
+    arrays, other_arrays = _prepared(first), _prepared(second)
+    return faults or [
+        f"{name}, as prepared from the inputs, is not the same in {names[1]} as in {names[0]}"
+        for name, values in arrays.items()
+        if not _alike(values, other_arrays.get(name, values))
+    ]
+
+
+def mended(older: Header, newer: Header) -> list[str]:
+    """The methods whose version in `newer` only mends faults of that in `older`."""
+    return [
+        name
+        for name, version in older.provenance["method_versions"].items()
+        if version in newer.provenance.get("set_up", {}).get("mended_versions", {}).get(name, ())
+    ]
 
 
 def lacking(first: Header, second: Header) -> list[str]:
@@ -44,24 +79,51 @@ def lacking(first: Header, second: Header) -> list[str]:
     ]
 
 
-def _settings(header: Header, scenarios: list[str], methods: list[str]) -> dict[str, Any]:
-    config = header.provenance["config"]
-    settings = {key: config[key] for key in (*_SHAPING_KEYS, *methods) if key in config}
-    for table in ("sky", "templates"):
-        settings[table] = {key: _without_path(value) for key, value in config[table].items()}
+def _prepared(header: Header) -> dict[str, np.ndarray]:
+    pixels = {name: labels for name, labels in header.layout.labels.items() if name.endswith("survey/pixel")}
+    return {name: np.asarray(values) for name, values in sorted({**pixels, **header.constants}.items())}
+
+
+def _alike(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    scale = np.abs(np.nan_to_num(ours)).max(initial=0) if ours.dtype.kind == "f" else 0
+    return ours.shape == theirs.shape and np.allclose(ours, theirs, 0, ROUNDING * scale, equal_nan=True)
+
+
+def _settings(header: Header, other: Header, scenarios: list[str], methods: list[str]) -> dict[str, Any]:
+    """Those of `header`. An option that only the release of `other` knows has its default."""
+    config, set_ups = header.provenance["config"], [x.provenance.get("set_up", {}) for x in (header, other)]
+    keys = [*first_format.SHAPING_KEYS, *(key for set_up in set_ups for key in set_up.get("keys", ()))]
+    settings = {key: config[key] for key in keys if key in config}
+    for name in methods:
+        settings[name] = set_ups[1].get("defaults", {}).get(name, {}) | config.get(name, {})
     if "hybrid" not in methods:
         settings["hybrid"] = {key: config["hybrid"][key] for key in ("n_sigma", "null_mocks")}
-    return settings | {
-        "science_version": int(header.attributes["science_version"]),
-        "the list of templates": list(header.layout.labels["template"]),
-        "scenarios": {name: config["scenarios"][name] for name in scenarios},
-        "plugins": {name: _plugin(target) for name, target in config["plugins"].items() if name in methods},
-        "the version of the method": {name: header.provenance["method_versions"][name] for name in methods},
-    }
+    sources = {key: settings[key] for key in settings if key not in methods}
+    sources["scenarios"] = {name: config["scenarios"][name] for name in scenarios}
+    return (
+        settings
+        | _without_places(sources)
+        | {
+            "science_version": int(header.attributes["science_version"]),
+            "the list of templates": list(header.layout.labels["template"]),
+            "plugins": {
+                name: _plugin(target) for name, target in config["plugins"].items() if name in methods
+            },
+            _VERSION: {name: header.provenance["method_versions"][name] for name in methods},
+        }
+    )
 
 
-def _without_path(value: Any) -> Any:
-    return value | {"path": "a file"} if isinstance(value, dict) else value
+def _without_places(value: Any) -> Any:
+    """Where a file lies, or an array's digest: the hashes speak for both."""
+    if not isinstance(value, dict):
+        return value
+    if value.get("path") == ARRAY_PATH:
+        return {key: item for key, item in value.items() if key != "array"}
+    located = isinstance(value.get("path"), str | list)
+    return {key: _without_places(item) for key, item in value.items()} | (
+        {"path": "a file"} if located else {}
+    )
 
 
 def _plugin(target: str) -> str:

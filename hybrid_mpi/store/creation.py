@@ -15,7 +15,7 @@ from hybrid_mpi.common.drafts import replacing
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.common.wording import byte_size
-from hybrid_mpi.store.layout import CONSTANTS, TEXT_AXES, Header, Layout, State
+from hybrid_mpi.store.layout import CONTENTS, Header, Layout, State
 from hybrid_mpi.store.reading import audit, open_results, read_layout
 
 
@@ -66,11 +66,15 @@ def _reserve(draft: Path, size: int) -> None:
 
 def _lay_out(file: h5py.File, header: Header) -> None:
     layout = header.layout
-    file.attrs.update(header.attributes)
+    file.attrs.update(header.attributes, format_version=layout.format_version)
+    if layout.format_version > 1:
+        keys = ("name", "description", "axes", "dtype", "owner")
+        measured = [{key: getattr(field, key) for key in keys} for field in layout.measured]
+        file[CONTENTS] = json.dumps({"measured": measured, "constants": layout.constants}, ensure_ascii=False)
     for name, value in header.provenance.items():
         file[f"provenance/{name}"] = json.dumps(value, ensure_ascii=False, indent=1)
     for axis, labels in layout.labels.items():
-        dtype = h5py.string_dtype() if axis in TEXT_AXES else None
+        dtype = h5py.string_dtype() if isinstance(labels, tuple) else None
         file.create_dataset(axis, data=np.array(labels, dtype), dtype=dtype).make_scale(
             axis.rpartition("/")[2]
         )
@@ -79,7 +83,7 @@ def _lay_out(file: h5py.File, header: Header) -> None:
         for dimension, axis in zip(dataset.dims, axes, strict=True):
             dimension.attach_scale(file[axis])
 
-    for name, axes in CONSTANTS.items():
+    for name, axes in layout.constants.items():
         attach(file.create_dataset(name, data=header.constants[name]), axes)
     for field in layout.fields:
         # Contiguous, and filled now: writing a row then changes no metadata and needs no new disk space.
@@ -111,7 +115,8 @@ def _copy_rows(old: h5py.File, new: h5py.File, layout: Layout, taken: np.ndarray
     methods = [layout.labels["method"].index(name) for name in source.labels["method"]]
     grown = len(methods) < len(layout.labels["method"])
     mocks = np.searchsorted(layout.labels["mock"], source.labels["mock"])
-    datasets = [(field, old[field.name], new[field.name]) for field in layout.fields]
+    # A quantity that the old file lacks stays empty, which leaves the seals as they are.
+    datasets = [(field, old[field.name], new[field.name]) for field in layout.fields if field.name in old]
     for position, name in enumerate(source.labels["scenario"]):
         scenario = layout.labels["scenario"].index(name)
         touched = (found.states[position] != State.PENDING) | found.intact[position].any(axis=1)

@@ -1,18 +1,21 @@
 """The datasets of a result file. docs/result-file.md describes them for users."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from math import prod
 from typing import Any
 
 import numpy as np
 
+from hybrid_mpi.common.quantities import Field
+from hybrid_mpi.store import first_format
+
 FORMAT = "hybrid_mpi"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SCIENCE_VERSION = 1  # rises whenever the same config would give other numbers
 CAUSE_BYTES = 200
-ESTIMATORS = ("I", "II")
+CONTENTS = "provenance/contents"  # from format 2 on, the dataset that lists the others
 
 
 class State(IntEnum):
@@ -24,57 +27,8 @@ class State(IntEnum):
     DAMAGED = 3
 
 
-@dataclass(frozen=True)
-class Field:
-    """A dataset with a value for each (scenario, mock), and further `axes`.
-
-    It is covered by the seal of each method if it has that axis, else by that of its `owner`, else by the
-    row's. Fields that are not `sealed` are bookkeeping, and may differ between equal runs.
-    """
-
-    name: str
-    description: str
-    axes: tuple[str, ...] = ()
-    dtype: str = "<f8"
-    owner: str | None = None
-    sealed: bool = True
-
-    @property
-    def per_method(self) -> bool:
-        return self.axes[:1] == ("method",)
-
-    @property
-    def fill(self) -> Any:
-        return np.array(np.nan, self.dtype) if "f" in self.dtype else np.zeros((), self.dtype)
-
-
-_PARAMETER = ("method", "template")
-# Seals depend on this order, and a row is written in it: the seal comes last.
-FIELDS = (
-    Field("rel_error", "signed ΔC_ℓ/C_ℓ of the pseudo-spectrum", ("method", "ell"), "<f4"),
-    Field("bandpower", "decoupled C_ℓ of the cleaned map, less shot noise", ("method", "band"), "<f4"),
-    Field("active", "1 where the method used the template, else 0", _PARAMETER, "<f4"),
-    Field("zeta", "recovered ζ, in units of n̄", _PARAMETER),
-    Field("epsilon", "recovered ε", _PARAMETER),
-    Field("beta", "recovered β", _PARAMETER),
-    Field("epsilon_error", "the method's error on ε", _PARAMETER),
-    Field("beta_error", "the method's error on β", _PARAMETER),
-    Field("flags", "bit flags of the method's result", ("method",), "<u4"),
-    Field(
-        "redshift/rel_error",
-        "signed ΔC_ℓ/C_ℓ of redshift fluctuations",
-        ("method", "estimator", "ell"),
-        "<f4",
-    ),
-    Field("xi2", "ξ² of hybrid; NaN where no template was active", owner="hybrid"),
-    Field("chain_gap", "variance of hybrid's best sample above the minimum, in units of ξ", owner="hybrid"),
-    Field("chain_acceptance", "acceptance fraction of hybrid's chain", owner="hybrid"),
-    Field("true_epsilon", "injected ε", ("template",)),
-    Field("true_beta", "injected β", ("template",)),
-    Field("reference_spectrum", "pseudo-spectrum of the reference map, less shot noise", ("ell",), "<f4"),
-    Field("reference_bandpower", "decoupled C_ℓ of the reference map, less shot noise", ("band",), "<f4"),
-    Field("redshift/reference_spectrum", "pseudo-spectrum without systematics", ("estimator", "ell"), "<f4"),
-    Field("clipped_fraction", "share of the area whose expected count was negative"),
+# A row is written in this order, after all that was measured: the seal comes last.
+BOOKKEEPING = (
     Field("seconds", "wall time of the task", dtype="<f4", sealed=False),
     Field("rank", "MPI rank that ran the task", dtype="<i4", sealed=False),
     Field("finished", "Unix time at which the task ended", sealed=False),
@@ -85,31 +39,33 @@ FIELDS = (
     Field("seal", "0 until the row is complete, then its checksum", dtype="<u8", sealed=False),
 )
 
-# Datasets that are written once, with their axes. An axis is the dataset of that name.
-CONSTANTS = {
-    "band_lower": ("band",),
-    "band_upper": ("band",),
-    "band_window": ("band", "window_ell"),
-    "survey/coverage": ("survey/pixel",),
-    "survey/templates": ("template", "survey/pixel"),
-    "survey/monopole": ("template",),
-    "survey/power_law_index": ("template",),
-    "survey/spectrum": ("window_ell",),
-    "survey/achieved_spectrum": ("window_ell",),
-}
-AXES = ("scenario", "mock", "method", "template", "ell", "band", "window_ell", "survey/pixel", "estimator")
-TEXT_AXES = ("scenario", "method", "template", "estimator")
-
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """The labels along each axis. Text labels are tuples; `estimator` is there with redshift fluctuations."""
+    """Which datasets a file has. An axis is the dataset of that name; its labels, if text, are a tuple."""
 
     labels: Mapping[str, Any]
+    measured: tuple[Field, ...]
+    constants: Mapping[str, tuple[str, ...]]  # the datasets that are written once, with their axes
 
     @property
     def fields(self) -> tuple[Field, ...]:
-        return tuple(field for field in FIELDS if set(field.axes) <= self.labels.keys())
+        return (*self.measured, *BOOKKEEPING)
+
+    @property
+    def format_version(self) -> int:
+        """The earliest that can hold these datasets, so that an earlier release reads what it can."""
+        return (
+            1
+            if first_format.holds((field.name for field in self.measured), self.constants)
+            else FORMAT_VERSION
+        )
+
+    def joined(self, other: "Layout") -> "Layout":
+        """This one, with room for the quantities that only `other` has."""
+        names = {field.name for field in self.measured}
+        more = tuple(field for field in other.measured if field.name not in names)
+        return Layout({**other.labels, **self.labels}, (*self.measured, *more), self.constants)
 
     @property
     def rows(self) -> tuple[int, int]:
@@ -152,5 +108,5 @@ class Header:
         mocks = np.asarray(mocks, np.int64)
         config = self.provenance["config"]
         config = config | {"mocks": max(config["mocks"], int(mocks.max()) + 1)}
-        layout = Layout({**self.layout.labels, "mock": mocks})
+        layout = replace(self.layout, labels={**self.layout.labels, "mock": mocks})
         return Header(layout, self.constants, self.attributes, {**self.provenance, "config": config})

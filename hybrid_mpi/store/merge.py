@@ -9,7 +9,7 @@ import numpy as np
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.lock import exclusive
-from hybrid_mpi.store.compatibility import differences, lacking
+from hybrid_mpi.store.compatibility import differences, lacking, mended
 from hybrid_mpi.store.creation import build_file
 from hybrid_mpi.store.layout import Header
 from hybrid_mpi.store.reading import open_results, read_header
@@ -20,7 +20,7 @@ def merge_files(sources: Sequence[Path], output: Path, console: Console, *, over
     output = output.resolve()
     if output in {source.resolve() for source in sources}:
         raise InputError(f"{output} is one of the files to merge. Choose another -o.")
-    header = _joint_header(sources)
+    header = _joint_header(sources, console)
     with exclusive(output, console.warn):
         if output.exists() and not overwrite:
             raise InputError(f"{output} exists. Choose another -o, or replace it with --overwrite.")
@@ -29,7 +29,7 @@ def merge_files(sources: Sequence[Path], output: Path, console: Console, *, over
         build_file(output, header, sources)
 
 
-def _joint_header(sources: Sequence[Path]) -> Header:
+def _joint_header(sources: Sequence[Path], console: Console) -> Header:
     with open_results(sources[0]) as file:
         joint = read_header(file)
     mocks = joint.provenance["config"]["mocks"]
@@ -44,7 +44,15 @@ def _joint_header(sources: Sequence[Path]) -> Header:
                 f"{sources[0]} and {source} do not belong together:"
                 + "".join(f"\n  - {fault}" for fault in faults)
             )
+        for name in (*mended(joint, header), *mended(header, joint)):
+            console.warn(
+                f"{sources[0]} and {source} hold two versions of {name}; one mends faults of the other."
+            )
         mocks = max(mocks, header.provenance["config"]["mocks"])
         hashes = joint.provenance["input_hashes"] | header.provenance["input_hashes"]
-        joint = replace(joint, provenance={**joint.provenance, "input_hashes": hashes})
+        joint = replace(
+            joint,
+            layout=joint.layout.joined(header.layout),
+            provenance={**joint.provenance, "input_hashes": hashes},
+        )
     return joint.with_mocks(np.arange(mocks))

@@ -4,22 +4,16 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import h5py
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.store.layout import (
-    AXES,
-    CONSTANTS,
-    FORMAT,
-    FORMAT_VERSION,
-    TEXT_AXES,
-    Header,
-    Layout,
-    State,
-)
+from hybrid_mpi.common.quantities import Field
+from hybrid_mpi.store import first_format
+from hybrid_mpi.store.layout import CONTENTS, FORMAT, FORMAT_VERSION, Header, Layout, State
 from hybrid_mpi.store.seals import Sealer
 
 
@@ -68,19 +62,39 @@ def _open(path: Path) -> h5py.File:
 
 
 def read_layout(file: h5py.File) -> Layout:
-    present = [axis for axis in AXES if axis != "estimator" or axis in file]
-    return Layout(
-        {axis: tuple(file[axis].asstr()[:]) if axis in TEXT_AXES else file[axis][:] for axis in present}
-    )
+    """The file's own, whatever this release would measure."""
+    if file.attrs["format_version"] == 1:
+        constants = first_format.CONSTANTS
+        measured = [
+            Field(
+                name,
+                file[name].attrs["long_name"],
+                axes,
+                file[name].dtype.str,
+                owner=first_format.OWNERS.get(name),
+            )
+            for name, axes in first_format.MEASURED.items()
+            if "estimator" not in axes or "estimator" in file
+        ]
+    else:
+        contents = json.loads(file[CONTENTS][()])
+        constants = {name: tuple(axes) for name, axes in contents["constants"].items()}
+        measured = [Field(**entry | {"axes": tuple(entry["axes"])}) for entry in contents["measured"]]
+    used = chain(("scenario", "mock", "method"), *(field.axes for field in measured), *constants.values())
+    axes = {axis: file[axis] for axis in dict.fromkeys(used)}
+    labels = {axis: tuple(x.asstr()[:]) if x.dtype.kind == "O" else x[:] for axis, x in axes.items()}
+    return Layout(labels, tuple(measured), constants)
 
 
 def read_provenance(file: h5py.File) -> dict:
-    return {name: json.loads(dataset[()]) for name, dataset in file["provenance"].items()}
+    entries = file["provenance"].items()
+    return {name: json.loads(dataset[()]) for name, dataset in entries if dataset.name != f"/{CONTENTS}"}
 
 
 def read_header(file: h5py.File) -> Header:
-    constants = {name: file[name][:] for name in CONSTANTS}
-    return Header(read_layout(file), constants, dict(file.attrs), read_provenance(file))
+    layout = read_layout(file)
+    constants = {name: file[name][()] for name in layout.constants}
+    return Header(layout, constants, dict(file.attrs), read_provenance(file))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ import numpy as np
 
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.parallel.tasks import Task
-from hybrid_mpi.store.compatibility import differences, lacking
+from hybrid_mpi.common.tasks import Task
+from hybrid_mpi.store.compatibility import differences, lacking, mended
 from hybrid_mpi.store.creation import build_file, draft_path
 from hybrid_mpi.store.layout import Header, Layout, State
 from hybrid_mpi.store.reading import Audit, audit, open_results, read_header, read_layout
@@ -76,6 +76,11 @@ def extension(path: Path, wanted: Header, console: Console) -> Header | None:
             f"{path} holds another set-up, and is left untouched. Undo these changes, or choose another -o:"
             + "".join(f"\n  - {fault}" for fault in faults)
         )
+    for name in mended(existing, wanted):
+        console.warn(
+            f"{path} was begun with an earlier version of {name}. The two differ only where the earlier one "
+            "was faulty, and its rows are kept; a new file has none of them."
+        )
     then, now = existing.provenance["packages"], wanted.provenance["packages"]
     if changed := [
         f"{name} {then[name]} → {now[name]}" for name in then if now.get(name, then[name]) != then[name]
@@ -86,4 +91,7 @@ def extension(path: Path, wanted: Header, console: Console) -> Header | None:
     if len(mocks) == existing.layout.rows[1] and not lacking(wanted, existing):
         return None
     hashes = existing.provenance["input_hashes"] | wanted.provenance["input_hashes"]
-    return replace(wanted, provenance={**wanted.provenance, "input_hashes": hashes}).with_mocks(mocks)
+    provenance = {**wanted.provenance, "input_hashes": hashes}
+    return replace(wanted, layout=wanted.layout.joined(existing.layout), provenance=provenance).with_mocks(
+        mocks
+    )

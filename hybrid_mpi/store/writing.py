@@ -7,9 +7,9 @@ import h5py
 import numpy as np
 
 from hybrid_mpi.common.errors import RunError
-from hybrid_mpi.experiment.record import Record
-from hybrid_mpi.parallel.tasks import Outcome
-from hybrid_mpi.store.layout import CAUSE_BYTES, Field, Layout, State
+from hybrid_mpi.common.quantities import Field
+from hybrid_mpi.common.tasks import Outcome, Record
+from hybrid_mpi.store.layout import CAUSE_BYTES, Layout, State
 from hybrid_mpi.store.reading import read_layout
 from hybrid_mpi.store.seals import Sealer
 
@@ -95,11 +95,11 @@ class RowWriter:
             if field.per_method:
                 with np.errstate(over="ignore"):
                     for method, values in record.methods.items():
-                        column.buffer[0, self._methods[method]] = values[name]
+                        column.buffer[0, self._methods[method]] = values.get(name, field.fill)
             elif field.owner is None:
-                column.buffer[0] = record.row[name]
+                column.buffer[0] = record.row.get(name, field.fill)
             elif field.owner in record.methods:
-                column.buffer[0] = record.methods[field.owner]["diagnostics"].get(name, np.nan)
+                column.buffer[0] = record.methods[field.owner].get(name, field.fill)
 
     def close(self) -> None:
         self._columns.clear()

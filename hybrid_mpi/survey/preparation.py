@@ -6,13 +6,14 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.config.settings import Config
+from hybrid_mpi.config.settings import SkySettings
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import pixel_variance
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.spectra import PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey import templates as template_tools
+from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.edges import depleted_edge
 from hybrid_mpi.survey.prepared import Survey
 
@@ -33,9 +34,7 @@ class RawSurvey:
     count_variance: Floats | None = None
     frame: str | None = None
     simulated: bool = False
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    hashes: dict[str, str] = field(default_factory=dict)
+    account: Account = field(default_factory=Account)
 
     def drop(self, pixels: Booleans) -> None:
         if not pixels.any():
@@ -47,11 +46,10 @@ class RawSurvey:
         self.count_variance = None if self.count_variance is None else self.count_variance[keep]
 
 
-def prepare_survey(raw: RawSurvey, config: Config) -> Survey:
+def prepare_survey(raw: RawSurvey, sky: SkySettings, n_sigma: float) -> Survey:
     """Mask bad pixels, drop degenerate templates, rescale, standardise, and measure what the config omits."""
-    sky = config.sky
     cuts = {"outliers": _outliers(raw, sky.outlier_sigma), "edge": _depleted_edge(raw, sky.depleted_edge)}
-    masked = {cause: raw.footprint.mean(1.0 * cut) for cause, cut in cuts.items()}
+    raw.account.masked = {cause: raw.footprint.mean(1.0 * cut) for cause, cut in cuts.items()}
     raw.drop(cuts["outliers"] | cuts["edge"])
     footprint = raw.footprint
     if footprint.size < max(MIN_PIXELS, 3 * len(raw.templates)):
@@ -78,9 +76,9 @@ def prepare_survey(raw: RawSurvey, config: Config) -> Survey:
             f"give {galaxies:.3g} on the whole footprint, and at least {MIN_GALAXIES} are needed. The unit "
             f"is galaxies in one pixel at Nside {footprint.nside}."
         )
-    spectrum = raw.spectrum if raw.spectrum is not None else _measure_spectrum(raw, templates, config)
+    spectrum = raw.spectrum if raw.spectrum is not None else _measure_spectrum(raw, templates, n_sigma)
     sampling = "noise-free" if mean_count is None else f"Poisson, {mean_count:.4g} galaxies a pixel"
-    raw.notes += [
+    raw.account.notes += [
         f"Footprint: {footprint.size} pixels at Nside {footprint.nside}, "
         f"{footprint.square_degrees:.0f} deg²; {len(templates)} templates.",
         f"Mocks: pixel rms {np.sqrt(pixel_variance(spectrum)):.3g}; {sampling}.",
@@ -97,10 +95,6 @@ def prepare_survey(raw: RawSurvey, config: Config) -> Survey:
         count_variance=raw.count_variance,
         frame=raw.frame,
         simulated=raw.simulated,
-        notes=tuple(raw.notes),
-        warnings=tuple(raw.warnings),
-        hashes=raw.hashes,
-        masked=masked,
     )
 
 
@@ -117,9 +111,13 @@ def _outliers(raw: RawSurvey, setting: float | None) -> Booleans:
     detail = ", ".join(f"{name} {np.count_nonzero(mask)}" for name, mask in found.items() if mask.any())
     text = f"{cut.sum()} pixels ({share:.2%} of the area) lie over {n_sigma:g}σ from a template's mean"
     if setting is None and raw.counts is None:
-        raw.warnings.append(f"{text} ({detail}). They are kept; sky.outlier_sigma = {n_sigma:g} masks them.")
+        raw.account.warnings.append(
+            f"{text} ({detail}). They are kept; sky.outlier_sigma = {n_sigma:g} masks them."
+        )
         return nothing
-    (raw.warnings if share > LARGE_CUT else raw.notes).append(f"{text} and are masked ({detail}).")
+    (raw.account.warnings if share > LARGE_CUT else raw.account.notes).append(
+        f"{text} and are masked ({detail})."
+    )
     return cut
 
 
@@ -129,7 +127,7 @@ def _depleted_edge(raw: RawSurvey, action: str) -> Booleans:
         return nothing
     edge, ratio = found
     share = raw.footprint.mean(1.0 * edge)
-    raw.warnings.append(
+    raw.account.warnings.append(
         f"The {edge.sum()} pixels on the footprint's edge ({share:.2%} of the area) have "
         f"{ratio:.2f} of their neighbours' density: sky.mask seems to count partly observed pixels as whole. "
         + (
@@ -143,7 +141,7 @@ def _depleted_edge(raw: RawSurvey, action: str) -> Booleans:
 
 def _drop_degenerate(raw: RawSurvey) -> None:
     for name, reason in template_tools.degenerate(raw.templates, raw.footprint).items():
-        raw.warnings.append(f"templates.{name} {reason}, and is left out.")
+        raw.account.warnings.append(f"templates.{name} {reason}, and is left out.")
         del raw.templates[name]
     if not raw.templates:
         raise InputError(
@@ -160,9 +158,9 @@ def _rescale(raw: RawSurvey, how: str) -> Floats:
             indices[position] = index = template_tools.power_law_index(values, raw.counts, raw.footprint)
             raw.templates[name] = template_tools.rescale(values, index, how)
             verdict = "left as it is" if raw.templates[name] is values else f'rescaled ("{how}")'
-            raw.notes.append(f"templates.{name}: α_s = {index:.3g}; {verdict}.")
+            raw.account.notes.append(f"templates.{name}: α_s = {index:.3g}; {verdict}.")
         elif how != "none":
-            raw.notes.append(f"templates.{name} is not positive everywhere, so it is not rescaled.")
+            raw.account.notes.append(f"templates.{name} is not positive everywhere, so it is not rescaled.")
     return indices
 
 
@@ -174,13 +172,13 @@ def _effective_mean_count(raw: RawSurvey) -> float | None:
     return scale * raw.footprint.per_whole_pixel(raw.counts)
 
 
-def _measure_spectrum(raw: RawSurvey, templates: Floats, config: Config) -> Floats:
+def _measure_spectrum(raw: RawSurvey, templates: Floats, n_sigma: float) -> Floats:
     from hybrid_mpi.survey.observed_spectrum import measure_spectrum
 
     assert raw.counts is not None
     mean = raw.footprint.per_whole_pixel(raw.counts)
     observation = Observation.from_counts(raw.counts, raw.footprint, mean, raw.count_variance)
-    raw.notes.append("The mocks' spectrum is measured from sky.counts: cleaned, smoothed, less shot noise.")
-    return measure_spectrum(
-        observation, templates, PseudoSpectra(Transforms(raw.footprint)), config.hybrid.n_sigma
+    raw.account.notes.append(
+        "The mocks' spectrum is measured from sky.counts: cleaned, smoothed, less shot noise."
     )
+    return measure_spectrum(observation, templates, PseudoSpectra(Transforms(raw.footprint)), n_sigma)

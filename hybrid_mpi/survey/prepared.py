@@ -1,6 +1,6 @@
 """Everything about a survey that mocks and methods need, as arrays."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.sky.footprint import Footprint
@@ -19,7 +19,3 @@ class Survey:
     count_variance: Floats | None = None  # its Σw², if its galaxies are weighted
     frame: str | None = None
     simulated: bool = False  # the templates are ours, not the user's
-    masked: dict[str, float] = field(default_factory=dict)  # cause: the share of the area that it took
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    hashes: dict[str, str] = field(default_factory=dict)  # config key: SHA-256 of its file

@@ -2,7 +2,6 @@
 
 import shutil
 import uuid
-from collections.abc import Callable
 from math import prod
 from pathlib import Path
 
@@ -12,26 +11,30 @@ from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.common.wording import byte_size, duration
 from hybrid_mpi.config.clean import CleanSettings
+from hybrid_mpi.config.for_cleaning import shell_configs
+from hybrid_mpi.config.load import ConfigSource, load_config
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.store.creation import check_space
 from hybrid_mpi.store.resume import extension
+from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.load import load_survey
-from hybrid_mpi.survey.prepared import Survey
+from hybrid_mpi.workflows.ensemble import own_mocks
 from hybrid_mpi.workflows.estimate import estimate_cost
 from hybrid_mpi.workflows.header import describe_run
-from hybrid_mpi.workflows.loading import load_pipeline
+from hybrid_mpi.workflows.loading import load_inputs
 from hybrid_mpi.workflows.probe import parallel_obstacle
-from hybrid_mpi.workflows.run import own_mocks
 
 
-def check_config(world: World, load: Callable[[], Config], output: Path | None, *, timing: bool) -> None:
+def check_config(
+    world: World, source: ConfigSource, output: Path | None, *, mocks: int | None, timing: bool
+) -> None:
     """Print the findings, or raise InputError with every fault."""
     folder = Path.cwd() if output is None else output.resolve().parent
 
     def check_inputs() -> None:
-        config = load()
+        config = load_config(source, **({} if mocks is None else {"mocks": mocks}))
         if not folder.is_dir():
             raise InputError(f"The folder {folder} does not exist. Create it, or choose another -o.")
         # Shells bring their own counts; without a spectrum beside them, the config is for `clean` alone.
@@ -45,47 +48,47 @@ def check_config(world: World, load: Callable[[], Config], output: Path | None, 
         if faults:
             raise InputError(*dict.fromkeys(faults))
         if not (runs or cleans):
-            _describe("Inputs", load_survey(config), ["Add a scenario for `run`, or sky.counts for `clean`."])
+            account = load_survey(config.sky, config.templates, config.hybrid.n_sigma)[1]
+            account.warnings.append("Add a scenario for `run`, or sky.counts for `clean`.")
+            _describe("Inputs", account)
 
-    with world.guard():
-        world.on_root(check_inputs)
-        writing = _writing(world, folder)
-        if world.rank == 0:
-            build = "parallel" if h5py.get_config().mpi else "serial"
-            _section(
-                "MPI and HDF5",
-                f"MPI library: {world.library}; {world.size} rank(s) in this check",
-                f"HDF5 {h5py.version.hdf5_version}, {build}, through h5py {h5py.__version__}",
-                writing,
-            )
+    world.on_root(check_inputs)
+    writing = _writing(world, folder)
+    if world.rank == 0:
+        build = "parallel" if h5py.get_config().mpi else "serial"
+        _section(
+            "MPI and HDF5",
+            f"MPI library: {world.library}; {world.size} rank(s) in this check",
+            f"HDF5 {h5py.version.hdf5_version}, {build}, through h5py {h5py.__version__}",
+            writing,
+        )
 
 
 def _section(title: str, *lines: str) -> None:
     print(title, *lines, sep="\n  ", flush=True)
 
 
-def _describe(title: str, survey: Survey, more_warnings: list[str]) -> None:
-    _section(title, *survey.notes)
-    for warning in (*survey.warnings, *more_warnings):
+def _describe(title: str, account: Account) -> None:
+    _section(title, *account.notes)
+    for warning in account.warnings:
         Console().warn(warning)
 
 
 def _check_cleaning(config: Config, timing: bool) -> None:
     from hybrid_mpi.workflows.clean import load_shells
-    from hybrid_mpi.workflows.shells import shell_configs
 
-    for name, pipeline in load_shells(shell_configs(config)).items():
+    for name, (pipeline, account) in load_shells(shell_configs(config)).items():
         shell = f" of shell {name}" if name else ""
-        _describe(f"Inputs{shell}, for `clean`", pipeline.survey, pipeline.warnings)
+        _describe(f"Inputs{shell}, for `clean`", account)
         if timing:
             _section(f"Cost{shell}, for `clean`", *_timings(pipeline, pipeline.config.mocks))
 
 
 def _check_ensemble(config: Config, output: Path | None, folder: Path, timing: bool) -> None:
     mocks = own_mocks(config)
-    pipeline = load_pipeline(config)
-    _describe("Inputs", pipeline.survey, pipeline.warnings)
-    header = describe_run(pipeline, mocks)
+    pipeline, account = load_inputs(config)
+    _describe("Inputs", account)
+    header = describe_run(pipeline, account, mocks)
     tasks, free = prod(header.layout.rows), shutil.disk_usage(folder).free
     lines = [
         f"{tasks:,} tasks: {config.mocks:,} mocks × {len(config.scenarios)} scenario(s), "

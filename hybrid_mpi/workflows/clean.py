@@ -1,86 +1,102 @@
-"""`hybrid-mpi clean`, from config to published folder."""
+"""`clean`: from a config to a published folder."""
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hybrid_mpi.analysis.observed.fit import check_mean_count
-from hybrid_mpi.common.console import Console
+from hybrid_mpi.analysis.observed.maps import CorrectedMaps
 from hybrid_mpi.common.errors import InputError, attempt
+from hybrid_mpi.config.for_cleaning import shell_configs
+from hybrid_mpi.config.load import ConfigSource, load_config
 from hybrid_mpi.config.settings import Config
-from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.files.folder import OutputFolder, writing
-from hybrid_mpi.parallel.mpi import World
-from hybrid_mpi.products import clean_folder as output
-from hybrid_mpi.products.galaxy_weights import check_catalogues
-from hybrid_mpi.report.cleaning.tables import as_text
-from hybrid_mpi.workflows.loading import load_pipeline
-from hybrid_mpi.workflows.run import RunOptions
-from hybrid_mpi.workflows.shell_job import clean_shell
-from hybrid_mpi.workflows.shells import shell_configs
+from hybrid_mpi.products import clean_folder
+from hybrid_mpi.products.galaxy_weights import Weighted, check_catalogues, write_weights
+from hybrid_mpi.workflows.ensemble import Job
+from hybrid_mpi.workflows.header import package_versions
+from hybrid_mpi.workflows.shell_job import Shell, cleaning, load_shell
 
 
-def load_shells(shells: Mapping[str, Config]) -> dict[str, Pipeline]:
+def load_shells(configs: Mapping[str, Config]) -> dict[str, Shell]:
     """Read every shell's input, or raise one InputError with the faults of all."""
-    pipelines, faults = {}, []
-    for name, shell in shells.items():
+    shells, faults = {}, []
+    for name, config in configs.items():
         found: list[str] = []
-        attempt(found, partial(check_catalogues, shell.clean))
-        if pipeline := attempt(found, partial(load_pipeline, shell)):
-            attempt(found, partial(check_mean_count, shell, pipeline.survey))
-            pipelines[name] = pipeline
+        attempt(found, partial(check_catalogues, config.clean))
+        if shell := attempt(found, partial(load_shell, config)):
+            shells[name] = shell
         faults += [f"clean.shells.{name}: {fault}" if name else fault for fault in found]
     if faults:
         raise InputError(*faults)
-    return pipelines
+    return shells
 
 
-def clean(
-    world: World,
-    load: Callable[[], Config],
-    source: Path,
+def clean_into(
+    job: Job,
+    source: ConfigSource,
     path: Path,
     *,
-    overwrite: bool,
-    options: RunOptions,
-) -> None:
-    """Collective. `load` reads the config, from the file `source`, on rank 0 alone."""
-    console = Console()
-    with world.guard(), ExitStack() as stack:
+    mocks: int | None = None,
+    choices: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Collective, but only rank 0 reads `source`. `choices` replace keys of [clean]. Gives the summary."""
+    world = job.world
+    with ExitStack() as stack:
 
-        def prepare() -> tuple[OutputFolder, list[str], dict[str, Pipeline]]:
-            config = load()
-            shells = shell_configs(config)
-            files = output.all_files(shells)
-            folder = OutputFolder(path, output.SUMMARY, files, overwrite=overwrite)
-            folder.check([source, *output.input_files(config.as_table())])
-            pipelines = load_shells(shells)
-            stack.enter_context(folder.drafting(console.warn))
-            return folder, files, pipelines
+        def prepare() -> tuple[OutputFolder, dict[str, Shell]]:
+            config = load_config(source, **({} if mocks is None else {"mocks": mocks}))
+            config = config.model_copy(update={"clean": config.clean.model_copy(update=choices)})
+            configs = shell_configs(config)
+            folder = OutputFolder(
+                path, clean_folder.SUMMARY, clean_folder.all_files(configs), overwrite=overwrite
+            )
+            own = [Path(source)] if isinstance(source, str | os.PathLike) else []
+            folder.check([*own, *clean_folder.input_files(config.as_table())])
+            shells = load_shells(configs)
+            stack.enter_context(folder.drafting(job.console.warn))
+            return folder, shells
 
-        folder, files, pipelines = world.on_root(prepare) or (None, [], {})
-        draft, names = world.broadcast((folder.draft, list(pipelines)) if folder else None)
-        summaries: dict[str, Any] = {
-            name: clean_shell(world, name, pipelines.pop(name, None), draft / name, options) for name in names
-        }
+        folder, shells = world.on_root(prepare) or (None, {})
+        draft, names = world.broadcast((folder.draft, list(shells)) if folder else None)
+        summaries = {name: _clean_shell(job, name, shells.pop(name, None), draft / name) for name in names}
 
-        def publish() -> None:
+        def publish() -> dict[str, Any]:
             assert folder is not None
-            if "" not in summaries:
-                with writing():
-                    output.write_overview(draft, summaries, files)
+            with writing():
+                summary = summaries.get("") or clean_folder.write_overview(draft, summaries, folder.files)
             folder.publish()
+            return summary
 
-        world.on_root(publish)
-    if world.rank == 0:
-        _announce(summaries, path, console)
+        return world.broadcast(world.on_root(publish))
 
 
-def _announce(summaries: Mapping[str, Any], path: Path, console: Console) -> None:
-    for name, summary in summaries.items():
-        print(f"{f'Shell {name}' if name else ''}\n{as_text(summary)}\n", flush=True)
-        for warning in summary["warnings"]:
-            console.warn(f"{name}: {warning}" if name else warning)
-    console.say(f"Wrote {path}. Open {path / output.REPORT}.")
+def _clean_shell(job: Job, name: str, shell: Shell | None, folder: Path) -> Any:
+    weighted: list[Weighted] = []
+
+    def weigh(maps: CorrectedMaps) -> None:
+        """Before the forecast, since some faults of a catalogue show only at its last row."""
+        assert shell is not None
+        config, survey = shell[0].config, shell[0].survey
+        with writing():
+            weighted.append(write_weights(folder, config.clean, maps, survey.frame, config.sky))
+
+    if shell and name:
+        job.console.say(f"Shell {name}:")
+    with cleaning(job, shell, folder / clean_folder.FORECAST, weigh) as done:
+
+        def write() -> dict[str, Any]:
+            assert done is not None
+            summary, (weights,) = done.findings.summary, weighted
+            summary["notes"] += weights.notes
+            summary["warnings"] += weights.warnings
+            summary |= weights.entries | {"input_hashes": done.account.hashes, "packages": package_versions()}
+            with writing():
+                return clean_folder.write_shell(
+                    folder, name, done.pipeline.config, done.pipeline.survey, done.findings, done.maps
+                )
+
+        return job.world.on_root(write)

@@ -2,29 +2,28 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hybrid_mpi.analysis.observed.bandpowers import MeasuredBandpowers
-from hybrid_mpi.analysis.observed.findings import conclude
-from hybrid_mpi.analysis.observed.fit import check_mean_count, fit_map, fitted_scenario
-from hybrid_mpi.analysis.observed.maps import corrected_maps
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.threads import thread_limit
+from hybrid_mpi.config.for_cleaning import for_cleaning
 from hybrid_mpi.config.load import config_from_table
-from hybrid_mpi.config.settings import Config
-from hybrid_mpi.experiment.pipeline import Pipeline
-from hybrid_mpi.survey.preparation import prepare_survey
-from hybrid_mpi.workflows.array_input import raw_survey
-from hybrid_mpi.workflows.forecast import Forecast, in_order
-from hybrid_mpi.workflows.shells import SCENARIO, for_cleaning
+from hybrid_mpi.parallel.mpi import World
+from hybrid_mpi.workflows.ensemble import Job
+from hybrid_mpi.workflows.shell_job import cleaning, load_shell
 
 # Keys that would name a file, or contradict an argument.
 _ARGUMENTS = {
-    "sky": ("nside", "mask", "counts", "spectrum", "mock_maps"),
-    "clean": ("method", "mean_count", "mean_count_error", "catalogue", "shells"),
+    "sky": ("nside", "mask", "counts", "mock_maps"),
+    "clean": ("method", "mean_count", "mean_count_error", "catalogue", "randoms", "shells"),
 }
 
 
@@ -63,44 +62,58 @@ def clean_map(
     n̄, for a whole pixel. `settings` holds further tables of a config, such as {"sky": {"rescale": "none"}}.
     Raises InputError for bad input.
     """
-    tables = dict(settings or {})
+    tables = _checked_settings(settings or {})
+    if not isinstance(templates, Mapping) or not templates:
+        raise InputError('templates: give maps by name, as in {"stars": stars}.')
+    others = {"mask": mask, "count_variance": count_variance}
+    nside = _common_nside(counts, others | {f"templates[{name!r}]": x for name, x in templates.items()})
+    tallies = {"COUNTS": counts} | ({} if count_variance is None else {"COUNTS_VAR": count_variance})
+    sky = {"nside": nside, "counts": {"array": tallies, "absent": "unobserved"}, "mask": {"array": mask}}
     sample = {"method": method, "mean_count": mean_count, "mean_count_error": mean_count_error}
-    config = _config(tables, {"seed": seed, "mocks": mocks}, sample, nside=_nside(counts))
-    survey = prepare_survey(raw_survey(counts, mask, templates, count_variance, config.sky), config)
-    check_mean_count(config, survey)
-    pipeline = Pipeline(config, survey)
-    pipeline.calibrate()
-    fit = fit_map(pipeline)
-    forecast = Forecast(pipeline, fitted_scenario(fit, survey))
-    for mock in range(config.mocks):
-        forecast.run(SCENARIO, mock)
-    uncontaminated = [forecast.null_trends(index) for index in range(config.hybrid.null_mocks)]
-    findings, maps = (
-        conclude(forecast, fit, in_order([forecast.trials]), uncontaminated),
-        corrected_maps(survey, fit),
-    )
-    return CleanedMap(
-        corrected=maps.full_sky(maps.counts),
-        delta=maps.full_sky(maps.delta),
-        weights=maps.full_sky(maps.weights),
-        smooth_weights=maps.full_sky(maps.smooth_weights),
-        multiplicative=maps.full_sky(maps.multiplicative),
-        additive=maps.full_sky(maps.additive),
-        mask=survey.footprint.expand(survey.footprint.coverage),
-        bandpowers=findings.bandpowers,
-        summary=findings.summary,
-    )
+    arguments = {
+        "seed": seed,
+        "mocks": mocks,
+        "sky": {**tables.get("sky", {}), **sky},
+        "templates": {str(name): {"array": values} for name, values in templates.items()},
+        "clean": {**tables.get("clean", {}), **sample},
+    }
+    config, job = for_cleaning(config_from_table(tables | arguments)), Job(World(), Console(quiet=True))
+    with (
+        thread_limit(),
+        TemporaryDirectory() as scratch,
+        cleaning(job, load_shell(config), Path(scratch, "forecast.h5")) as done,
+    ):
+        assert done is not None
+        maps = done.maps
+        return CleanedMap(
+            corrected=maps.full_sky(maps.counts),
+            delta=maps.full_sky(maps.delta),
+            weights=maps.full_sky(maps.weights),
+            smooth_weights=maps.full_sky(maps.smooth_weights),
+            multiplicative=maps.full_sky(maps.multiplicative),
+            additive=maps.full_sky(maps.additive),
+            mask=maps.footprint.expand(maps.footprint.coverage),
+            bandpowers=done.findings.bandpowers,
+            summary=done.findings.summary,
+        )
 
 
-def _nside(counts: ArrayLike) -> int:
+def _common_nside(counts: ArrayLike, others: Mapping[str, ArrayLike | None]) -> int:
     shape = np.shape(counts)
     nside = round((shape[0] / 12) ** 0.5) if shape else 0
     if shape != (12 * nside**2,):
         raise InputError(f"counts: has shape {shape}, but a full-sky HEALPix map has 12·Nside² values.")
+    if faults := [
+        f"{key}: has shape {np.shape(values)}, but the counts are a full-sky map of {shape[0]} pixels. "
+        "Bring all maps to one Nside, for instance with healpy.ud_grade."
+        for key, values in others.items()
+        if values is not None and np.shape(values) != shape
+    ]:
+        raise InputError(*faults)
     return nside
 
 
-def _config(tables: dict[str, Any], top: dict[str, Any], sample: dict[str, Any], nside: int) -> Config:
+def _checked_settings(tables: Mapping[str, Any]) -> dict[str, Any]:
     faults = [key for key, table in tables.items() if key == "templates" or not isinstance(table, Mapping)]
     faults = faults or [
         f"{t}.{key}" for t, keys in _ARGUMENTS.items() for key in keys if key in tables.get(t, {})
@@ -109,8 +122,4 @@ def _config(tables: dict[str, Any], top: dict[str, Any], sample: dict[str, Any],
         raise InputError(
             *(f"settings: {key} cannot be set here; use clean_map's arguments." for key in faults)
         )
-    # The counts are no file, but sky.rescale is valid only beside a source for them.
-    sky = {**tables.get("sky", {}), "nside": nside, "counts": "counts"}
-    return for_cleaning(
-        config_from_table(tables | top | {"sky": sky, "clean": {**tables.get("clean", {}), **sample}})
-    )
+    return dict(tables)

@@ -2,16 +2,23 @@
 
 import platform
 from importlib import metadata
+from typing import Any
 
 import h5py
 import numpy as np
 
 from hybrid_mpi import __version__
 from hybrid_mpi.common.arrays import Integers
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.settings import Frozen
+from hybrid_mpi.config.settings import Config
+from hybrid_mpi.experiment.measurements import axis_labels
 from hybrid_mpi.experiment.pipeline import Pipeline
-from hybrid_mpi.methods.plugins import method_class
-from hybrid_mpi.store.layout import ESTIMATORS, FORMAT, FORMAT_VERSION, SCIENCE_VERSION, Header, Layout
+from hybrid_mpi.store.layout import FORMAT, SCIENCE_VERSION, Header, Layout
+from hybrid_mpi.survey.account import Account
 
+# Every other key shapes every row. These are compared for the rows that two runs share, or not at all.
+_NOT_SHAPING = ("mocks", "methods", "plugins", "method_options", "scenarios", "grids", "clean")
 PACKAGES = (
     "numpy",
     "scipy",
@@ -40,35 +47,38 @@ def package_versions() -> dict[str, str]:
     return versions
 
 
-def describe_run(pipeline: Pipeline, mocks: Integers) -> Header:
+def describe_run(pipeline: Pipeline, account: Account, mocks: Integers) -> Header:
     config, survey, edges = pipeline.config, pipeline.survey, pipeline.bandpowers.edges
-    footprint = survey.footprint
+    footprint, measured = survey.footprint, tuple(each.field for each in pipeline.measurements)
     labels = {
         "scenario": tuple(config.scenarios),
         "mock": mocks,
         "method": config.methods,
-        "template": survey.names,
-        "ell": pipeline.ell,
-        "band": (edges[:-1] + edges[1:] - 1) / 2,
+        **axis_labels(pipeline.instruments),
+        **{axis: np.arange(length) for field in measured for axis, length in field.lengths.items()},
         "window_ell": np.arange(footprint.lmax + 1),
         "survey/pixel": footprint.pixels,
     }
-    if config.redshift is not None:
-        labels["estimator"] = ESTIMATORS
+    if unknown := [
+        f"{field.name}: {axis!r}" for field in measured for axis in field.axes if axis not in labels
+    ]:
+        raise InputError(
+            *(f"{text} is no axis of the file. Give its length in `lengths`." for text in unknown)
+        )
     constants = {
-        "band_lower": edges[:-1],
-        "band_upper": edges[1:] - 1,
-        "band_window": pipeline.bandpowers.windows,
-        "survey/coverage": footprint.coverage,
-        "survey/templates": survey.templates,
-        "survey/monopole": survey.monopoles,
-        "survey/power_law_index": survey.power_law_indices,
-        "survey/spectrum": survey.spectrum,
-        "survey/achieved_spectrum": pipeline.field.achieved,
+        "band_lower": (("band",), edges[:-1]),
+        "band_upper": (("band",), edges[1:] - 1),
+        "band_window": (("band", "window_ell"), pipeline.bandpowers.windows),
+        "survey/coverage": (("survey/pixel",), footprint.coverage),
+        "survey/templates": (("template", "survey/pixel"), survey.templates),
+        "survey/monopole": (("template",), survey.monopoles),
+        "survey/power_law_index": (("template",), survey.power_law_indices),
+        "survey/spectrum": (("window_ell",), survey.spectrum),
+        "survey/achieved_spectrum": (("window_ell",), pipeline.field.achieved),
     }
+    layout = Layout(labels, measured, {name: axes for name, (axes, _) in constants.items()})
     attributes = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
         "science_version": SCIENCE_VERSION,
         "nside": footprint.nside,
         "f_sky": footprint.f_sky,
@@ -76,12 +86,22 @@ def describe_run(pipeline: Pipeline, mocks: Integers) -> Header:
         "mean_count": np.nan if survey.mean_count is None else survey.mean_count,
         "simulated_templates": int(survey.simulated),
     }
+    kinds = {name: kind for name, (kind, _) in config.method_kinds().items()}
     provenance = {
         "config": config.as_table(),
-        "input_hashes": survey.hashes,
-        "method_versions": {name: method_class(name, config.plugins).version for name in config.methods},
+        "input_hashes": account.hashes,
+        "method_versions": {name: kind.version for name, kind in kinds.items()},
+        "set_up": {
+            "keys": [key for key in Config.model_fields if key not in _NOT_SHAPING],
+            "defaults": {name: _defaults(kind.Options) for name, kind in kinds.items()},
+            "mended_versions": {name: kind.mended_versions for name, kind in kinds.items()},
+        },
         "packages": package_versions(),
-        "notes": list(survey.notes),
-        "warnings": [*survey.warnings, *pipeline.warnings],
+        "notes": account.notes,
+        "warnings": account.warnings,
     }
-    return Header(Layout(labels), constants, attributes, provenance)
+    return Header(layout, {name: values for name, (_, values) in constants.items()}, attributes, provenance)
+
+
+def _defaults(options: type[Frozen]) -> dict[str, Any]:
+    return options.model_construct().model_dump(mode="json", exclude_none=True, warnings=False)

@@ -6,12 +6,16 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 from astropy.io import fits
+from pydantic import Field, ValidationError
 from scipy import stats
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.config.load import config_from_table
+from hybrid_mpi.common.settings import Frozen, Name
+from hybrid_mpi.config.faults import describe
+from hybrid_mpi.config.scenarios import Amplitude, Scenario
+from hybrid_mpi.config.settings import Nside, SkySettings
 from hybrid_mpi.experiment.injection import Injection
 from hybrid_mpi.files.folder import OutputFolder, write_json, writing
 from hybrid_mpi.products.map_files import CREATOR, write_healpix
@@ -31,6 +35,13 @@ FINEST_NSIDE = 2**29
 _CARDS = [("COMMENT", "Simulated by hybrid-mpi simulate. Not an observation.")]
 
 
+class _Options(Frozen):
+    nside: Nside
+    seed: int = Field(ge=0)
+    epsilon: dict[Name, Amplitude]
+    beta: dict[Name, Amplitude]
+
+
 def simulate(
     path: Path,
     *,
@@ -47,19 +58,21 @@ def simulate(
     folder = OutputFolder(path, TRUTH, FILES, overwrite=overwrite)
     folder.check()
     try:
-        scenarios = {"own": {"epsilon": epsilon, "beta": beta}}
-        config = config_from_table({"seed": seed, "sky": {"nside": nside}, "scenarios": scenarios})
-        survey = load_survey(config)
-        injection = Injection("own", config.scenarios["own"], survey, seed)
-    except InputError as error:
-        raise InputError(*map(_in_options, error.args)) from None
+        options = _Options.model_validate({"nside": nside, "seed": seed, "epsilon": epsilon, "beta": beta})
+    except ValidationError as error:
+        raise InputError(*describe(error, _Options, prefix="--")) from None
+    settings = SkySettings(nside=nside)
+    survey = load_survey(settings, {}, n_sigma=0)[0]
+    scenario = Scenario(epsilon=options.epsilon, beta=options.beta)
+    contamination = Injection("own", scenario, survey, seed, prefix="--").contamination(0)
 
     footprint, rng = survey.footprint, stream(seed, "simulated catalogue")
     field = LognormalField(Transforms(footprint), survey.spectrum)
     sky, mean_count = field.draw(rng), galaxies / footprint.size
-    product, additive = injection.maps(injection.truth(0))
-    counts = rng.poisson(mean_count * np.maximum(sky + additive, 0) * product)
-    templates = builtin_maps(nside, config.sky.survey_seed)[1]
+    counts = rng.poisson(
+        mean_count * np.maximum(sky + contamination.additive, 0) * contamination.multiplicative
+    )
+    templates = builtin_maps(nside, settings.survey_seed)[1]
     truth = {"seed": seed, "nside": nside, "mean_count": mean_count, "epsilon": epsilon, "beta": beta}
     with folder.drafting(Console().warn), writing():
         _catalogue(footprint, counts, rng).writeto(folder.draft / CATALOGUE)
@@ -73,11 +86,6 @@ def simulate(
         write_json(folder.draft / TRUTH, {"creator": CREATOR, "simulated": True, **truth, "files": FILES})
         folder.publish()
     return int(counts.sum())
-
-
-def _in_options(fault: str) -> str:
-    fault = fault.replace(", or mask outliers with sky.outlier_sigma", "")
-    return fault.replace("scenarios.own.", "--").replace("sky.nside", "--nside").replace("seed:", "--seed:")
 
 
 def _catalogue(footprint: Footprint, counts: np.ndarray, rng: np.random.Generator) -> fits.BinTableHDU:

@@ -10,7 +10,7 @@ from conftest import ROOT
 from hybrid_mpi.cli import main
 from hybrid_mpi.config.load import config_from_table, load_config
 from hybrid_mpi.report.ensemble import panels
-from tools.support.commands import hybrid_mpi, write_config
+from tools.support.commands import finish, hybrid_mpi, start_python, write_config
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ANALYSIS = ROOT / "docs" / "analysis.md"
@@ -50,6 +50,14 @@ def test_the_python_examples_run_and_agree(folder, monkeypatch):
         exec(block, names)
     assert {"Results", "h5py", "xarray"} <= names.keys()
     assert names["median"].shape == names["results"].ell.shape
+
+
+def test_the_page_on_python_runs(tmp_path):
+    script = "".join(blocks(ROOT / "docs" / "python.md", "python"))
+    check = "assert table[table.method == 'additive']['median'].max() < table['median'].max()"
+    result = finish(start_python("-c", script + check, cwd=tmp_path))
+    assert result.returncode == 0, result.stderr
+    assert (tmp_path / "errors.pdf").is_file()
 
 
 @pytest.mark.parametrize(

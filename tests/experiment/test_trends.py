@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hybrid_mpi.experiment.trends import _bin_of_each, chance_of
+from hybrid_mpi.analysis.chance import chance_of
+from hybrid_mpi.experiment.trends import _bin_of_each
 
 
 def chances(draw, trials=600, mocks=30):

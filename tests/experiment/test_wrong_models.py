@@ -28,7 +28,7 @@ def pipeline():
 
 
 def test_random_amplitudes_are_normal_and_redrawn_until_factors_are_positive(pipeline):
-    truths = [pipeline.injections["random"].truth(mock) for mock in range(1000)]
+    truths = [pipeline.injections["random"].contamination(mock) for mock in range(1000)]
     epsilon, beta = np.array([t.epsilon for t in truths]), np.array([t.beta for t in truths])
     low, high = (limits[0] for limits in beta_limits(pipeline.survey.templates))
     assert stats.kstest(epsilon[:, 1], stats.norm(0.1, 0.04).cdf).pvalue > 1e-3
@@ -39,9 +39,9 @@ def test_random_amplitudes_are_normal_and_redrawn_until_factors_are_positive(pip
 
 
 def test_random_amplitudes_depend_on_the_scenarios_name_not_its_position(pipeline):
-    alone = small_pipeline(["none"], {"twin": RANDOM}).injections["twin"].truth(3)
-    np.testing.assert_array_equal(alone.beta, pipeline.injections["twin"].truth(3).beta)
-    assert alone.beta[0] != pipeline.injections["random"].truth(3).beta[0]
+    alone = small_pipeline(["none"], {"twin": RANDOM}).injections["twin"].contamination(3)
+    np.testing.assert_array_equal(alone.beta, pipeline.injections["twin"].contamination(3).beta)
+    assert alone.beta[0] != pipeline.injections["random"].contamination(3).beta[0]
 
 
 def test_the_stored_amplitudes_are_those_injected(pipeline):
@@ -68,7 +68,7 @@ def test_template_noise_attenuates_the_fit_as_in_errors_in_variables(pipeline):
 
 def test_curvature_bends_the_response(pipeline):
     injection, template = pipeline.injections["curved"], pipeline.survey.templates[0]
-    _, additive = injection.maps(injection.truth(0))
+    additive = injection.contamination(0).additive
     np.testing.assert_allclose(additive, 0.2 * (template + 0.2 * (template**2 - 1)), atol=1e-12)
 
 

@@ -24,3 +24,9 @@ class Unseeded(Method):
     def clean(self, observation, rng):
         jitter = np.random.default_rng().normal(size=len(observation.density))
         return Correction(np.ones_like(jitter), jitter)
+
+
+class Prying(Method):
+    def clean(self, observation, rng):
+        self.context.templates[0] *= 2
+        return Correction(np.ones_like(observation.density), np.zeros_like(observation.density))

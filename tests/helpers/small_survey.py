@@ -16,6 +16,7 @@ NAMES = ("fwhmg", "ebv", "stars", "flag")
 QUICK = {
     "hybrid": {"null_mocks": 60, "xi_mocks": 3, "steps": 30},
     "forest": {"trees": 6, "folds": 3},
+    "network": {"members": 1, "folds": 3},
 }
 
 _maps = cache(builtin_maps)
@@ -33,7 +34,7 @@ def small_pipeline(methods, scenarios, mean_count=None, **tables):
         builtin_spectrum(whole.lmax),
         simulated=True,
     )
-    pipeline = Pipeline(config, prepare_survey(raw, config))
+    pipeline = Pipeline(config, prepare_survey(raw, config.sky, config.hybrid.n_sigma))
     pipeline.calibrate()
     return pipeline
 
@@ -46,6 +47,11 @@ def method_of(pipeline, name):
 def observed(pipeline, mock, product=1.0, additive=0.0):
     survey, rng = pipeline.survey, np.random.default_rng(mock)
     return observe((pipeline.sky(mock) + additive) * product, survey.footprint, survey.mean_count, rng)
+
+
+def maps_of(injection, mock):
+    contamination = injection.contamination(mock)
+    return contamination.multiplicative, contamination.additive
 
 
 def results(pipeline, scenario, method, mocks):

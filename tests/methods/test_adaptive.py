@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 from scipy import stats
-from small_survey import NAMES, method_of, observed, results, sigmas_from, small_pipeline
+from small_survey import NAMES, maps_of, method_of, observed, results, sigmas_from, small_pipeline
 
 from hybrid_mpi import Flag, Observation
 from hybrid_mpi.config.load import config_from_table
@@ -131,7 +131,7 @@ def test_the_guard_leaves_sound_corrections_as_they_are(sampled, monkeypatch):
 
 def test_the_assumed_mean_only_scales_epsilon(sampled):
     injection, method = sampled.injections["apart"], method_of(sampled, "adaptive")
-    observation = observed(sampled, 0, *injection.maps(injection.truth(0)))
+    observation = observed(sampled, 0, *maps_of(injection, 0))
     right, wrong = (method.clean(observation.divided_by(x), np.random.default_rng(0)) for x in (1, 2))
     assert right.active[[FWHM, DUST]].all()
     np.testing.assert_allclose(wrong.beta, right.beta, atol=1e-8)

@@ -1,18 +1,20 @@
 """What every method must do. A new module in hybrid_mpi/methods joins these tests by itself."""
 
 import pickle
-from dataclasses import fields
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
 from small_survey import NAMES, method_of, observed, results, small_pipeline
 
-from hybrid_mpi.experiment.pipeline import PARAMETERS
+from hybrid_mpi.experiment.measurements import PARAMETERS
 from hybrid_mpi.methods.base import InformedMethod
 from hybrid_mpi.methods.registry import builtin_names
 
 METHODS = builtin_names()
-CONTROLS = {name.lower(): f"faulty_methods:{name}" for name in ("Greedy", "Remembering", "Unseeded")}
+CONTROLS = {
+    name.lower(): f"faulty_methods:{name}" for name in ("Greedy", "Remembering", "Unseeded", "Prying")
+}
 SCENARIOS = {"clean": {}, "both": {"epsilon": {"ebv": 0.15}, "beta": {"fwhmg": 0.15}}}
 MOCKS = 6
 
@@ -32,8 +34,8 @@ def pipeline(request):
 
 def correction_by(method, pipeline, mock):
     injection = pipeline.injections["both"]
-    truth = injection.truth(mock)
-    observation = observed(pipeline, mock, *injection.maps(truth))
+    truth = injection.contamination(mock)
+    observation = observed(pipeline, mock, truth.multiplicative, truth.additive)
     if isinstance(method, InformedMethod):
         return method.clean_knowing(observation, truth)
     return method.clean(observation, np.random.default_rng(mock))
@@ -59,7 +61,7 @@ def test_returns_finite_maps_and_one_number_a_template(pipeline, name):
         assert values.shape == (pipeline.survey.footprint.size,)
         assert np.isfinite(values).all()
     for parameter in PARAMETERS:
-        values = getattr(correction, parameter)
+        values = getattr(correction, parameter.field.name)
         assert values is None or values.shape == (len(NAMES),)
     for errors in (correction.epsilon_error, correction.beta_error):
         assert errors is None or not (errors < 0).any()
@@ -71,16 +73,16 @@ def test_gives_the_same_on_another_rank_and_after_other_maps(pipeline, name):
     fresh = correction_by(pickle.loads(pickle.dumps(method)), pipeline, 0)
     correction_by(method, pipeline, 1)
     later = correction_by(method, pipeline, 0)
-    for field in fields(fresh):
-        np.testing.assert_equal(getattr(later, field.name), getattr(fresh, field.name))
+    np.testing.assert_equal(*(asdict(replace(each, redraw=None)) for each in (later, fresh)))
 
 
-@with_controls()
+@with_controls("prying")
 def test_leaves_the_shared_templates_alone(pipeline, name):
-    method = method_of(pipeline, name)
-    before = method.context.templates.copy()
+    """On a copy whose templates can be written to, as compiled code can write to any."""
+    method = pickle.loads(pickle.dumps(method_of(pipeline, name), protocol=4))
+    assert method.context.templates.flags.writeable
     correction_by(method, pipeline, 0)
-    np.testing.assert_array_equal(method.context.templates, before)
+    np.testing.assert_array_equal(method.context.templates, pipeline.survey.templates)
 
 
 @with_controls("none")

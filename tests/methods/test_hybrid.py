@@ -35,7 +35,7 @@ def test_a_map_without_an_active_template_is_returned_unchanged(quick):
     results = [quick.run("clean", mock).methods["hybrid"] for mock in range(10)]
     untouched = [result for result in results if not result["active"].any()]
     assert len(untouched) >= 7
-    assert not any(result["rel_error"].any() or result["diagnostics"] for result in untouched)
+    assert not any(result["rel_error"].any() or np.isfinite(result["xi2"]) for result in untouched)
 
 
 def test_each_method_wins_where_its_model_holds(quick):
@@ -80,9 +80,7 @@ def test_the_tuned_path_agrees_with_the_plain_one():
             record.methods[name]["rel_error"], expected["rel_error"][name], rtol=1e-6, atol=1e-9
         )
     # The two draw their own mocks, whose δσ² scatter by half their mean, and run their own chains.
-    assert np.sqrt(hybrid["diagnostics"]["xi2"]) == pytest.approx(
-        expected["xi"], rel=4 * 0.5 * np.sqrt(2 / 40)
-    )
+    assert np.sqrt(hybrid["xi2"]) == pytest.approx(expected["xi"], rel=4 * 0.5 * np.sqrt(2 / 40))
     residual = survey.footprint.centre(expected["observed"] - expected["zeta"] @ survey.templates)
     ours, theirs = (
         plain.variance(residual, result["beta"], survey.templates) for result in (hybrid, expected)

@@ -141,18 +141,27 @@ def test_progress_is_lines_in_a_log_and_a_bar_on_a_terminal(run_small, tmp_path)
     os.close(screen), os.close(terminal)
 
 
-def test_large_arrays_are_one_copy_a_node(tmp_path):
-    (tmp_path / "share.py").write_text(
-        "import numpy as np, psutil\n"
-        "from hybrid_mpi.parallel.mpi import World\n"
-        "world = World()\n"
-        "before = psutil.Process().memory_full_info().uss\n"
-        "shared = world.share(np.arange(6e6) if world.rank == 0 else None)\n"
-        "assert shared.sum() == 6e6 * (6e6 - 1) / 2 and not shared.flags.writeable\n"
-        "world.barrier()\n"
-        "assert world.rank == 0 or psutil.Process().memory_full_info().uss - before < shared.nbytes / 4\n"
-        "world.barrier()\n"
-    )
+SHARE = """
+import numpy as np, psutil
+from hybrid_mpi.parallel.mpi import World
+
+def mapped():
+    return sum(x.size for x in psutil.Process().memory_maps() if "shm" in x.path or "SYSV" in x.path)
+
+with World.joined() as world:
+    before, mapped_before = psutil.Process().memory_full_info().uss, mapped()
+    with world.sharing(np.arange(6e6) if world.rank == 0 else None) as shared:
+        assert shared.sum() == 6e6 * (6e6 - 1) / 2 and not shared.flags.writeable
+        world.barrier()
+        assert world.rank == 0 or psutil.Process().memory_full_info().uss - before < shared.nbytes / 4
+        assert mapped() - mapped_before >= shared.nbytes
+        world.barrier()
+    assert mapped() - mapped_before < shared.nbytes / 4
+"""
+
+
+def test_large_arrays_are_one_copy_a_node_and_are_given_back(tmp_path):
+    (tmp_path / "share.py").write_text(SHARE)
     skip_unless(
         Path("/dev/shm").is_dir() and shutil.disk_usage("/dev/shm").free > 6e7, "/dev/shm is too small"
     )

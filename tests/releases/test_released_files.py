@@ -10,6 +10,7 @@ import pytest
 from hybrid_mpi import Results
 from hybrid_mpi.cli import main
 from hybrid_mpi.store.layout import FORMAT_VERSION
+from tools.support.commands import hybrid_mpi
 from tools.support.small_runs import differing
 
 
@@ -33,3 +34,14 @@ def test_the_commands_take_it(released, tmp_path):
     for command in (["status"], ["summary"], ["merge", "-o", str(tmp_path / "merged.h5")]):
         assert main([*command, str(released)]) == 0
     assert differing(released, tmp_path / "merged.h5") == []
+
+
+def test_it_is_extended_and_keeps_its_rows(released):
+    before = Results(released)
+    kept = {name: before.read(name, "both") for name in ("seal", "rel_error", "xi2")}
+    config = Path(__file__).with_name(released.name).with_suffix(".toml")
+    assert "2 of 10 tasks to do" in hybrid_mpi("run", config, "-o", released, "--mocks", 5, expect=0).stderr
+    after = Results(released)
+    assert after.counts().done == 10
+    for name, values in kept.items():
+        np.testing.assert_array_equal(after.read(name, "both")[:4], values)

@@ -8,6 +8,7 @@ from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.sky.smooth_spectrum import fit_smooth_spectrum
 from hybrid_mpi.sky.spectra import PseudoSpectra
+from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.edges import depleted_edge
 from hybrid_mpi.survey.preparation import RawSurvey, prepare_survey
 from hybrid_mpi.survey.templates import outliers, power_law_index
@@ -23,11 +24,12 @@ def counts(seed=0, mean=50, **contamination):
     return SURVEY.counts(seed, mean, **contamination)[FOOTPRINT.pixels]
 
 
-def prepared(observed, templates=None, *, measure=False, variance=None, **sky):
+def prepared(observed, templates=None, *, measure=False, variance=None, account=None, **sky):
     config = config_from_table({"sky": {"nside": 64, "counts": "unread", **sky}})
     spectrum = None if measure else SURVEY.field.achieved
     raw = RawSurvey(FOOTPRINT, dict(templates or {"fwhmg": SEEING}), spectrum, observed, variance)
-    return prepare_survey(raw, config)
+    raw.account = account or raw.account
+    return prepare_survey(raw, config.sky, config.hybrid.n_sigma)
 
 
 def test_spikes_do_not_hide_themselves_by_widening_sigma():
@@ -43,9 +45,9 @@ def test_the_rare_value_of_a_flag_is_no_outlier():
 def test_degenerate_templates_are_named_and_left_out():
     other = SURVEY.unit["zpt"]
     templates = {"a": SEEING, "flat": 0 * SEEING + 2, "b": other, "twin": 3 * SEEING, "sum": SEEING + other}
-    survey = prepared(counts(), templates | {"flag": 1.0 * (other > 0)})
+    survey = prepared(counts(), templates | {"flag": 1.0 * (other > 0)}, account=(account := Account()))
     assert survey.names == ("a", "b", "flag")
-    assert [text.split(",")[0] for text in survey.warnings] == [
+    assert [text.split(",")[0] for text in account.warnings] == [
         "templates.flat is constant on the footprint",
         "templates.twin repeats 'a'",
         "templates.sum is a sum of 'a' and 'b'",
@@ -73,9 +75,9 @@ def test_mocks_with_hardly_a_galaxy_are_refused():
 
 
 def test_a_template_that_is_not_positive_is_not_rescaled():
-    survey = prepared(counts(), {"signed": SURVEY.unit["fwhmg"]})
+    survey = prepared(counts(), {"signed": SURVEY.unit["fwhmg"]}, account=(account := Account()))
     assert np.isnan(survey.power_law_indices).all()
-    assert any("not positive" in note for note in survey.notes)
+    assert any("not positive" in note for note in account.notes)
 
 
 def test_a_whole_edge_is_not_called_depleted():
@@ -84,10 +86,12 @@ def test_a_whole_edge_is_not_called_depleted():
 
 @pytest.mark.parametrize(("action", "lost"), [("mask", RIM.sum()), ("keep", 0)])
 def test_a_depleted_edge_is_reported(action, lost):
-    survey = prepared(counts(factor=np.where(RIM, 0.5, 1)), depleted_edge=action)
+    survey = prepared(
+        counts(factor=np.where(RIM, 0.5, 1)), depleted_edge=action, account=(account := Account())
+    )
     assert survey.footprint.size == FOOTPRINT.size - lost
-    assert survey.masked == {"outliers": 0, "edge": pytest.approx(lost / FOOTPRINT.size)}
-    assert f"The {RIM.sum()} pixels on the footprint's edge" in survey.warnings[0]
+    assert account.masked == {"outliers": 0, "edge": pytest.approx(lost / FOOTPRINT.size)}
+    assert f"The {RIM.sum()} pixels on the footprint's edge" in account.warnings[0]
 
 
 def test_weighted_counts_give_mocks_of_the_same_shot_noise():

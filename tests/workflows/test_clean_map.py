@@ -173,8 +173,8 @@ def test_a_trend_that_was_left_alone_is_not_called_removed():
     ("options", "warning"),
     [
         ({"templates": {"a": hp.reorder(np.arange(len(COUNTS)), r2n=True)}}, "is smoother as NESTED"),
-        ({"counts": COUNTS * (np.arange(len(COUNTS)) > np.flatnonzero(INSIDE)[800])}, "Wide patches"),
-        ({"mask": SURVEY.footprint.expand(np.where(SEEING > 1, 0.4, 1))}, "Partly covered pixels"),
+        ({"counts": COUNTS * (np.arange(len(COUNTS)) > np.flatnonzero(INSIDE)[800])}, "wide patches"),
+        ({"mask": SURVEY.footprint.expand(np.where(SEEING > 1, 0.4, 1))}, "partly covered pixels"),
     ],
 )
 def test_arrays_that_do_not_fit_together_get_a_warning(options, warning):
@@ -225,10 +225,10 @@ def test_a_divisor_through_zero_is_refused():
     ("options", "message"),
     [
         ({"counts": COUNTS[:-1]}, "12·Nside²"),
-        ({"counts": COUNTS - MEAN}, "not a density contrast"),
-        ({"counts": np.full_like(COUNTS, hp.UNSEEN)}, "observed in every map"),
+        ({"counts": COUNTS - MEAN}, "not a map of counts"),
+        ({"counts": np.full_like(COUNTS, hp.UNSEEN)}, "zero or unobserved"),
         ({"mask": 2 * SURVEY.mask}, "from 0 to 1"),
-        ({"mask": 0 * SURVEY.mask}, "no pixel reaches"),
+        ({"mask": 0 * SURVEY.mask}, "the mask is empty"),
         ({"templates": {"dust": np.where(COUNTS == MEAN, -9999, 1 + COUNTS)}}, "mark for missing data"),
         ({"templates": {}}, "maps by name"),
         ({"templates": {"dust": np.ones(12)}}, "one Nside"),

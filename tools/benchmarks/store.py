@@ -24,31 +24,29 @@ def job(output: Path, tasks: int, share: float, single_writer: bool) -> None:
     """One job on every rank: `share` of the file's mocks. Rank 0 prints what it measured."""
     from hybrid_mpi.config.load import config_from_table
     from hybrid_mpi.parallel.mpi import World
-    from hybrid_mpi.parallel.stopping import StopRequest
     from hybrid_mpi.store.resume import prepare_file
+    from hybrid_mpi.workflows.ensemble import Job, run_tasks
     from hybrid_mpi.workflows.header import describe_run
-    from hybrid_mpi.workflows.loading import load_pipeline
-    from hybrid_mpi.workflows.run import RunOptions, run_tasks
+    from hybrid_mpi.workflows.loading import load_inputs
 
-    world, console, backlog = World(), Console(), None
+    console, backlog = Console(), None
     mocks = tasks // len(SCENARIOS)
     table = {"mocks": mocks, "scenarios": SCENARIOS, "hybrid": {"null_mocks": 20, "n_sigma": 1e9}}
-    with world.guard():
-        pipeline = load_pipeline(config_from_table(table))
+    with World.joined() as world, world.guard():
+        pipeline, account = load_inputs(config_from_table(table))
         pipeline.calibrate()
         record = pipeline.run("seven-both", 0)
         world.barrier()
         started = time.perf_counter()
         if world.rank == 0:
             if not output.exists():
-                prepare_file(output, describe_run(pipeline, np.arange(mocks)), console)
-            backlog = prepare_file(output, describe_run(pipeline, np.arange(int(share * mocks))), console)
+                prepare_file(output, describe_run(pipeline, account, np.arange(mocks)), console)
+            backlog = prepare_file(
+                output, describe_run(pipeline, account, np.arange(int(share * mocks))), console
+            )
         world.barrier()
         prepared, cpu = time.perf_counter(), time.process_time()
-        options = RunOptions(single_writer=single_writer)
-        run_tasks(
-            world, lambda *_: record, backlog, output, stop=StopRequest(), console=console, options=options
-        )
+        run_tasks(Job(world, single_writer=single_writer), lambda *_: record, backlog, output)
         wall, cpus = time.perf_counter() - prepared, world.everyone(time.process_time() - cpu)
         if backlog is not None:
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
@@ -81,16 +79,17 @@ def message_seconds() -> float:
 
 
 def messages(count: int = 5000) -> None:
+    from hybrid_mpi.common.tasks import Outcome, Task
     from hybrid_mpi.parallel.mpi import World
-    from hybrid_mpi.parallel.tasks import Outcome, Task
 
-    world, task = World(), Task((0, 0), "seven-both", 0, ("none", "additive", "multiplicative", "hybrid"))
-    started = time.process_time()
-    for _ in range(count):
-        world.send(([Outcome(task, 1, 0.2, 0.0)], True, None) if world.rank else [task], 1 - world.rank)
-        world.receive()
-    if world.rank == 0:
-        print((time.process_time() - started) / count)
+    task = Task((0, 0), "seven-both", 0, ("none", "additive", "multiplicative", "hybrid"))
+    with World.joined() as world:
+        started = time.process_time()
+        for _ in range(count):
+            world.send(([Outcome(task, 1, 0.2, 0.0)], True, None) if world.rank else [task], 1 - world.rank)
+            world.receive()
+        if world.rank == 0:
+            print((time.process_time() - started) / count)
 
 
 def model(message: float, per_task: dict[bool, float]) -> None:

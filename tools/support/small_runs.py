@@ -9,9 +9,9 @@ import h5py
 import numpy as np
 
 from hybrid_mpi import Correction, Method, Observation
-from hybrid_mpi.store.layout import FIELDS
+from hybrid_mpi.store.layout import BOOKKEEPING
 
-BOOKKEEPING = {field.name for field in FIELDS if not field.sealed} - {"status", "seal", "method_seal"}
+INCIDENTAL = {field.name for field in BOOKKEEPING} - {"status", "seal", "method_seal"}
 
 
 class Puppet(Method):
@@ -47,7 +47,7 @@ def science(path: Path) -> dict[str, np.ndarray]:
     found = {}
 
     def collect(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and name not in BOOKKEEPING and not name.startswith("provenance/"):
+        if isinstance(item, h5py.Dataset) and name not in INCIDENTAL and not name.startswith("provenance/"):
             found[name] = item[()]
 
     with h5py.File(path, "r", locking=False) as file:

@@ -1,18 +1,18 @@
 """ζ, ε and β of the observed map with their errors, and the joint effect of correlated templates."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from hybrid_mpi.analysis.observed.fit import Fit, toolkit_of
+from hybrid_mpi.analysis.chance import chance_of
+from hybrid_mpi.analysis.observed.fit import Fit
+from hybrid_mpi.analysis.observed.forecast import Forecast
 from hybrid_mpi.common.arrays import Floats, Integers
-from hybrid_mpi.experiment.pipeline import Pipeline
-from hybrid_mpi.experiment.trends import chance_of
-from hybrid_mpi.workflows.forecast import Trial, stacked
-from hybrid_mpi.workflows.shells import SCENARIO
+from hybrid_mpi.config.clean import CleanSettings
+from hybrid_mpi.methods.regression import Regression
+from hybrid_mpi.survey.prepared import Survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,31 +40,31 @@ class _Amplitude:
 
 
 class Amplitudes:
-    def __init__(self, pipeline: Pipeline, fit: Fit, trials: Sequence[Trial]) -> None:
-        self._pipeline, self._fit = pipeline, fit
-        self._regression = toolkit_of(pipeline).context.regression
+    def __init__(
+        self, survey: Survey, regression: Regression, clean: CleanSettings, fit: Fit, forecast: Forecast
+    ) -> None:
+        self._survey, self._regression, self._fit, self._forecast = survey, regression, fit, forecast
+        self._group_correlation = clean.group_correlation
         self._projections = self._regression.project(fit.observed.density)
         self._scale = scale = fit.observed_mean / fit.mean_count
-        clean, correction, unknown = pipeline.config.clean, fit.correction, np.full(len(fit.zeta), np.nan)
+        correction, unknown = fit.correction, np.full(len(fit.zeta), np.nan)
         # Each mock gets its n̄ as the observed map did.
-        means = np.ones(len(trials)) if clean.mean_count else stacked(trials, "cleaned_mean")
+        means = np.ones(len(forecast)) if clean.mean_count else forecast.cleaned_mean
         mock_scale = fit.cleaned_mean / fit.mean_count / means[:, None]
         scale_error = clean.mean_count_error / fit.mean_count
 
         def given(values: Floats | None) -> Floats:
             return unknown if values is None else np.asarray(values, float)
 
-        zetas = mock_scale * [self._regression.fit(trial.projections, fit.active) for trial in trials]
+        zetas = mock_scale * [self._regression.fit(each, fit.active) for each in forecast.projections]
         # A method without errors of its own knows ε no better than ζ.
         stated = scale * given(correction.epsilon_error)
         least = np.where(np.isnan(stated), zetas.std(axis=0, ddof=1), stated)
-        epsilons = mock_scale * stacked(trials, "epsilon")
+        epsilons = mock_scale * forecast.epsilon
         self._kinds = {
             "zeta": _Amplitude(scale * fit.zeta, zetas, unknown, scale_error),
             "epsilon": _Amplitude(scale * given(correction.epsilon), epsilons, least, scale_error),
-            "beta": _Amplitude(
-                given(correction.beta), stacked(trials, "beta"), given(correction.beta_error), 0
-            ),
+            "beta": _Amplitude(given(correction.beta), forecast.beta, given(correction.beta_error), 0),
         }
 
     def of_templates(self) -> list[dict[str, Any]]:
@@ -73,7 +73,7 @@ class Amplitudes:
         everything = np.ones_like(fit.active)
         columns: dict[str, Any] = {
             "active": fit.active,
-            "power_law_index": self._pipeline.survey.power_law_indices,
+            "power_law_index": self._survey.power_law_indices,
             "zeta_alone": self._scale * self._projections / np.diag(regression.gram),
             "zeta_alone_error": self._scale * regression.scatter_alone(),
             "zeta_with_all": self._scale * regression.fit(self._projections, everything),
@@ -82,8 +82,8 @@ class Amplitudes:
         for name, kind in self._kinds.items():
             columns[name] = kind.value
             columns[f"{name}_error"] = np.where(fit.active, np.sqrt(np.diag(kind.covariance)), np.nan)
-        truth = self._pipeline.injections[SCENARIO].truth(0)
-        injected = {"epsilon": truth.epsilon * fit.cleaned_mean / fit.mean_count, "beta": truth.beta}
+        epsilon, beta = self._forecast.true_epsilon[0], self._forecast.true_beta[0]
+        injected = {"epsilon": epsilon * fit.cleaned_mean / fit.mean_count, "beta": beta}
         for name, values in injected.items():
             bias = self._kinds[name].mocks.mean(axis=0) - values
             columns[f"{name}_mock_bias"] = np.where(fit.active, bias, np.nan)
@@ -91,9 +91,9 @@ class Amplitudes:
 
     def of_groups(self) -> list[dict[str, Any]]:
         """Templates linked by a chain of strong correlations, and the rms of their summed terms."""
-        survey = self._pipeline.survey
+        survey = self._survey
         correlation = (survey.templates * survey.footprint.weights) @ survey.templates.T
-        linked = np.abs(correlation) >= self._pipeline.config.clean.group_correlation
+        linked = np.abs(correlation) >= self._group_correlation
         count, labels = connected_components(linked, directed=False)
         groups = [np.flatnonzero(labels == label) for label in range(count)]
         return [self._group(rows, correlation[np.ix_(rows, rows)]) for rows in groups if len(rows) > 1]
@@ -101,7 +101,7 @@ class Amplitudes:
     def _group(self, rows: Integers, correlation: Floats) -> dict[str, Any]:
         active = bool(self._fit.active[rows].any())
         group: dict[str, Any] = {
-            "templates": [self._pipeline.survey.names[row] for row in rows],
+            "templates": [self._survey.names[row] for row in rows],
             "correlation": correlation,
             "active": active,
             "p_value": chance_of(self._projections[rows], self._regression.null_projections[:, rows]),

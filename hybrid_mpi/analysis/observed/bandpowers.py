@@ -1,16 +1,16 @@
 """The observed map's bandpowers with their covariance, and what the forecast says of each band."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hybrid_mpi.analysis.observed.fit import Fit
+from hybrid_mpi.analysis.observed.forecast import Forecast
 from hybrid_mpi.common.arrays import Floats, Integers
-from hybrid_mpi.experiment.pipeline import Pipeline
+from hybrid_mpi.config.sample import Sample
+from hybrid_mpi.experiment.instruments import Instruments
 from hybrid_mpi.sky.over_cleaning import OverCleaning
-from hybrid_mpi.workflows.forecast import Trial, stacked
 
 STAGES = ("before", "after", "debiased")
 
@@ -41,35 +41,37 @@ class MeasuredBandpowers:
         return np.sqrt(np.diag(self.covariance(stage)))
 
 
-def measure_bandpowers(pipeline: Pipeline, fit: Fit, trials: Sequence[Trial]) -> MeasuredBandpowers:
-    clean, bands = pipeline.config.clean, pipeline.bandpowers
-    pseudo = pipeline.cleaned_spectrum(fit.cleaned, fit.correction)
+def measure_bandpowers(
+    instruments: Instruments, sample: Sample, fit: Fit, forecast: Forecast
+) -> MeasuredBandpowers:
+    bands = instruments.bandpowers
+    pseudo = instruments.cleaned_spectrum(fit.cleaned, fit.correction)
     after = bands(pseudo) * (fit.observed_mean / fit.mean_count) ** 2
-    before = bands(pipeline.spectra(fit.observed.density, fit.observed.noise))
-    mocks_before, mocks_after = stacked(trials, "before"), stacked(trials, "after")
-    loss = OverCleaning.from_mocks(mocks_after, stacked(trials, "reference"))
-    if clean.mean_count:
+    before = bands(instruments.spectra(fit.observed.density, fit.observed.noise))
+    mocks_before, mocks_after = forecast.before, forecast.after
+    loss = OverCleaning.from_mocks(mocks_after, forecast.reference)
+    if sample.mean_count:
         before = before * (fit.observed_mean / fit.mean_count) ** 2
     else:  # each mock over its own mean, as the observed map is
-        mocks_before = mocks_before / stacked(trials, "observed_mean")[:, None] ** 2
-        mocks_after = mocks_after / stacked(trials, "cleaned_mean")[:, None] ** 2
+        mocks_before = mocks_before / forecast.observed_mean[:, None] ** 2
+        mocks_after = mocks_after / forecast.cleaned_mean[:, None] ** 2
 
     unit = (fit.cleaned_mean / fit.mean_count) ** 2  # from the mocks' n̄ to ours
     debiased = unit * loss.correct(after / unit)[0]
     covariance = np.cov(unit * np.hstack([mocks_before, mocks_after, mocks_after]), rowvar=False)
     covariance += np.diag(np.concatenate([np.zeros(2 * len(after)), (unit * loss.power_error) ** 2]))
     # C_ℓ ∝ 1/n̄², so an error in n̄ moves every band together.
-    shift = 2 * clean.mean_count_error / fit.mean_count * np.concatenate([before, after, debiased])
+    shift = 2 * sample.mean_count_error / fit.mean_count * np.concatenate([before, after, debiased])
     covariance += np.outer(shift, shift)
     edges = bands.edges
     return MeasuredBandpowers(edges[:-1], edges[1:] - 1, bands.windows, before, after, debiased, covariance)
 
 
-def band_forecast(trials: Sequence[Trial]) -> dict[str, Any]:
+def band_forecast(forecast: Forecast) -> dict[str, Any]:
     """Shares of each band's power without systematics; NaN in a band that shot noise hides."""
-    reference = stacked(trials, "reference")
-    cleaned = OverCleaning.from_mocks(stacked(trials, "after"), reference)
-    uncorrected = OverCleaning.from_mocks(stacked(trials, "before"), reference)
+    reference = forecast.reference
+    cleaned = OverCleaning.from_mocks(forecast.after, reference)
+    uncorrected = OverCleaning.from_mocks(forecast.before, reference)
     level = np.where(np.isnan(cleaned.fraction), np.nan, reference.mean(axis=0))
     return {
         "bias": -cleaned.fraction,

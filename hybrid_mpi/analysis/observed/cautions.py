@@ -1,14 +1,14 @@
 """What a user must know before trusting a cleaned map, in plain words."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from hybrid_mpi.analysis.observed.fit import Fit
+from hybrid_mpi.analysis.observed.forecast import Forecast
 from hybrid_mpi.common.flags import Flag
-from hybrid_mpi.config.settings import Config
-from hybrid_mpi.workflows.forecast import Trial, stacked
+from hybrid_mpi.config.settings import SkySettings
 
 MANY_EMPTY = 0.02
 LARGE_EXCESS = 0.2
@@ -32,14 +32,14 @@ _FLAGS = {
 }
 
 
-def cautions(summary: Mapping[str, Any], config: Config, fit: Fit, trials: Sequence[Trial]) -> list[str]:
+def cautions(summary: Mapping[str, Any], sky: SkySettings, fit: Fit, forecast: Forecast) -> list[str]:
     return [
         *_trends(summary["templates"]),
         *(text for flag, text in _FLAGS.items() if fit.correction.flags & flag),
-        *([_HYBRID_BIAS] if config.clean.method == "hybrid" and fit.active.any() else []),
+        *([_HYBRID_BIAS] if summary["method"] == "hybrid" and fit.active.any() else []),
         *_biased_amplitudes(summary["templates"]),
-        *_mean_count(config, fit),
-        *_mocks(summary, config, fit, trials),
+        *_mean_count(sky, fit),
+        *_mocks(summary, sky, fit, forecast),
         *_weights(summary["footprint"]["empty_fraction"], fit),
     ]
 
@@ -80,8 +80,8 @@ def _biased_amplitudes(templates: Mapping[str, Any]) -> Iterator[str]:
         )
 
 
-def _mean_count(config: Config, fit: Fit) -> Iterator[str]:
-    if config.sky.mean_count is not None:
+def _mean_count(sky: SkySettings, fit: Fit) -> Iterator[str]:
+    if sky.mean_count is not None:
         yield "sky.mean_count sets the mocks' shot noise only. An external n̄ is given as clean.mean_count."
     if abs(excess := fit.cleaned_mean / fit.mean_count - 1) > LARGE_EXCESS:
         yield (
@@ -91,25 +91,24 @@ def _mean_count(config: Config, fit: Fit) -> Iterator[str]:
         )
 
 
-def _mocks(summary: Mapping[str, Any], config: Config, fit: Fit, trials: Sequence[Trial]) -> Iterator[str]:
-    usable = [trial for trial in trials if not trial.diverged]
-    if len(usable) < len(trials):
+def _mocks(summary: Mapping[str, Any], sky: SkySettings, fit: Fit, forecast: Forecast) -> Iterator[str]:
+    if forecast.diverged:
         yield (
-            f"The method diverges on {len(trials) - len(usable)} of {len(trials)} mocks. They are left out, "
-            "so the errors are too small. Prefer another method."
+            f"The method diverges on {forecast.diverged} of {forecast.diverged + len(forecast)} mocks. They "
+            "are left out, so the errors are too small. Prefer another method."
         )
-    mocks = stacked(usable, "after")
+    mocks = forecast.after
     measured = summary["bandpowers"]["after"] * (fit.mean_count / fit.cleaned_mean) ** 2
     off = np.abs(measured - mocks.mean(axis=0)) > MISMATCH_SIGMAS * mocks.std(axis=0, ddof=1)
     if off.sum() > max(1, MISMATCHED_BANDS * len(off)):
-        advice = "Remove sky.spectrum to measure it from the map. " if config.sky.spectrum else ""
+        advice = "Remove sky.spectrum to measure it from the map. " if sky.spectrum else ""
         yield (
             f"The mocks do not match the cleaned map: its power is over {MISMATCH_SIGMAS:g}σ from theirs in "
             f"{off.sum()} of {len(off)} bands. {advice}Until they do, errors and null tests are unreliable."
         )
-    if len(usable) < 2 * len(off):
+    if len(forecast) < 2 * len(off):
         yield (
-            f"The covariance of {len(off)} bands from {len(usable)} mocks is too noisy to invert. "
+            f"The covariance of {len(off)} bands from {len(forecast)} mocks is too noisy to invert. "
             "Raise mocks, or spectra.band_width."
         )
 

@@ -1,7 +1,7 @@
 """Everything that one map's cleaning has found. No I/O."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,11 +16,13 @@ from hybrid_mpi.analysis.observed.bandpowers import (
 )
 from hybrid_mpi.analysis.observed.cautions import cautions
 from hybrid_mpi.analysis.observed.fit import Fit
+from hybrid_mpi.analysis.observed.forecast import Forecast
 from hybrid_mpi.analysis.observed.null_tests import null_tests
 from hybrid_mpi.common.errors import RunError
+from hybrid_mpi.config.for_cleaning import SCENARIO
+from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.experiment.trends import Trends
-from hybrid_mpi.workflows.forecast import Forecast, Trial
-from hybrid_mpi.workflows.shells import SCENARIO
+from hybrid_mpi.survey.account import Account
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,29 +32,31 @@ class Findings:
 
 
 def conclude(
-    forecast: Forecast, fit: Fit, trials: Sequence[Trial], uncontaminated: Sequence[Trends]
+    pipeline: Pipeline, account: Account, fit: Fit, forecast: Forecast, uncontaminated: Trends
 ) -> Findings:
-    pipeline = forecast.pipeline
+    """`pipeline` ran the `forecast`."""
     config, survey, footprint = pipeline.config, pipeline.survey, pipeline.survey.footprint
-    usable = [trial for trial in trials if not trial.diverged]
-    if len(usable) <= len(trials) / 2:
+    if len(forecast) <= forecast.diverged:
         raise RunError(
-            f"The method {config.clean.method!r} diverges on {len(trials) - len(usable)} of {len(trials)} "
+            f"The method {config.clean.method!r} diverges on {forecast.diverged} of {config.mocks} "
             "mocks of this map, so its errors cannot be measured. Choose another clean.method."
         )
-    amplitudes, bands = Amplitudes(pipeline, fit, usable), measure_bandpowers(pipeline, fit, usable)
+    meter = pipeline.instruments.meter
+    assert meter is not None
+    amplitudes = Amplitudes(survey, meter.regression, config.clean, fit, forecast)
+    bands = measure_bandpowers(pipeline.instruments, config.clean, fit, forecast)
     tests = null_tests(
-        forecast.meter,
+        meter,
         fit.observed.density,
         fit.cleaned.density,
         uncontaminated=uncontaminated,
-        cleaned_mocks=[trial.trends for trial in usable],
+        cleaned_mocks=forecast.trends,
     )
     rows = zip(survey.names, amplitudes.of_templates(), tests, strict=True)
     summary = {
         "method": config.clean.method,
         "seed": config.seed,
-        "mocks": len(usable),
+        "mocks": len(forecast),
         "flags": [str(flag.name).lower() for flag in fit.correction.flags],
         "diagnostics": fit.correction.diagnostics,
         "footprint": {
@@ -61,7 +65,7 @@ def conclude(
             "pixels": footprint.size,
             "square_degrees": footprint.square_degrees,
             "f_sky": footprint.f_sky,
-            "masked": survey.masked,
+            "masked": account.masked,
             "empty_fraction": footprint.mean(1.0 * (fit.observed.density == 0)),
         },
         "mean_count": {
@@ -76,10 +80,10 @@ def conclude(
         | {stage: getattr(bands, stage) for stage in STAGES}
         | {f"{stage}_error": bands.error(stage) for stage in STAGES},
         "forecast": config.scenarios[SCENARIO].model_dump(include={"epsilon", "beta"})
-        | band_forecast(usable),
+        | band_forecast(forecast),
     }
-    warnings = [*survey.warnings, *pipeline.warnings, *cautions(summary, config, fit, trials)]
-    return Findings(bands, _plain({"warnings": warnings, **summary, "notes": survey.notes}))
+    warnings = [*account.warnings, *cautions(summary, config.sky, fit, forecast)]
+    return Findings(bands, _plain({"warnings": warnings, **summary, "notes": account.notes}))
 
 
 def _plain(value: Any) -> Any:

@@ -7,10 +7,7 @@ import numpy as np
 from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.config.scenarios import Scenario
-from hybrid_mpi.config.settings import Config
-from hybrid_mpi.experiment.pipeline import Pipeline
-from hybrid_mpi.experiment.toolkit import Toolkit
-from hybrid_mpi.methods.base import Correction
+from hybrid_mpi.methods.base import Correction, Method
 from hybrid_mpi.sky.contamination import beta_limits
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.streams import stream
@@ -34,18 +31,13 @@ class Fit:
     mean_count: float  # n̄: the external one, else `cleaned_mean`
 
 
-def toolkit_of(pipeline: Pipeline) -> Toolkit:
-    (toolkit,) = pipeline.toolkits.values()
-    return toolkit
-
-
 def observed_mean(survey: Survey) -> float:
     assert survey.counts is not None
     return survey.footprint.per_whole_pixel(survey.counts)
 
 
-def check_mean_count(config: Config, survey: Survey) -> None:
-    external, observed = config.clean.mean_count, observed_mean(survey)
+def check_mean_count(external: float | None, survey: Survey) -> None:
+    observed = observed_mean(survey)
     if external is not None and not 1 / ABSURD_MEAN_RATIO < observed / external < ABSURD_MEAN_RATIO:
         raise InputError(
             f"clean.mean_count: is {external:.4g}, but the map has {observed:.4g} galaxies a pixel. Give n̄ "
@@ -53,24 +45,22 @@ def check_mean_count(config: Config, survey: Survey) -> None:
         )
 
 
-def fit_map(pipeline: Pipeline) -> Fit:
-    """Clean the survey's counts with the calibrated `pipeline`'s method."""
-    config, survey, toolkit = pipeline.config, pipeline.survey, toolkit_of(pipeline)
+def fit_map(survey: Survey, name: str, method: Method, external_mean: float | None) -> Fit:
+    """Clean the survey's counts with the calibrated `method`."""
     assert survey.counts is not None
-    name, mean = config.clean.method, observed_mean(survey)
+    context, mean = method.context, observed_mean(survey)
     observed = Observation.from_counts(survey.counts, survey.footprint, mean, survey.count_variance)
-    # A copy, which the method may spoil.
-    correction = toolkit.methods[name].clean(observed.divided_by(1.0), stream(config.seed, "observed", name))
+    correction = method.clean(observed.copy(), stream(context.seed, "observed", name))
     _require_usable(correction, name, survey.footprint.size)
     cleaned = correction.apply(observed)
     cleaned_mean = mean * survey.footprint.mean(cleaned.density)
     if cleaned_mean <= 0:
         raise RunError(f"The method {name!r} removed every galaxy: its cleaned map must keep the mean of 1.")
 
-    regression = toolkit.context.regression
+    regression = context.regression
     projections = regression.project(observed.density)
     if correction.active is None:
-        active = regression.active(projections, config.hybrid.n_sigma)
+        active = regression.active(projections, context.n_sigma)
     else:
         active = np.array(correction.active, bool)
     for amplitudes in (correction.epsilon, correction.beta):
@@ -85,7 +75,7 @@ def fit_map(pipeline: Pipeline) -> Fit:
         zeta,
         mean,
         cleaned_mean,
-        config.clean.mean_count or cleaned_mean,
+        external_mean or cleaned_mean,
     )
 
 

@@ -1,13 +1,13 @@
 """Each template's trend before and after cleaning, and the verdict on it."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from hybrid_mpi.analysis.chance import chance_of
 from hybrid_mpi.common.arrays import Floats
-from hybrid_mpi.experiment.trends import TrendMeter, Trends, chance_of
+from hybrid_mpi.experiment.trends import TrendMeter, Trends
 
 FALSE_ALARMS = 0.01  # for all templates together
 WORSE = 1.1  # the change in a trend's rms that counts
@@ -21,8 +21,8 @@ def null_tests(
     observed: Floats,
     cleaned: Floats,
     *,
-    uncontaminated: Sequence[Trends],
-    cleaned_mocks: Sequence[Trends],
+    uncontaminated: Trends,
+    cleaned_mocks: Trends,
 ) -> list[dict[str, Any]]:
     """The observed map is held against uncontaminated mocks; the cleaned one against cleaned mocks.
 
@@ -46,22 +46,19 @@ def null_tests(
     return results
 
 
-def _tests(
-    meter: TrendMeter, density: Floats, mocks: Sequence[Trends], uncontaminated: Sequence[Trends]
-) -> list[dict[str, Any]]:
+def _tests(meter: TrendMeter, density: Floats, mocks: Trends, uncontaminated: Trends) -> list[dict[str, Any]]:
     def scatter(name: str) -> Floats:
-        own, plain = (
-            np.std([getattr(x, name) for x in each], axis=0, ddof=1) for each in (mocks, uncontaminated)
-        )
+        own, plain = (getattr(each, name).std(axis=0, ddof=1) for each in (mocks, uncontaminated))
         return np.maximum(own, LEAST_SCATTER[name] * plain)
 
     measured, correlation_errors = meter(density), scatter("correlations")
     significances = measured.projections / scatter("projections")
     strongest = np.maximum(np.abs(significances), np.abs(measured.correlations) / correlation_errors)
     tests = []
-    for row, profile in enumerate(measured.profiles):
-        expected = np.array([mock.profiles[row] for mock in mocks])
-        slope_p = 2 * stats.t.sf(strongest[row], len(mocks) - 1)
+    for row, shares in enumerate(meter.shares):
+        profile = measured.profiles[row, : len(shares)]
+        expected = np.ascontiguousarray(mocks.profiles[:, row, : len(shares)])
+        slope_p = 2 * stats.t.sf(strongest[row], len(expected) - 1)
         # The bins average to zero, so the last one adds nothing.
         shape_p = chance_of(profile[:-1], expected[:, :-1])
         tests.append(
@@ -72,7 +69,7 @@ def _tests(
                 "p_value": min(
                     1.0, 3 * np.fmin(slope_p, shape_p)
                 ),  # Bonferroni, for two slopes and the shape
-                "rms": np.sqrt(meter.shares[row] @ profile**2),
+                "rms": np.sqrt(shares @ profile**2),
                 "contrast": profile,
                 "contrast_error": expected.std(axis=0, ddof=1),
             }

@@ -30,6 +30,7 @@ class AdaptiveOptions(Frozen):
 class Adaptive(Method):
     Options = AdaptiveOptions
     options: AdaptiveOptions
+    mended_versions = (1,)
     version = 2
     stored_diagnostics = (
         Quantity("split_sigma", "by how many σ the map tells additive from multiplicative"),

@@ -8,7 +8,7 @@ from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.methods.base import Context, Correction, Method
 from hybrid_mpi.methods.paper.chain import Chain, run_chain
-from hybrid_mpi.methods.paper.hybrid_options import HybridOptions
+from hybrid_mpi.methods.paper.hybrid_options import CHAIN_DIAGNOSTICS, HybridOptions
 from hybrid_mpi.methods.paper.variance import FACTOR_FLOOR, Variance
 from hybrid_mpi.methods.paper.xi import calibrate_xi, matched_spectrum
 from hybrid_mpi.sky.contamination import modulation
@@ -21,6 +21,7 @@ CONVERGED_GAP = 0.01  # in units of ξ
 class Hybrid(Method):
     Options = HybridOptions
     options: HybridOptions
+    stored_diagnostics = CHAIN_DIAGNOSTICS
 
     def __init__(self, context: Context, options: HybridOptions) -> None:
         super().__init__(context, options)

@@ -1,8 +1,15 @@
-"""The [hybrid] table. Its threshold serves every method, so it stands apart from the method's code."""
+"""The [hybrid] table and diagnostics. Every run has them, so they stand apart from the method's code."""
 
 from pydantic import Field
 
+from hybrid_mpi.common.quantities import Quantity
 from hybrid_mpi.common.settings import Frozen
+
+CHAIN_DIAGNOSTICS = (
+    Quantity("xi2", "ξ² of hybrid; NaN where no template was active"),
+    Quantity("chain_gap", "variance of hybrid's best sample above the minimum, in units of ξ"),
+    Quantity("chain_acceptance", "acceptance fraction of hybrid's chain"),
+)
 
 
 class HybridOptions(Frozen):

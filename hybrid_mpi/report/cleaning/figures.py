@@ -11,6 +11,8 @@ from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.report.cleaning.tables import SYMBOLS, Summary
 from hybrid_mpi.report.style import BLACK, BLUE, GREEN, GREY, VERMILION, add_legend, literal, new_figure
 
+MAX_TREND_FIGURES = 30
+_URGENCY = ("worse", "remains", "removed", "none")
 _STAGES: dict[str, dict[str, Any]] = {
     "before": {"color": VERMILION, "marker": "x", "label": "before"},
     "after": {"color": BLUE, "marker": "o", "label": "after"},
@@ -30,6 +32,16 @@ def _zero_line(axes: Axes) -> None:
 
 def _ell(summary: Summary) -> Floats:
     return (_array(summary["bandpowers"]["lower"]) + summary["bandpowers"]["upper"]) / 2
+
+
+def summary_figures(summary: Summary) -> dict[str, Figure]:
+    """All that need nothing but the summary. Of many trends, the most urgent are drawn."""
+    templates = summary["templates"]
+    urgent = sorted(templates, key=lambda name: _URGENCY.index(templates[name]["trend"]))
+    drawn = {f"trend-{name}": trend(name, templates[name]) for name in urgent[:MAX_TREND_FIGURES]}
+    if any(found["active"] for found in templates.values()):
+        drawn["amplitudes"] = amplitudes(summary)
+    return drawn | {"spectra": spectra(summary), "change": change(summary), "forecast": forecast(summary)}
 
 
 def trend(name: str, found: Mapping[str, Any]) -> Figure:

@@ -12,15 +12,13 @@ from hybrid_mpi.report.style import figure_style
 from hybrid_mpi.survey.prepared import Survey
 
 MAP_INCHES = 4.4
-MAX_TREND_FIGURES = 30
-_URGENCY = ("worse", "remains", "removed", "none")
 
 
 def shell_report(name: str, summary: tables.Summary, survey: Survey, maps: CorrectedMaps) -> str:
     templates = summary["templates"]
-    urgent = sorted(templates, key=lambda template: _URGENCY.index(templates[template]["trend"]))
     used = [template for template, found in templates.items() if found["active"]]
     with figure_style():
+        images = {key: embed(figure) for key, figure in figures.summary_figures(summary).items()}
         return render(
             __package__,
             "shell.html",
@@ -30,11 +28,8 @@ def shell_report(name: str, summary: tables.Summary, survey: Survey, maps: Corre
             used=used,
             level=FALSE_ALARMS / len(templates),
             maps=_maps(survey, maps, summary["mean_count"]["value"]),
-            trends={each: embed(figures.trend(each, templates[each])) for each in urgent[:MAX_TREND_FIGURES]},
-            amplitudes=embed(figures.amplitudes(summary)) if used else None,
-            spectra=embed(figures.spectra(summary)),
-            change=embed(figures.change(summary)),
-            forecast=embed(figures.forecast(summary)),
+            figures=images,
+            drawn=lambda start: {k.removeprefix(start): x for k, x in images.items() if k.startswith(start)},
         )
 
 

@@ -1,9 +1,16 @@
-"""What the master and the workers tell each other."""
+"""A task and what comes of it: what the experiment, the ranks and the result file tell each other."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from hybrid_mpi.experiment.record import Record
+
+@dataclass(frozen=True)
+class Record:
+    """What one task has measured, by the names of its quantities."""
+
+    row: Mapping[str, Any]  # those of the mock and scenario
+    methods: Mapping[str, Mapping[str, Any]]  # those of each method that ran
 
 
 class Task(NamedTuple):

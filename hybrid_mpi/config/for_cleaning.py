@@ -1,10 +1,10 @@
 """From a config to one for each map that it asks to clean."""
 
-from typing import Any
-
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.config.load import config_from_table
-from hybrid_mpi.config.settings import Config
+from hybrid_mpi.config.load import with_methods
+from hybrid_mpi.config.sample import Sample
+from hybrid_mpi.config.scenarios import Scenario
+from hybrid_mpi.config.settings import Config, TrendSettings
 from hybrid_mpi.methods.base import InformedMethod
 from hybrid_mpi.methods.plugins import method_class
 
@@ -22,36 +22,40 @@ def shell_configs(config: Config) -> dict[str, Config]:
                 "`hybrid-mpi maps` makes them from a catalogue."
             )
         return {"": for_cleaning(config)}
-    table = for_cleaning(config).as_table()
-    configs = {}
-    for name, shell in table["clean"].pop("shells").items():
-        sky = {key: shell.pop(key) for key in ("counts", "spectrum") if key in shell}
-        templates = table["templates"] | shell.pop("templates")
-        own = {"sky": table["sky"] | sky, "templates": templates, "clean": table["clean"] | shell}
-        configs[name] = config_from_table(table | own)
+    shared, configs = for_cleaning(config), {}
+    for name, shell in config.clean.shells.items():
+        sky = {"counts": shell.counts, "spectrum": shell.spectrum or config.sky.spectrum}
+        sample = {key: value for key in Sample.model_fields if (value := getattr(shell, key)) is not None}
+        own = {
+            "sky": config.sky.model_copy(update=sky),
+            "templates": config.templates | shell.templates,
+            "clean": config.clean.model_copy(update=sample | {"shells": {}}),
+        }
+        configs[name] = shared.model_copy(update=own)
     return configs
 
 
 def for_cleaning(config: Config) -> Config:
-    """`config` with the methods and the scenario of a forecast in place of its own."""
+    """`config` with the methods, the scenario and the measurements of a forecast in place of its own."""
     if faults := _faults(config):
         raise InputError(*faults)
-    table: dict[str, Any] = config.as_table()
-    table.pop("redshift", None)
-    methods = list(dict.fromkeys([UNCORRECTED, config.clean.method]))
-    return config_from_table(table | {"methods": methods, "scenarios": {SCENARIO: {}}})
+    trends = TrendSettings(bins=config.clean.trend_bins)
+    forecast = config.model_copy(
+        update={"redshift": None, "trends": trends, "scenarios": {SCENARIO: Scenario()}}
+    )
+    return with_methods(forecast, [UNCORRECTED, config.clean.method])
 
 
 def _faults(config: Config) -> list[str]:
     clean, faults = config.clean, []
     try:
-        if issubclass(method_class(clean.method, config.plugins), InformedMethod):
+        if issubclass(method_class(clean.method, config.plugins, "clean.method"), InformedMethod):
             faults.append(
                 f"clean.method: {clean.method!r} must be told the true contamination, so it runs on mocks "
                 "alone. Choose a blind method, such as 'adaptive'."
             )
     except InputError as error:
-        faults += [fault.replace("methods:", "clean.method:", 1) for fault in error.args]
+        faults += error.args
     needed = max(MIN_MOCKS, 2 * clean.trend_bins)
     for key, count in (("mocks", config.mocks), ("hybrid.null_mocks", config.hybrid.null_mocks)):
         if count < needed:

@@ -1,0 +1,186 @@
+"""Everything that a task measures. Each quantity is declared here, once, and the result file follows."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+
+from hybrid_mpi.common.quantities import Field, Quantity
+from hybrid_mpi.experiment.instruments import Instruments
+from hybrid_mpi.experiment.stages import Cleaned, Observed
+from hybrid_mpi.methods.paper.hybrid_options import CHAIN_DIAGNOSTICS
+
+ESTIMATORS = ("I", "II")
+SINGLE = "<f4"
+ELL, BAND, TEMPLATE = ("ell",), ("band",), ("template",)
+
+
+@dataclass(frozen=True)
+class Measurement:
+    field: Field
+    of: Callable[[Any], Any]  # takes a Cleaned if the field belongs to a method, else an Observed
+
+
+def _of_mock(
+    name: str, text: str, axes: tuple[str, ...], of: Callable[[Observed], Any], dtype: str = "<f8"
+) -> Measurement:
+    return Measurement(Field(name, text, axes, dtype), of)
+
+
+def _of_method(
+    name: str, text: str, axes: tuple[str, ...], of: Callable[[Cleaned], Any], dtype: str = "<f8"
+) -> Measurement:
+    return Measurement(Field(name, text, ("method", *axes), dtype), of)
+
+
+def _parameter(name: str, text: str, *, over_mean: bool, dtype: str = "<f8") -> Measurement:
+    return _of_method(
+        name, text, TEMPLATE, lambda c: c.by_template(name) / (c.unit if over_mean else 1), dtype
+    )
+
+
+def _bandpower(cleaned: Cleaned) -> Any:
+    return cleaned.instruments.bandpowers(cleaned.spectrum)
+
+
+def _reference_bandpower(observed: Observed) -> Any:
+    return observed.instruments.bandpowers(observed.reference)
+
+
+def _relative_error(cleaned: Cleaned) -> Any:
+    ell = cleaned.instruments.ell
+    return cleaned.spectrum[ell] / cleaned.observed.reference[ell] - 1
+
+
+PARAMETERS = (
+    _parameter("active", "1 where the method used the template, else 0", over_mean=False, dtype=SINGLE),
+    _parameter("zeta", "recovered ζ, in units of n̄", over_mean=True),
+    _parameter("epsilon", "recovered ε", over_mean=True),
+    _parameter("beta", "recovered β", over_mean=False),
+    _parameter("epsilon_error", "the method's error on ε", over_mean=True),
+    _parameter("beta_error", "the method's error on β", over_mean=False),
+)
+_ALWAYS = (
+    _of_method("rel_error", "signed ΔC_ℓ/C_ℓ of the pseudo-spectrum", ELL, _relative_error, SINGLE),
+    _of_method("bandpower", "decoupled C_ℓ of the cleaned map, less shot noise", BAND, _bandpower, SINGLE),
+    *PARAMETERS,
+    _of_method("flags", "bit flags of the method's result", (), lambda c: c.flags, "<u4"),
+    _of_mock("true_epsilon", "injected ε", TEMPLATE, lambda o: o.contamination.epsilon),
+    _of_mock("true_beta", "injected β", TEMPLATE, lambda o: o.contamination.beta),
+    _of_mock(
+        "reference_spectrum",
+        "pseudo-spectrum of the reference map, less shot noise",
+        ELL,
+        lambda o: o.reference[o.instruments.ell],
+        SINGLE,
+    ),
+    _of_mock(
+        "reference_bandpower",
+        "decoupled C_ℓ of the reference map, less shot noise",
+        BAND,
+        _reference_bandpower,
+        SINGLE,
+    ),
+    _of_mock(
+        "clipped_fraction",
+        "share of the area whose expected count was negative",
+        (),
+        lambda o: o.clipped_fraction,
+    ),
+)
+_WITH_REDSHIFT = (
+    _of_method(
+        "redshift/rel_error",
+        "signed ΔC_ℓ/C_ℓ of redshift fluctuations",
+        ("estimator", *ELL),
+        lambda c: c.redshift_errors,
+        SINGLE,
+    ),
+    _of_mock(
+        "redshift/reference_spectrum",
+        "pseudo-spectrum without systematics",
+        ("estimator", *ELL),
+        lambda o: o.redshifts[0],
+        SINGLE,
+    ),
+)
+_WITH_TRENDS = (
+    _of_method("trends/bandpower", "bandpower, in double precision", BAND, _bandpower),
+    _of_mock("trends/reference_bandpower", "reference_bandpower, likewise", BAND, _reference_bandpower),
+    _of_method("trends/mean", "mean of the cleaned map, over n̄", (), lambda c: c.mean),
+    _of_method(
+        "trends/profiles",
+        "density contrast in each bin of a template",
+        (*TEMPLATE, "trends/bin"),
+        lambda c: c.trends.profiles,
+    ),
+    _of_method(
+        "trends/correlations", "pixel correlation with a template", TEMPLATE, lambda c: c.trends.correlations
+    ),
+    _of_method("trends/projections", "δMᵀC⁻¹δ of the cleaned map", TEMPLATE, lambda c: c.trends.projections),
+    _of_mock(
+        "trends/observed_projections",
+        "δMᵀC⁻¹n of the contaminated map, over n̄",
+        TEMPLATE,
+        lambda o: o.instruments.meter and o.instruments.meter.regression.project(o.seen.density),
+    ),
+)
+
+
+def measurements(
+    instruments: Instruments, diagnostics: Mapping[str, Iterable[Quantity]]
+) -> list[Measurement]:
+    """`diagnostics` are those that each method declares."""
+    return [
+        *_ALWAYS,
+        *(_WITH_REDSHIFT if instruments.slices else ()),
+        *(_WITH_TRENDS if instruments.meter else ()),
+        # The first release put hybrid's at the root of every file, where programs look for them.
+        *_diagnostics("hybrid", CHAIN_DIAGNOSTICS, ""),
+        *(
+            measurement
+            for method, quantities in diagnostics.items()
+            if method != "hybrid"
+            for measurement in _diagnostics(method, quantities, diagnostics_folder(method))
+        ),
+    ]
+
+
+def axis_labels(instruments: Instruments) -> dict[str, Any]:
+    edges = instruments.bandpowers.edges
+    return {
+        "template": instruments.survey.names,
+        "ell": instruments.ell,
+        "band": (edges[:-1] + edges[1:] - 1) / 2,
+        **({"estimator": ESTIMATORS} if instruments.slices else {}),
+        **(instruments.meter.labels if instruments.meter else {}),
+    }
+
+
+def diagnostics_folder(method: str) -> str:
+    return f"diagnostics/{quote(method, safe='').replace('.', '%2E')}/"
+
+
+def _diagnostics(method: str, quantities: Iterable[Quantity], folder: str) -> Iterator[Measurement]:
+    for quantity in quantities:
+        axes = tuple(folder + axis if axis in quantity.lengths else axis for axis in quantity.axes)
+        lengths = {folder + axis: length for axis, length in quantity.lengths.items()}
+        field = Field(folder + quantity.name, quantity.description, axes, quantity.dtype, lengths, method)
+        yield Measurement(field, _reader(quantity, field.fill))
+
+
+def _reader(quantity: Quantity, fill: Any) -> Callable[[Cleaned], Any]:
+    def read(cleaned: Cleaned) -> Any:
+        if (given := cleaned.correction.diagnostics.get(quantity.name)) is None:
+            return fill
+        values = np.asarray(given, quantity.dtype)
+        offered = cleaned.observed.offered
+        for position in np.flatnonzero([axis == "template" for axis in quantity.axes]):
+            wider = np.full((len(offered), *np.moveaxis(values, position, 0).shape[1:]), fill)
+            wider[offered] = np.moveaxis(values, position, 0)
+            values = np.moveaxis(wider, 0, position)
+        return values
+
+    return read

@@ -1,0 +1,35 @@
+"""The figures of either report, for a notebook."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from hybrid_mpi.analysis import Results
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.report.cleaning.figures import summary_figures
+from hybrid_mpi.report.ensemble.panels import Panels
+from hybrid_mpi.report.style import figure_style
+
+
+def figures(
+    source: Results | Mapping[str, Any],
+    *,
+    scenarios: Sequence[str] | None = None,
+    methods: Sequence[str] | None = None,
+    skip_diverged: bool = False,
+) -> dict[str, Figure]:
+    """A report's figures by name, such as "errors-one-both", from `Results` or from the summary of `clean`.
+
+    They belong to no pyplot window: a notebook shows one that ends a cell, and `savefig` writes it.
+    """
+    with figure_style():
+        if isinstance(source, Results):
+            started = [name for name in scenarios or source.scenarios if source.counts(name).done]
+            panels = Panels(source, started, methods or source.methods, skip_diverged)
+            return {f"{panel.section}-{panel.subject}": panel.figure for panel in panels}
+        if not isinstance(source, Mapping) or "bandpowers" not in source:
+            raise InputError(
+                'figures takes Results, or the summary of one map, such as summary["shells"][NAME].'
+            )
+        return summary_figures(source)

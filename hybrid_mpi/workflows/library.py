@@ -1,0 +1,78 @@
+"""`run` and `clean` as functions. They raise rather than exit, and leave the process as they found it."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hybrid_mpi.analysis import Results
+from hybrid_mpi.common.console import Console
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.threads import thread_limit
+from hybrid_mpi.config.load import ConfigSource
+from hybrid_mpi.parallel.mpi import World
+from hybrid_mpi.parallel.stopping import StopRequest
+from hybrid_mpi.workflows.ensemble import Job
+from hybrid_mpi.workflows.run import run_ensemble
+
+
+def run(
+    config: ConfigSource,
+    output: str | os.PathLike[str],
+    *,
+    mocks: int | None = None,
+    comm: Any = None,
+    shard: tuple[int, int] = (0, 1),
+    time_limit: float | None = None,
+    threads: int | None = None,
+    single_writer: bool = False,
+    quiet: bool = False,
+) -> Results:
+    """Run, resume or extend the ensemble in the file `output`, as `hybrid-mpi run` does.
+
+    `config` is a path, a preset's name or a dict of the config's tables, in which a map may be a full-sky
+    RING array and a spectrum an array from ℓ = 0. Every rank of `comm` (default: the whole job) must call
+    this; rank 0's `config` counts. After `time_limit` seconds the results so far are returned. Bad input
+    raises InputError, and a failed task RunError, on every rank.
+    """
+    if len(shard) != 2 or not 0 <= shard[0] < shard[1]:
+        raise InputError(f"shard: {shard!r} is not (I, N) with I from 0 to N − 1, such as (0, 8).")
+    with _job(comm, threads, single_writer, quiet, time_limit) as job:
+        run_ensemble(job, config, Path(output), mocks=mocks, shard=shard)
+        return job.world.broadcast(job.world.on_root(lambda: Results(Path(output))))
+
+
+def clean(
+    config: ConfigSource,
+    output: str | os.PathLike[str],
+    *,
+    method: str | None = None,
+    mocks: int | None = None,
+    overwrite: bool = False,
+    comm: Any = None,
+    threads: int | None = None,
+    single_writer: bool = False,
+    quiet: bool = False,
+) -> dict[str, Any]:
+    """Clean the config's observed counts into the folder `output`, as `hybrid-mpi clean` does.
+
+    `config`, `comm` and the errors are as for `run`. Every rank gets what summary.json holds; read its
+    "warnings".
+    """
+    from hybrid_mpi.workflows.clean import clean_into  # brings in the slow file writers
+
+    with _job(comm, threads, single_writer, quiet) as job:
+        choices = {"method": method} if method else {}
+        return clean_into(job, config, Path(output), mocks=mocks, choices=choices, overwrite=overwrite)
+
+
+@contextmanager
+def _job(
+    comm: Any, threads: int | None, single_writer: bool, quiet: bool, time_limit: float | None = None
+) -> Iterator[Job]:
+    if threads is not None and threads < 1:
+        raise InputError(f"threads: must be 1 or more, not {threads}.")
+    stop = StopRequest(time_limit)
+    with World.joined(comm) as world, thread_limit(threads):
+        yield Job(world, Console(quiet=quiet), stop, single_writer)
