@@ -1,20 +1,29 @@
 """Finds out whether a mask counts partly observed pixels as whole ones."""
 
+from collections.abc import Iterable
+
 import ducc0
 import numpy as np
 
-from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.sky.footprint import Footprint
 
 DEPLETED_BELOW = 0.9
 SIGNIFICANCE = 5.0
 MIN_PIXELS = 30
+SAMPLE = 20_000  # pixels that are enough to fit the templates to
+KNOTS = (0.05, 0.25, 0.5, 0.75, 0.95)  # the quantiles of a template at which its response may bend
+SLOPE_PRIOR = 0.1  # σ of the slope of ln(density) against δM, and of its change at a knot
+REACH = 6.0  # in σ of a template: a response is taken to be flat beyond
 
 
-def depleted_edge(counts: Floats, footprint: Footprint) -> tuple[Booleans, float] | None:
+def depleted_edge(
+    counts: Floats, footprint: Footprint, templates: Iterable[Floats] = ()
+) -> tuple[Booleans, float] | None:
     """The pixels on the footprint's edge and their density over their inner neighbours', if clearly low.
 
-    Such a rim is a sharp feature that the regression would read as a template's doing.
+    Such a rim is a sharp feature that the regression would read as a template's doing. But masks are often
+    cut where a template gets bad, so it must still be low after what the `templates` do further in.
     """
     neighbours = ducc0.healpix.Healpix_Base(footprint.nside, "RING").neighbors(footprint.pixels)
 
@@ -24,10 +33,52 @@ def depleted_edge(counts: Floats, footprint: Footprint) -> tuple[Booleans, float
     edge = touching(footprint.expand(np.ones(footprint.size)) == 0)
     inner = ~edge & touching(footprint.expand(edge.astype(float)) == 1)
     density = counts / footprint.coverage
-    outside, inside = density[edge], density[inner]
-    if min(len(outside), len(inside)) < MIN_PIXELS:
+    if min(edge.sum(), inner.sum()) < MIN_PIXELS:
         return None
-    error = np.sqrt(outside.var() / len(outside) + inside.var() / len(inside))
-    if outside.mean() >= min(DEPLETED_BELOW * inside.mean(), inside.mean() - SIGNIFICANCE * error):
+
+    def clearly_low(expected: Floats) -> float | None:
+        (outside, error), (inside, inner_error) = (_level(density[x], expected[x]) for x in (edge, inner))
+        limit = min(DEPLETED_BELOW * inside, inside - SIGNIFICANCE * np.hypot(error, inner_error))
+        return outside / inside if outside < limit else None
+
+    if clearly_low(np.ones(footprint.size)) is None:
         return None
-    return edge, float(outside.mean() / inside.mean())
+    ratio = clearly_low(_response(density, footprint.coverage, templates, ~edge))
+    return None if ratio is None else (edge, ratio)
+
+
+def _level(density: Floats, expected: Floats) -> tuple[float, float]:
+    """The mean of `density` over that of `expected`, and its error."""
+    level = density.sum() / expected.sum()
+    return float(level), float(np.linalg.norm(density - level * expected) / expected.sum())
+
+
+def _response(density: Floats, coverage: Floats, templates: Iterable[Floats], known: Booleans) -> Floats:
+    """Each pixel's relative density by a product of one curve a template, fitted to the `known` pixels."""
+    # Imported here because it is slow to load, and most edges are whole.
+    from sklearn.linear_model import PoissonRegressor
+
+    sample = np.flatnonzero(known)
+    if len(sample) > SAMPLE:
+        sample = np.random.default_rng(0).choice(sample, SAMPLE, replace=False)
+    varying = [values for values in templates if np.ptp(values[sample])]
+    observed = density[sample].clip(min=0)
+    if not varying or not np.ptp(observed):
+        return np.ones_like(density)
+    observed /= observed.mean()
+
+    def terms(values: Floats, where: Integers | slice) -> Floats:
+        """A line, and a ramp outwards from each knot."""
+        core = values[sample].clip(*np.quantile(values[sample], [0.01, 0.99]))
+        unit = (values - core.mean()) / (core.std() or values[sample].std())
+        knots, chosen = np.quantile(unit[sample], KNOTS), unit[where].clip(-REACH, REACH)
+        ramps = [
+            (chosen - x if q >= 0.5 else x - chosen).clip(min=0) for q, x in zip(KNOTS, knots, strict=True)
+        ]
+        return np.array([chosen, *ramps])
+
+    penalty = observed.var() / len(sample) / SLOPE_PRIOR**2
+    model = PoissonRegressor(alpha=penalty, solver="newton-cholesky", tol=1e-6)
+    model.fit(np.vstack([terms(values, sample) for values in varying]).T, observed, coverage[sample])
+    slopes = model.coef_.reshape(len(varying), -1)
+    return np.exp(sum(own @ terms(values, slice(None)) for own, values in zip(slopes, varying, strict=True)))

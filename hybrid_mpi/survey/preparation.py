@@ -123,13 +123,15 @@ def _outliers(raw: RawSurvey, setting: float | None) -> Booleans:
 
 def _depleted_edge(raw: RawSurvey, action: str) -> Booleans:
     nothing = np.zeros(raw.footprint.size, bool)
-    if raw.counts is None or (found := depleted_edge(raw.counts, raw.footprint)) is None:
+    found = None if raw.counts is None else depleted_edge(raw.counts, raw.footprint, raw.templates.values())
+    if found is None:
         return nothing
     edge, ratio = found
     share = raw.footprint.mean(1.0 * edge)
     raw.account.warnings.append(
         f"The {edge.sum()} pixels on the footprint's edge ({share:.2%} of the area) have "
-        f"{ratio:.2f} of their neighbours' density: sky.mask seems to count partly observed pixels as whole. "
+        f"{ratio:.2f} of their neighbours' density, after allowing for the templates: sky.mask seems to "
+        "count partly observed pixels as whole. "
         + (
             'They are masked; a mask with fractional coverage, or sky.depleted_edge = "keep", keeps them.'
             if action == "mask"
@@ -178,7 +180,11 @@ def _measure_spectrum(raw: RawSurvey, templates: Floats, n_sigma: float) -> Floa
     assert raw.counts is not None
     mean = raw.footprint.per_whole_pixel(raw.counts)
     observation = Observation.from_counts(raw.counts, raw.footprint, mean, raw.count_variance)
-    raw.account.notes.append(
-        "The mocks' spectrum is measured from sky.counts: cleaned, smoothed, less shot noise."
-    )
-    return measure_spectrum(observation, templates, PseudoSpectra(Transforms(raw.footprint)), n_sigma)
+    measured = measure_spectrum(observation, templates, PseudoSpectra(Transforms(raw.footprint)), n_sigma)
+    if measured.detection.detected.any():
+        raw.account.notes.append(
+            "The mocks' spectrum is measured from sky.counts: cleaned, smoothed, less shot noise."
+        )
+    raw.account.notes += measured.notes
+    raw.account.warnings += measured.warnings
+    return measured.cl

@@ -94,6 +94,22 @@ def test_a_depleted_edge_is_reported(action, lost):
     assert f"The {RIM.sum()} pixels on the footprint's edge" in account.warnings[0]
 
 
+def test_an_edge_that_a_template_explains_is_kept():
+    dust = SURVEY.unit["zpt"] + 1.5 * RIM
+    observed = counts(factor=np.exp(-0.3 * dust))
+    assert prepared(observed, {"dust": dust}, outlier_sigma=False).footprint.size == FOOTPRINT.size
+    assert prepared(observed, outlier_sigma=False).footprint.size == FOOTPRINT.size - RIM.sum()
+
+
+@pytest.mark.parametrize(
+    ("mean", "measure", "warned"), [(0.03, True, True), (0.03, False, False), (5, True, False)]
+)
+def test_a_map_without_visible_clustering_asks_for_a_spectrum(mean, measure, warned):
+    account = Account()
+    prepared(counts(mean=mean), measure=measure, account=account)
+    assert any("Give sky.spectrum" in text for text in account.warnings) == warned
+
+
 def test_weighted_counts_give_mocks_of_the_same_shot_noise():
     observed = counts()
     assert prepared(3 * observed, variance=9 * observed).mean_count == pytest.approx(observed.mean())
