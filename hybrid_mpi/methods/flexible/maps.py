@@ -1,0 +1,43 @@
+"""From a fit to the two maps of a correction, and to others that the data allow as well."""
+
+import numpy as np
+
+from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.methods.base import Context
+from hybrid_mpi.methods.flexible import forms
+from hybrid_mpi.methods.flexible.residuals import split_maps
+from hybrid_mpi.methods.flexible.solver import Fit, bounded
+from hybrid_mpi.sky.observation import Observation
+
+PLAIN = 0.1  # a response whose other terms have this share of the lines' rms is no longer the paper's
+
+
+class Maps:
+    """`best` is (multiplicative, additive); `mean` is the corrected map's, the unit of the fit's ε.
+
+    No map tells the divisor's mean. In the paper's model n̄ is the density where every δM is 0, so that mean
+    is the product's. For any other response it is 1. The fit's belief in that model weighs the two.
+    """
+
+    def __init__(self, context: Context, observation: Observation, fit: Fit) -> None:
+        self._footprint, self._density = context.footprint, observation.density
+        self._design, self._posterior = design, posterior = fit.design, fit.posterior
+        size = len(context.templates)
+        beta = posterior.mean[0, :size] - posterior.mean[1, :size]
+        others = (posterior.mean[0, size:].astype(np.float32) @ design.columns[size:]).std()
+        plain = np.exp(-((others / max(PLAIN * fit.logarithms[0].std(), 1e-9)) ** 2))
+        product = self._footprint.mean(np.exp(forms.log_product(beta, context.templates).clip(max=10)))
+        self._scale = float(np.clip(product, 0.5, 2) ** (plain * posterior.forms[forms.PRODUCT]))
+        self.best = self._maps(fit.logarithms)
+        self.mean = self._footprint.mean(self._density / self.best[0])
+
+    def redraw(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        posterior = self._posterior
+        draw = rng.integers(len(posterior.draws))
+        form = np.eye(len(posterior.forms))[posterior.drawn_forms[draw]]
+        return self._maps(bounded(self._design.logarithms(posterior.draws[draw], form), self._footprint))
+
+    def _maps(self, logarithms: Floats) -> tuple[Floats, Floats]:
+        product, additive = split_maps(logarithms, self._footprint)
+        product *= self._scale
+        return product, additive * self._footprint.mean(self._density / product)

@@ -1,0 +1,109 @@
+"""Tests a map for contamination, and if it has any, fits its shape."""
+
+import numpy as np
+from pydantic import Field
+
+from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Quantity
+from hybrid_mpi.common.settings import Frozen
+from hybrid_mpi.methods.base import Context, Correction, Method
+from hybrid_mpi.methods.flexible.alarm import Alarm
+from hybrid_mpi.methods.flexible.maps import Maps
+from hybrid_mpi.methods.flexible.reading import linear_part, responses, split_significance
+from hybrid_mpi.methods.flexible.residuals import Gauge, Residuals
+from hybrid_mpi.methods.flexible.solver import LIMITS, WORSE, Solver
+from hybrid_mpi.methods.flexible.terms import Library
+from hybrid_mpi.sky.observation import Observation
+
+SPLIT_SIGMA = 3.0
+FORMAL_MOCKS = 2  # what the formal variances are worth, beside the mocks
+
+
+class FlexibleOptions(Frozen):
+    false_alarm: float = Field(0.03, gt=0, le=1)
+    sweeps: int = Field(150, ge=50, le=10_000)
+
+
+class Flexible(Method):
+    Options = FlexibleOptions
+    options: FlexibleOptions
+    stored_diagnostics = (
+        Quantity("split_sigma", "by how many σ the map tells additive from multiplicative"),
+        Quantity("variance_excess", "the corrected map's variance over that of the mocks"),
+        Quantity("rounds", "how often the map was corrected and measured again"),
+        Quantity("terms", "how many terms act, on average over the models"),
+    )
+
+    def __init__(self, context: Context, options: FlexibleOptions) -> None:
+        super().__init__(context, options)
+        self._gauge = Gauge(context)
+        self._library = Library(context, self._gauge.whitener)
+        self._alarm = Alarm(self._library, self._gauge.whitener)
+        self._solver = Solver(context.footprint, self._gauge, self._library)
+
+    def null_statistic(self, observation: Observation) -> Floats:
+        residuals = self._uncorrected(observation)
+        return np.ones(len(self._gauge.variances)) if residuals is None else residuals.variances
+
+    def calibrate(self, statistics: Floats) -> None:
+        """One factor on the variance of each scale."""
+        self._gauge.variances = (statistics.sum(axis=0) + FORMAL_MOCKS) / (len(statistics) + FORMAL_MOCKS)
+
+    def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
+        raw = self._uncorrected(observation)
+        if raw is None or self._alarm.chance(raw) > self.options.false_alarm:
+            return self._unchanged()
+        fit = self._solver.solve(observation, raw, self.options.sweeps, rng)
+        excess = self._gauge(observation, fit.logarithms).excess
+        if not excess < WORSE * raw.excess:
+            return self._unchanged(Flag.NOT_CONVERGED)
+
+        context = self.context
+        maps = Maps(context, observation, fit)
+        part = linear_part(fit, len(context.templates))
+        split = split_significance(fit)
+        raised = {
+            Flag.NOT_CONVERGED: not fit.settled,
+            Flag.AT_FLOOR: bool((fit.logarithms == LIMITS[:, :1]).any()),
+            Flag.SPLIT_UNKNOWN: split < SPLIT_SIGMA,
+        }
+        return Correction(
+            *maps.best,
+            active=part.active,
+            zeta=context.regression.fit(context.regression.project(observation.density), part.active),
+            epsilon=maps.mean * part.epsilon,
+            beta=part.beta,
+            epsilon_error=maps.mean * part.epsilon_error,
+            beta_error=part.beta_error,
+            flags=Flag(sum(flag for flag, holds in raised.items() if holds)),
+            diagnostics={
+                "split_sigma": split,
+                "variance_excess": excess,
+                "rounds": fit.rounds,
+                "terms": float(fit.posterior.acting.sum()),
+            },
+            responses=responses(fit, self._library),
+            redraw=maps.redraw,
+        )
+
+    def _uncorrected(self, observation: Observation) -> Residuals | None:
+        """None for a map that is empty or flat."""
+        footprint = self.context.footprint
+        if footprint.mean(observation.density) <= 0 or np.ptp(observation.density) == 0:
+            return None
+        return self._gauge(observation, np.zeros((2, footprint.size)))
+
+    def _unchanged(self, flags: Flag = Flag.NONE) -> Correction:
+        size, pixels = self.context.templates.shape
+        return Correction(
+            multiplicative=np.ones(pixels),
+            additive=np.zeros(pixels),
+            active=np.zeros(size, bool),
+            zeta=np.zeros(size),
+            epsilon=np.zeros(size),
+            beta=np.zeros(size),
+            epsilon_error=np.full(size, np.nan),
+            beta_error=np.full(size, np.nan),
+            flags=flags,
+        )

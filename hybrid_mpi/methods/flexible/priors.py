@@ -1,0 +1,54 @@
+"""What is believed of the terms before the map is seen."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from hybrid_mpi.common.arrays import Floats, Integers
+
+
+class Family(IntEnum):
+    """Terms of one family share a chance of acting and a typical size. The map tells both."""
+
+    LINE = 0
+    BEND = 1  # of a template that acts
+    STRAY_BEND = 2  # of another
+    PAIR = 3  # the product of two templates that act
+    STRAY_PAIR = 4  # of which one does
+    HIGHER = 5  # products of three, or with a bend
+    SCALE = 6  # a template's slope on large scales, against that on small ones
+    LINK = 7  # a bend of the lines' sum
+    SHARED_SCALE = 8  # the same change of slope with scale for all templates
+
+
+# About how many terms of each family are expected to act. Small numbers ask for strong evidence of the first.
+EXPECTED = np.array([1.0, 0.3, 0.05, 0.3, 0.1, 0.1, 0.05, 0.4, 0.1])
+# A family's typical size is lognormal: the lines' about this, the others' about this share of the effect.
+LINE_SIZE, OTHER_SIZE, SIZE_WIDTH = 0.05, 0.15, 1.2
+SMALLEST_EFFECT = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """For each column: its family, and its odds and size beside its kin. For each family: the rest."""
+
+    families: Integers
+    odds: Floats
+    sizes: Floats
+    idle: Floats  # the family's members, and some more that never act
+    typical: Floats
+
+    @classmethod
+    def of(
+        cls, families: Sequence[Family], orders: Sequence[int], members: Mapping[Family, float], effect: float
+    ) -> "Prior":
+        """`orders` is 1 for the smoothest shapes, and `effect` is the rms of the correction so far."""
+        order = np.maximum(orders, 1.0)
+        kin = np.array(families, np.int64)
+        counts = np.maximum([members[family] for family in Family], np.bincount(kin, minlength=len(Family)))
+        typical = np.full(len(Family), OTHER_SIZE * max(effect, SMALLEST_EFFECT))
+        typical[Family.LINE] = LINE_SIZE
+        typical[[Family.SCALE, Family.SHARED_SCALE]] *= 2
+        return cls(kin, 1 / order, order**-0.75, 1 + 1.1 * counts, typical)

@@ -1,0 +1,94 @@
+"""What a fit says to a reader: its linear part, how well the split is known, and its curves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.methods.base import Responses
+from hybrid_mpi.methods.flexible import forms
+from hybrid_mpi.methods.flexible.design import INDEX
+from hybrid_mpi.methods.flexible.solver import LIMITS, Fit, acting_templates
+from hybrid_mpi.methods.flexible.terms import Library
+
+POINTS = 21
+SHOWN = 0.005  # curves leave out this share of the pixels at either end
+
+
+@dataclass(frozen=True, eq=False)
+class LinearPart:
+    """Zero, with errors of NaN, for the templates that are not `active`."""
+
+    active: Booleans
+    epsilon: Floats
+    beta: Floats
+    epsilon_error: Floats
+    beta_error: Floats
+
+
+def linear_part(fit: Fit, size: int) -> LinearPart:
+    posterior = fit.posterior
+    chances = acting_templates(fit.design.terms, posterior.acting, size)
+    # Near copies of one template share its probability, so that none of them need reach a half.
+    active = chances > 0.5
+    for index in np.argsort(-chances)[active.sum() :]:
+        if fit.likelihood.distance(_lines(posterior.mean, ~active)) < 4 + 0.1 * size:
+            break
+        active[index] = True
+    total, added = posterior.mean[:, :size] * active
+    draws = posterior.draws[:, :, :size]
+    errors = np.where(active, [draws[:, 1].std(axis=0), (draws[:, 0] - draws[:, 1]).std(axis=0)], np.nan)
+    return LinearPart(active, added, total - added, *errors)
+
+
+def _lines(amplitudes: Floats, chosen: Booleans) -> Floats:
+    return amplitudes * np.append(chosen, np.zeros(amplitudes.shape[1] - len(chosen)))
+
+
+def split_significance(fit: Fit) -> float:
+    """By how many σ the data alone would tell an additive effect of this size from a multiplicative one."""
+    mixing, grams = fit.likelihood.mixing, fit.likelihood.grams
+    squares = []
+    # The total is the size of the effect, unless its two parts cancel.
+    for effect in fit.posterior.mean:
+        (total, cross), (_, split) = mixing.T * (grams @ effect @ effect) @ mixing
+        squares.append(split - cross**2 / max(total, 1e-300))
+    return float(np.sqrt(max(*squares, 0)))
+
+
+def responses(fit: Fit, library: Library) -> Responses:
+    design, posterior = fit.design, fit.posterior
+    size = len(library.templates)
+    sample = library.templates[:, :: 1 + library.templates.shape[1] // 20_000]
+    ends = np.quantile(sample, [SHOWN, 1 - SHOWN], axis=1)
+    ends = np.where(ends[0] < ends[1], ends, [library.templates.min(axis=1), library.templates.max(axis=1)])
+    at = np.linspace(ends[0], ends[1], POINTS, axis=1)
+
+    # (draw, template, point), with δM = 0 as a last point.
+    points = np.column_stack([at, np.zeros(size)])
+    total, added = (posterior.draws[:, part, :size, None] * points for part in (0, 1))
+    factors = forms.log_factor(added) + forms.log_factor(total - added)
+    curves = np.where(posterior.drawn_forms[:, None, None] == forms.EXPONENTIAL, total, factors)
+    if design.link is not None:
+        for column, curve in zip(design.of_index(1), design.link.curves(total), strict=True):
+            curves += posterior.draws[:, 0, column, None, None] * curve
+    squares: dict[tuple[int, int], Floats] = {}
+    scale_dependent: set[int] = set()
+    for column, term in enumerate(design.terms):
+        (index, shape), likely = term[0], posterior.acting[column] > 0.5
+        if len(term) > 1 and likely:
+            effect = posterior.mean[0, column] * design.columns[column]
+            for pair in [(a, b) for a, _ in term for b, _ in term if a < b]:
+                squares[pair] = squares.get(pair, 0.0) + effect
+        elif shape < 0 and likely:
+            lines = np.flatnonzero(posterior.acting[: library.shaped] > 0.5)
+            scale_dependent |= set(map(int, lines)) if index == INDEX else {index}
+        elif len(term) == 1 and shape > 0 and index != INDEX:
+            bends = library.bends[index]
+            curve = np.interp(points[index], bends.grid, bends.curves[shape - 1])
+            curves[:, index] += np.outer(posterior.draws[:, 0, column], curve)
+    change = np.expm1((curves[..., :-1] - curves[..., -1:]).clip(*LIMITS[0]))
+    interactions = {pair: float(effect.std()) for pair, effect in sorted(squares.items())}
+    return Responses(
+        at, change.mean(axis=0), change.std(axis=0), interactions, tuple(sorted(scale_dependent))
+    )

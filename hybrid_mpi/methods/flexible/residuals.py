@@ -1,0 +1,155 @@
+"""What is left in a map under a trial correction: in its level, and in its small-scale contrast."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.methods.adaptive.neighbours import Neighbours, patch_labels
+from hybrid_mpi.methods.adaptive.softlog import SoftLog, Transformed
+from hybrid_mpi.methods.base import Context
+from hybrid_mpi.methods.flexible.whitening import Whitener
+from hybrid_mpi.sky.footprint import Footprint
+from hybrid_mpi.sky.lognormal import gaussian_spectrum
+from hybrid_mpi.sky.observation import Observation
+
+NUDGE = 1e-3
+STRONGEST = 1.7  # the response of a Gaussian field's contrast, over its scatter, is √2
+SPARSEST = 0.995
+NOISE_DOUBT = 0.05  # how far the shot noise may be from Poisson's
+CHANCE_EXCESS = 2.0  # a scale's variance is taken to be the mocks', unless it is so many σ above
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """A change d in the (total, additive) logarithms is seen as `gain` × `mixing` @ d.
+
+    Row 0 of that is in `level`, whitened once multiplied by `trust`; row 1 in `contrast`, which is white once
+    multiplied by `contrast_root`, and blind to the maps `nuisances`.
+    """
+
+    level: list[Floats]
+    level_roots: Floats  # 1/σ of each scale's numbers
+    trust: Floats
+    contrast: Floats
+    contrast_root: Floats
+    nuisances: Floats
+    gain: Floats
+    shares: Floats  # each pixel's in the mean density
+    mixing: Floats
+    variances: Floats  # of each scale's numbers, before any calibration
+    excess: float  # the map's variance over that of the mocks
+
+
+class Gauge:
+    """Measures `Residuals`. `variances` is what each scale's numbers have on uncontaminated mocks."""
+
+    def __init__(self, context: Context) -> None:
+        footprint = self._footprint = context.footprint
+        spectrum = gaussian_spectrum(context.spectrum, footprint.nside)[0]
+        self._noise = (1 / context.mean_count if context.mean_count else 0) / footprint.coverage
+        self.whitener = Whitener(footprint, spectrum, self._noise)
+        self.variances = np.ones(len(self.whitener.sizes))
+        self._near = Neighbours(footprint, spectrum, self._noise)
+        self._patches = patch_labels(footprint)
+
+    def __call__(self, observation: Observation, logarithms: Floats) -> Residuals:
+        footprint, near = self._footprint, self._near
+        product, additive = split_maps(logarithms, footprint)
+        product *= footprint.mean(observation.density / product)
+        counts, gain = observation.divided_by(product), 1 + additive
+        galaxy = self._galaxy(observation) / (footprint.coverage * product)
+        softlog = SoftLog.fitted(counts.density - additive, float(np.quantile(galaxy, SPARSEST)))
+        # The map as it is, then lowered a little by subtraction, and by division.
+        maps = [
+            softlog(counts, additive),
+            softlog(counts, additive + NUDGE),
+            softlog(counts.divided_by(1 + NUDGE), additive / (1 + NUDGE)),
+        ]
+        # Where few galaxies are left, or contaminants add their noise, a pixel counts for less.
+        noise = self._noise if observation.noise is None else galaxy * gain
+        trust = (1 + (noise - self._noise) * near.precision).clip(min=0.5) ** -0.5
+
+        levels = np.array([footprint.mean(each.level) for each in maps])
+        subtracted, divided = (levels[0] - levels[1:]) / NUDGE
+        divided = max(divided, 0.1 * subtracted)
+        centred = maps[0].level - maps[0].level @ trust**2 / (trust @ trust)
+        level = list(self.whitener(trust * centred / divided))
+        sizes = self.whitener.sizes
+        variances = np.array([part @ part for part in level]) / sizes
+        ratios = variances / self.variances
+        excess = float(ratios @ sizes / sizes.sum())
+        inflation = np.maximum(
+            ratios / (1 + CHANCE_EXCESS * np.sqrt(2 / sizes)), max(min(excess, ratios[0]), 1)
+        )
+        roots = (self.variances * inflation) ** -0.5
+
+        contrast, root, nuisances, coupling = self._contrast(maps, trust)
+        mixing = np.array([[1, subtracted / divided - 1], coupling])
+        level = [part * each for part, each in zip(level, roots, strict=True)]
+        return Residuals(
+            level,
+            roots,
+            trust,
+            contrast,
+            root,
+            nuisances,
+            gain,
+            gain * footprint.weights,
+            mixing,
+            variances,
+            excess,
+        )
+
+    def _contrast(self, maps: list[Transformed], trust: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """`adaptive`'s statistic, pixel by pixel: whether a pixel is rougher than its density makes it."""
+        near, centre = self._near, self._footprint.centre
+        root = near.signal * trust**2 * np.sqrt(self._footprint.coverage)
+        noises = [near.precision * each.shared_noise * root / near.signal for each in maps]
+        rough = [
+            centre(each.slope) * near.surprise(centre(each.level)) * root / near.signal - noise
+            for each, noise in zip(maps, noises, strict=True)
+        ]
+        # Edges, coverage and the shapes of pixels move the mean contrast along these maps.
+        geometry = np.array([near.signal, np.ones_like(root), near.precision]) * root / near.signal
+        geometry /= np.linalg.norm(geometry, axis=1)[:, None]
+        squares, axes = np.linalg.eigh(geometry @ geometry.T)
+        nuisances = (axes / np.sqrt(squares.clip(min=1e-10))).T[squares > 1e-10] @ geometry
+
+        def blind(values: Floats) -> Floats:
+            return values - nuisances @ values @ nuisances
+
+        # Dense regions are also rough. With this share of the slope off, a division changes no contrast.
+        means = np.array([[root @ r, root**2 @ m.slope] for r, m in zip(rough, maps, strict=True)])
+        subtracted, divided = (means[0] - means[1:]) / (NUDGE * (root @ root))
+        share = divided[0] / divided[1]
+        contrast = blind(rough[0] - share * root * maps[0].slope)
+        weighted = root * contrast
+        scatter = max(np.sum(np.bincount(self._patches, weighted) ** 2), weighted @ weighted, 1e-300)
+        sigma = np.sqrt(scatter / (root @ root))
+        response = max((subtracted[0] - share * subtracted[1]) / sigma, 0)
+        # A contrast above the galaxies' own is that of contamination, and says little of the split.
+        pollution = max(response / STRONGEST, 1) ** 2
+        sigma, response = sigma * pollution, response / pollution
+
+        # Counts that are not quite Poisson's would pass for a contrast that follows the shot noise.
+        expected = blind(root / near.signal * near.precision * self._noise * (trust**-2 - 1))
+        strength = self._footprint.mean(noises[0] * near.signal / root) * NOISE_DOUBT / sigma
+        doubt = expected * strength / max(self._footprint.mean(near.precision * self._noise) ** 2, 1e-300)
+        nuisances = np.vstack([nuisances, doubt / np.sqrt(1 + doubt @ doubt)])
+        return contrast / sigma, root, nuisances, np.array([0, response])
+
+    def _galaxy(self, observation: Observation) -> Floats | float:
+        """What one galaxy adds to the density of a whole pixel, patch by patch."""
+        if observation.noise is None:
+            return 0.0
+        coverage = self._footprint.coverage
+        noise = np.bincount(self._patches, observation.noise * coverage**2)
+        density = np.bincount(self._patches, observation.density * coverage).clip(min=0)
+        return ((noise + 0.1 * noise.mean()) / (density + 0.1 * density.mean()))[self._patches]
+
+
+def split_maps(logarithms: Floats, footprint: Footprint) -> tuple[Floats, Floats]:
+    """The multiplicative map, of mean 1, and the additive one, of mean 0."""
+    product, gain = np.exp(logarithms[0] - logarithms[1]), np.exp(logarithms[1])
+    return product / footprint.mean(product), gain / footprint.mean(gain) - 1

@@ -1,0 +1,140 @@
+"""Corrects a map, looks at what is left, offers the terms that might explain it, and fits again."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.methods.flexible.averaging import Chain, Likelihood, Posterior, average
+from hybrid_mpi.methods.flexible.design import INDEX, Design, first_design, next_design
+from hybrid_mpi.methods.flexible.evidence import level_pull, likelihood_of
+from hybrid_mpi.methods.flexible.priors import Family, Prior
+from hybrid_mpi.methods.flexible.residuals import Gauge, Residuals
+from hybrid_mpi.methods.flexible.sweep import IDLE
+from hybrid_mpi.methods.flexible.terms import Library, Term
+from hybrid_mpi.sky.footprint import Footprint
+from hybrid_mpi.sky.observation import Observation
+
+MAX_ROUNDS = 14
+GROWING_ROUNDS = 9  # later rounds try no new terms
+QUICK_SWEEPS = 20
+NEW_TERMS = 24
+MOST_TERMS = 160  # beside the lines
+PROMISING = 2.0  # σ
+RETAINED = 0.1  # the probability with which a term stays on offer
+SETTLED = 6.0  # the χ² of a step after which the map need not be measured again
+DOMINANT = 1.3  # while a map has so much more variance than it will have, its contrast says nothing
+WORSE = 1.15  # a step that raises the variance by this factor is shortened
+LIMITS = np.log([[0.02, 50], [0.05, 5]])  # of the (total, additive) factors
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    design: Design
+    likelihood: Likelihood
+    posterior: Posterior
+    logarithms: Floats  # (total, additive)
+    excess: float
+    rounds: int
+    settled: bool
+
+
+def bounded(logarithms: Floats, footprint: Footprint) -> Floats:
+    return footprint.centre(logarithms).clip(LIMITS[:, :1], LIMITS[:, 1:])
+
+
+def acting_templates(terms: list[Term], chances: Floats, size: int) -> Floats:
+    """For each template, the probability of its likeliest term."""
+    found = np.zeros(size)
+    for term, chance in zip(terms, chances, strict=True):
+        for index, _ in term:
+            if index != INDEX:
+                found[index] = max(found[index], chance)
+    return found
+
+
+class Solver:
+    def __init__(self, footprint: Footprint, gauge: Gauge, library: Library) -> None:
+        self._footprint, self._gauge, self._library = footprint, gauge, library
+
+    def solve(
+        self, observation: Observation, residuals: Residuals, sweeps: int, rng: np.random.Generator
+    ) -> Fit:
+        """`residuals` are those of the uncorrected map."""
+        footprint, library, whitener = self._footprint, self._library, self._gauge.whitener
+        size = len(library.templates)
+        logarithms: Floats = np.zeros((2, footprint.size))
+        acting = np.zeros(size, bool)
+        design = first_design(library, [])
+        chain = Chain(np.full(size, IDLE))
+        with_contrast = False
+        for rounds in range(1, MAX_ROUNDS + 1):
+            likelihood = likelihood_of(design, logarithms, residuals, whitener, with_contrast)
+            if not with_contrast:
+                likelihood = replace(likelihood, mixing=np.eye(2))
+            prior = self._prior(design, acting, float(logarithms[0].std()))
+            posterior = average(likelihood, prior, chain, QUICK_SWEEPS, rng)
+            amplitudes = posterior.mean * [[1], [with_contrast]]
+            step = bounded(design.logarithms(amplitudes, posterior.forms), footprint) - logarithms
+            distance = self._distance(step, residuals)
+            was_acting, acting = acting, acting_templates(design.terms, posterior.acting, size) > 0.5
+            used = posterior.acting.sum()
+            settled = with_contrast and distance < SETTLED + 0.3 * used
+            if settled or rounds == MAX_ROUNDS:
+                break
+
+            before = residuals
+            for length in (1, 0.5, 0.2):
+                residuals = self._gauge(observation, logarithms + length * step)
+                if residuals.excess < WORSE * before.excess:
+                    break
+            logarithms = logarithms + length * step
+            with_contrast |= before.excess < DOMINANT * residuals.excess
+            extras = self._extras(design, posterior, residuals, acting, was_acting, rounds)
+            kinds = dict(zip(design.terms, chain.kinds, strict=True))
+            design = next_design(library, design, amplitudes, posterior.forms, extras, footprint.weights)
+            chain.kinds = np.array([kinds.get(term, IDLE) for term in design.terms])
+
+        posterior = average(likelihood, prior, chain, sweeps, rng)
+        logarithms = bounded(design.logarithms(posterior.mean, posterior.forms), footprint)
+        return Fit(design, likelihood, posterior, logarithms, residuals.excess, rounds, settled)
+
+    def _distance(self, step: Floats, residuals: Residuals) -> float:
+        """The χ² of a step."""
+        level, contrast = residuals.mixing @ (step - (step @ residuals.shares)[:, None]) * residuals.gain
+        parts = self._gauge.whitener(level * residuals.trust)
+        total = sum(root**2 * (part @ part) for part, root in zip(parts, residuals.level_roots, strict=True))
+        return float(total + np.sum((contrast * residuals.contrast_root) ** 2))
+
+    def _extras(
+        self,
+        design: Design,
+        posterior: Posterior,
+        residuals: Residuals,
+        acting: Booleans,
+        was_acting: Booleans,
+        rounds: int,
+    ) -> list[Term]:
+        """The terms to offer next, beside the lines."""
+        library, size = self._library, len(acting)
+        order = np.lexsort((-np.abs(posterior.mean[0]), -posterior.acting.round(1)))
+        ranked = [(design.terms[k], posterior.acting[k], k >= size) for k in order]
+        ranked = [entry for entry in ranked if entry[0][0][0] != INDEX]
+        extras = dict.fromkeys(term for term, chance, extra in ranked if extra and chance > RETAINED)
+        if rounds < GROWING_ROUNDS:
+            used = [term for term, chance, _ in ranked if chance > 0.5]
+            found = library.candidates(level_pull(residuals, self._gauge.whitener), used, acting)
+            fresh = [t for t, s in zip(found.terms, found.sigmas, strict=True) if s > PROMISING]
+            extras |= dict.fromkeys([term for term in fresh if term not in extras][:NEW_TERMS])
+            expected = set(library.expected(acting))
+            extras |= dict.fromkeys([t for t in found.terms if t in expected and t not in extras][:NEW_TERMS])
+        return list(extras)[:MOST_TERMS]
+
+    def _prior(self, design: Design, acting: Booleans, effect: float) -> Prior:
+        of_index = {True: Family.LINK, False: Family.SHARED_SCALE}
+        families = [
+            of_index[term[0][1] > 0] if term[0][0] == INDEX else self._library.family(term, acting)
+            for term in design.terms
+        ]
+        orders = [max(shape for _, shape in term) for term in design.terms]
+        return Prior.of(families, orders, self._library.family_sizes(acting), effect)

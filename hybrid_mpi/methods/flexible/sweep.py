@@ -1,0 +1,143 @@
+"""One Gibbs sweep over how each column acts, with all amplitudes integrated out.
+
+An acting column has one amplitude, or two if it is free. Each amplitude moves the level and the contrast in a
+fixed proportion, its `loading`. Only the acting amplitudes are kept, so idle columns cost little.
+"""
+
+import numba
+import numpy as np
+
+from hybrid_mpi.common.arrays import Floats, Integers
+
+KINDS = 5
+IDLE, SHARED, MULTIPLICATIVE, ADDITIVE, FREE = range(KINDS)
+# The Dirichlet prior on the acting kinds. Its small weights let the terms of a map act alike.
+KIND_WEIGHTS = np.array([0, 1.0, 0.15, 0.1, 0.25])
+ALL_WEIGHTS = KIND_WEIGHTS.sum()
+
+_compiled = numba.njit(error_model="numpy", fastmath={"reassoc", "contract"})
+
+
+@_compiled
+def _condition(
+    grams: Floats, pulls: Floats, k: int, atoms: Floats, covariance: Floats, count: int, work: Floats
+) -> tuple[float, float, float, float, float]:
+    """What the level and the contrast still say of column k: a precision (a, b; b, c) and a pull (p, q)."""
+    p, q = pulls[0, k], pulls[1, k]
+    for i in range(count):
+        column = int(atoms[0, i])
+        work[0, i], work[1, i] = grams[0, k, column] * atoms[1, i], grams[1, k, column] * atoms[2, i]
+        p -= work[0, i] * atoms[3, i]
+        q -= work[1, i] * atoms[3, i]
+    a, b, c = grams[0, k, k], 0.0, grams[1, k, k]
+    for i in range(count):
+        first = second = 0.0
+        for j in range(count):
+            first += covariance[i, j] * work[0, j]
+            second += covariance[i, j] * work[1, j]
+        work[2, i], work[3, i] = first, second
+        a -= work[0, i] * first
+        b -= work[0, i] * second
+        c -= work[1, i] * second
+    return max(a, 0.0), b, max(c, 0.0), p, q
+
+
+@_compiled
+def _remove(atoms: Floats, covariance: Floats, count: int, gone: int, work: Floats) -> None:
+    last = count - 1
+    for i in range(count):
+        work[0, i] = covariance[gone, i]
+    mean = atoms[3, gone]
+    for i in range(count):
+        share = work[0, i] / work[0, gone]
+        atoms[3, i] -= share * mean
+        for j in range(count):
+            covariance[i, j] -= share * work[0, j]
+    for i in range(count):
+        covariance[gone, i] = covariance[last, i]
+    for i in range(count):
+        covariance[i, gone] = covariance[i, last]
+    for row in range(4):
+        atoms[row, gone] = atoms[row, last]
+
+
+@_compiled
+def sweep(
+    grams: Floats,
+    pulls: Floats,
+    loadings: Floats,
+    variances: Floats,
+    families: Integers,
+    odds: Floats,
+    expected: Floats,
+    idle: Floats,
+    kinds: Integers,
+    atoms: Floats,
+    covariance: Floats,
+    count: int,
+    draws: Floats,
+    acting: Floats,
+) -> None:
+    """Draws each of `kinds` given the others, and adds its chance of acting to `acting`.
+
+    The first `count` columns of `atoms` hold each amplitude's column, two loadings and posterior mean.
+    """
+    work, chances = np.empty((4, atoms.shape[1])), np.empty(KINDS)
+    by_kind, by_family = np.zeros(KINDS), np.zeros(len(idle))
+    for k in range(len(kinds)):
+        by_kind[kinds[k]] += 1
+        by_family[families[k]] += kinds[k] != IDLE
+    for k in range(len(kinds)):
+        family, variance = families[k], variances[k]
+        by_kind[kinds[k]] -= 1
+        if kinds[k] != IDLE:
+            by_family[family] -= 1
+            for i in range(count - 1, -1, -1):
+                if atoms[0, i] == k:
+                    _remove(atoms, covariance, count, i, work)
+                    count -= 1
+        a, b, c, p, q = _condition(grams, pulls, k, atoms, covariance, count, work)
+        prior = odds[k] * (by_family[family] + expected[family]) / (idle[family] - by_family[family] - 1)
+        prior /= len(kinds) - 1 - by_kind[IDLE] + ALL_WEIGHTS
+        chances[IDLE] = best = 0.0
+        for kind in range(1, KINDS):
+            x, y = loadings[ADDITIVE if kind == FREE else kind]
+            precision, pull = 1 / variance + max(x * x * a + 2 * x * y * b + y * y * c, 0.0), x * p + y * q
+            gain = pull * pull / precision - np.log(precision * variance)
+            if kind == FREE:
+                u, v = loadings[MULTIPLICATIVE]
+                cross = u * x * a + (u * y + v * x) * b + v * y * c
+                rest = 1 / variance + max(u * u * a + 2 * u * v * b + v * v * c - cross**2 / precision, 0.0)
+                gain += (u * p + v * q - cross * pull / precision) ** 2 / rest - np.log(rest * variance)
+            chances[kind] = gain / 2 + np.log(prior * (by_kind[kind] + KIND_WEIGHTS[kind]))
+            best = max(best, chances[kind])
+        total = 0.0
+        for kind in range(KINDS):
+            total += np.exp(chances[kind] - best)
+            chances[kind] = total
+        acting[k] += 1 - chances[IDLE] / total
+        chosen = 0
+        for kind in range(KINDS - 1):
+            chosen += chances[kind] < draws[k] * total
+        kinds[k] = chosen
+        by_kind[chosen] += 1
+        by_family[family] += chosen != IDLE
+        for kind in range(1, FREE):
+            if kind != chosen and (chosen != FREE or kind == SHARED):
+                continue
+            if chosen == FREE and kind == ADDITIVE:
+                a, b, c, p, q = _condition(grams, pulls, k, atoms, covariance, count, work)
+            x, y = loadings[kind]
+            spread = 1 / (1 / variance + max(x * x * a + 2 * x * y * b + y * y * c, 0.0))
+            mean = spread * (x * p + y * q)
+            for i in range(count):
+                work[0, i] = x * work[2, i] + y * work[3, i]
+            for i in range(count):
+                share = spread * work[0, i]
+                atoms[3, i] -= mean * work[0, i]
+                covariance[i, count] = covariance[count, i] = -share
+                for j in range(count):
+                    covariance[i, j] += share * work[0, j]
+            covariance[count, count] = spread
+            atoms[0, count], atoms[1, count], atoms[2, count], atoms[3, count] = k, x, y, mean
+            count += 1

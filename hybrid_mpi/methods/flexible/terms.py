@@ -1,0 +1,147 @@
+"""The maps of which a response may be made, and which of them are worth a trial."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from itertools import combinations
+from math import comb
+
+import numpy as np
+
+from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.methods.base import Context
+from hybrid_mpi.methods.flexible.bends import Bends
+from hybrid_mpi.methods.flexible.priors import Family
+from hybrid_mpi.methods.flexible.whitening import Whitener
+from hybrid_mpi.sky.transforms import Transforms
+
+# A term is a product of factors (template, shape): 0 for the line, k for a bend, −k for a smoothing.
+Factor = tuple[int, int]
+Term = tuple[Factor, ...]
+
+BENDS = 8
+SMOOTHINGS = 4
+WIDEST_ELL = 10
+TAME = 4.0  # in products, a template levels off at so many σ
+PARENTS = 24  # the most terms that are tried in products with every template
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Terms by falling promise, with their rough significance."""
+
+    terms: list[Term]
+    sigmas: Floats
+
+
+class Library:
+    """`shaped` templates may bend, multiply and depend on scale; the rest are lines alone."""
+
+    def __init__(self, context: Context, whitener: Whitener) -> None:
+        footprint = context.footprint
+        self.templates = context.templates
+        self.shaped = len(self.templates) - context.regional_terms
+        self.bends = [Bends(row, footprint.weights, BENDS) for row in self.templates[: self.shaped]]
+        self.smoothed = _smoothed(context, self.templates[: self.shaped])
+        # What each factor's whitened square sums to: its information, were it fitted alone.
+        self.by_scale: dict[Factor, Floats] = {}
+        for index in range(len(self.templates)):
+            factors = [(index, shape) for shape in self.shapes(index)]
+            maps = np.column_stack([self.column((factor,)) for factor in factors])
+            squares = np.array([np.square(part).sum(axis=0, dtype=float) for part in whitener(maps)])
+            self.by_scale |= zip(factors, np.maximum(squares.T, 1e-12), strict=True)
+        self.information = {factor: float(parts.sum()) for factor, parts in self.by_scale.items()}
+
+    def shapes(self, index: int) -> range:
+        return range(-SMOOTHINGS, len(self.bends[index]) + 1) if index < self.shaped else range(1)
+
+    def column(self, term: Term) -> Floats:
+        maps = [self._factor(*factor, tamed=len(term) > 1) for factor in term]
+        return maps[0] if len(maps) == 1 else np.prod(maps, axis=0)
+
+    def _factor(self, index: int, shape: int, tamed: bool) -> Floats:
+        if shape > 0:
+            return self.bends[index].curves[shape - 1].astype(np.float32)[self.bends[index].bins]
+        if shape < 0:
+            return self.smoothed[index, -shape - 1]
+        line = self.templates[index].astype(np.float32)
+        return _tamed(line) if tamed else line
+
+    def candidates(self, pull: Floats, used: Collection[Term], acting: Booleans) -> Candidates:
+        """`pull` is C⁻¹ times the residual map; `used` are the terms in use, the most telling first."""
+        sigmas: dict[Term, float] = {}
+        single = pull.astype(np.float32)
+        for index in range(self.shaped):
+            found = dict(enumerate(self.bends[index].project(pull), 1))
+            if acting[index]:
+                found |= zip(range(-1, -SMOOTHINGS - 1, -1), self.smoothed[index] @ single, strict=True)
+            for shape, value in found.items():
+                sigmas[((index, shape),)] = abs(value) / np.sqrt(self.information[index, shape])
+
+        parents = [t for t in used if len(t) < 3 and all(s >= 0 and i < self.shaped for i, s in t)][:PARENTS]
+        if parents:
+            maps = np.array([np.prod([self._factor(*f, tamed=True) for f in t], axis=0) for t in parents])
+            weighted, squares = maps * single, np.square(maps)
+            for index in range(self.shaped):
+                line = self._factor(index, 0, tamed=True)
+                sizes = squares @ np.square(line) / len(line)
+                for parent, value, size in zip(parents, weighted @ line, sizes, strict=True):
+                    is_pair = len(parent) == 1 and parent[0][1] == 0
+                    if (is_pair or acting[index]) and all(index != other for other, _ in parent):
+                        term = tuple(sorted([*parent, (index, 0)]))
+                        roughest = max(self.information[factor] for factor in term)
+                        sigmas[term] = abs(value) / np.sqrt(roughest * max(size, 1e-6))
+        terms = sorted(sigmas, key=lambda term: -sigmas[term])
+        return Candidates(terms, np.array([sigmas[term] for term in terms]))
+
+    def expected(self, acting: Booleans) -> list[Term]:
+        """What is tried whether or not the residuals point to it, since the lines may hide it."""
+        chosen = [int(index) for index in np.flatnonzero(acting[: self.shaped])]
+        terms: list[Term] = [((i, s),) for i in chosen for s in (1, 2, -2) if s in self.shapes(i)]
+        return terms + [((i, 0), (j, 0)) for i, j in combinations(chosen, 2)]
+
+    def family(self, term: Term, acting: Booleans) -> Family:
+        (index, shape), *others = term
+        if not others:
+            bend = Family.BEND if acting[index] else Family.STRAY_BEND
+            return Family.LINE if shape == 0 else Family.SCALE if shape < 0 else bend
+        if len(others) > 1 or shape or others[0][1]:
+            return Family.HIGHER
+        return Family.PAIR if acting[index] and acting[others[0][0]] else Family.STRAY_PAIR
+
+    def family_sizes(self, acting: Booleans) -> dict[Family, float]:
+        """How many terms each family has, tried or not: the search among them has its price."""
+        some = int(acting[: self.shaped].sum())
+        rest = self.shaped - some
+        return {
+            Family.LINE: len(self.templates),
+            Family.BEND: 3 * some,
+            Family.STRAY_BEND: 3 * rest,
+            Family.PAIR: comb(some, 2),
+            Family.STRAY_PAIR: some * rest,
+            Family.HIGHER: comb(some, 3) + 4 * comb(some, 2),
+            Family.SCALE: SMOOTHINGS * some,
+            Family.LINK: 2,
+            Family.SHARED_SCALE: SMOOTHINGS,
+        }
+
+
+def _tamed(line: Floats) -> Floats:
+    return TAME * np.tanh(line / TAME)
+
+
+def _smoothed(context: Context, templates: Floats) -> Floats:
+    """(template, smoothing, pixel): each template's local mean, less its share of the template itself."""
+    footprint = context.footprint
+    transforms: Transforms = context.transforms
+    widths = np.geomspace(1.2 * footprint.nside, min(WIDEST_ELL, footprint.nside / 4), SMOOTHINGS)
+    beams = [np.exp(-((transforms.ell / width) ** 2) / 2) for width in widths]
+    mask = transforms.analyse(footprint.coverage)
+    covered = [np.maximum(transforms.synthesise(mask * beam), 1e-3) for beam in beams]
+    smoothed = np.empty((len(templates), SMOOTHINGS, footprint.size), np.float32)
+    for rows, template in zip(smoothed, templates, strict=True):
+        alm = transforms.analyse(footprint.coverage * template)
+        for row, beam, share in zip(rows, beams, covered, strict=True):
+            ratio = transforms.synthesise(alm * beam) / share
+            local = footprint.centre(ratio.clip(template.min(), template.max()))
+            row[:] = local - template * footprint.mean(local * template) / footprint.mean(template**2)
+    return smoothed
