@@ -1,6 +1,8 @@
 """The Python interface to a result file. docs/analysis.md has examples."""
 
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -15,6 +17,7 @@ from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.sky.over_cleaning import OverCleaning
 
+MAP_KEYS = ("multiplicative", "weights", "additive", "response")
 Spectrum = Literal["pseudo", "bandpower", "redshift-I", "redshift-II"]
 
 _quiet = np.errstate(all="ignore")  # a diverged row may hold infinities, and every result counts such rows
@@ -104,21 +107,26 @@ class Results(Rows):
         self,
         scenario: str,
         method: str,
-        parameter: Literal["epsilon", "beta"],
+        parameter: Literal["epsilon", "beta", "zeta"],
         *,
         skip_diverged: bool = False,
     ) -> amplitudes.Recovery:
-        """The recovered ε or β of each template, against the injected one."""
-        position("parameter", parameter, ("epsilon", "beta"))
+        """The recovered ε, β or ζ of each template, against the injected one; that of ζ is ε + β."""
+        position("parameter", parameter, ("epsilon", "beta", "zeta"))
         kept, diverged = self._kept(scenario, [method], skip_diverged)
-        injected, recovered = self.read(f"true_{parameter}", scenario), self.read(parameter, scenario, method)
+        parts = ("epsilon", "beta") if parameter == "zeta" else (parameter,)
+        injected = np.sum([self.read(f"true_{part}", scenario) for part in parts], axis=0)
+        recovered = self.read(parameter, scenario, method)
         return amplitudes.recovery(self.templates, injected[kept], recovered[kept], diverged)
 
     @_quiet
     def detection(self, scenario: str, method: str) -> amplitudes.Detection:
         """How often the method found templates active, among those injected and among the rest."""
         injected = (self.read("true_epsilon", scenario) != 0) | (self.read("true_beta", scenario) != 0)
-        return amplitudes.detection(self.templates, injected, self.read("active", scenario, method))
+        found = amplitudes.detection(self.templates, injected, self.read("active", scenario, method))
+        # Nobody knows which templates a given map has to do with, so none of them is a false alarm.
+        given = self.provenance["config"]["scenarios"][scenario].keys() & set(MAP_KEYS)
+        return replace(found, false_alarms=np.nan, false_alarms_error=np.nan) if given else found
 
     def covariance(self, scenario: str, method: str | None = None, *, skip_diverged: bool = False) -> Floats:
         """The covariance over mocks of a method's bandpowers, or without one of the reference's."""
@@ -128,6 +136,13 @@ class Results(Rows):
             values = self._sound_bandpowers(scenario, method, skip_diverged)[0]
         if len(values) < 2:
             raise InputError(f"A covariance needs two mocks or more, and {scenario!r} has {len(values)}.")
+        if len(values) <= values.shape[1]:
+            warnings.warn(
+                f"The covariance of {values.shape[1]} bandpowers from {len(values)} mocks is singular. To "
+                "invert it, run several times more mocks than there are bandpowers.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         return np.atleast_2d(np.cov(values, rowvar=False))
 
     @_quiet

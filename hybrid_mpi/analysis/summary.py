@@ -10,6 +10,7 @@ from hybrid_mpi.analysis import sampling
 from hybrid_mpi.analysis.bands import Band
 from hybrid_mpi.analysis.rows import RowCounts
 from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.sky.clipping import clipping_warnings
 
 if TYPE_CHECKING:
     from hybrid_mpi.analysis.results import Results
@@ -58,6 +59,10 @@ def summarise(
         warnings = [*_missing(results.counts()), *_diverged(rows, skip_diverged)]
         if results.noisy:
             warnings += _swamped(results, scenarios, bands)
+            shares = {
+                name: float(sampling.mean(results.read("clipped_fraction", name))) for name in scenarios
+            }
+            warnings += clipping_warnings(shares)
         if results.noisy and results.spectra[1:]:
             warnings.append(
                 "Redshift fluctuations are compared with noise-free mocks, so their median and scatter hold "

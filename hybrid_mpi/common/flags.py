@@ -11,3 +11,4 @@ class Flag(IntFlag):
     NOT_CONVERGED = 2  # the fit stopped short of its optimum
     AT_FLOOR = 4  # a factor 1 + β δM was held at its floor
     SPLIT_UNKNOWN = 8  # the data cannot tell additive from multiplicative
+    MADE_WORSE = 16  # on some scales the cleaned map has far more power than it had before

@@ -38,6 +38,13 @@ class MockMaps(MapSource):
         return Path(_INDEX.sub(lambda match: format(self.first + mock, match[1] or ""), str(self.path)))
 
 
+class RegionSource(MapSource):
+    """Whole numbers that label the regions."""
+
+    offsets: bool | None = None
+    """True also fits each region's mean density, which takes real large-scale power with it."""
+
+
 def _power_of_two(nside: int) -> int:
     valid = [2**order for order in range(4, MAX_NSIDE.bit_length())]
     if nside not in valid:
@@ -55,6 +62,7 @@ class SkySettings(Frozen):
     spectrum: SpectrumSource | None = None
     counts: MapSource | None = None
     mock_maps: MockMaps | None = None
+    regions: RegionSource | None = None
     mean_count: float | None = Field(None, gt=0, le=1e12)
     rescale: Literal["paper", "linear", "none"] | None = None
     outlier_sigma: Annotated[float, Field(ge=2)] | Literal[False] | None = None

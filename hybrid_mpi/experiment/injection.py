@@ -2,8 +2,10 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
+from scipy.special import ndtr
 
 from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.common.errors import InputError, suggest
@@ -11,6 +13,7 @@ from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.sky.contamination import Contamination, beta_limits, curved, modulation
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.survey.prepared import Survey
+from hybrid_mpi.survey.regions import regional_term
 from hybrid_mpi.survey.templates import standardise
 
 
@@ -22,21 +25,28 @@ class View:
     noise: float
 
     def offered(self, survey: Survey) -> Booleans:
-        return np.array([name not in self.withheld for name in survey.names])
+        parents = {name: term.parent for name, term in survey.regional_terms.items()}
+        return np.array([not self.withheld & {name, parents.get(name)} for name in survey.names])
 
     def of(self, survey: Survey, seed: int) -> Survey:
         if not self.withheld and not self.noise:
             return survey
         offered = self.offered(survey)
-        names = tuple(name for name in survey.names if name not in self.withheld)
+        names = tuple(compress(survey.names, offered))
+        terms = {name: term for name, term in survey.regional_terms.items() if name in names}
         templates = survey.templates[offered]
         if self.noise:
             for name, row in zip(names, templates, strict=True):
-                white = stream(seed, "template noise", name).standard_normal(len(row))
-                row[:] = standardise(row + self.noise * white, survey.footprint)[0]
+                if name not in terms:
+                    white = stream(seed, "template noise", name).standard_normal(len(row))
+                    row[:] = standardise(row + self.noise * white, survey.footprint)[0]
+                elif (parent := terms[name].parent) and survey.regions is not None:
+                    noisy = templates[names.index(parent)]
+                    row[:] = regional_term(noisy, survey.regions, terms[name].region, survey.footprint)
         return replace(
             survey,
             names=names,
+            regional_terms=terms,
             templates=templates,
             monopoles=survey.monopoles[offered] / np.hypot(1, self.noise),
             power_law_indices=survey.power_law_indices[offered],
@@ -106,6 +116,13 @@ class Injection:
         if self._maps is not None:
             product, additive = product * self._maps.multiplicative, additive + self._maps.additive
         return Contamination(product, additive, epsilon, beta, self._maps)
+
+    def expected_clipping(self, log_variance: float) -> float:
+        """The share of the area where 1 + δ + additive < 0, if ln(1 + δ) is normal with this variance."""
+        if not (self._epsilon.any() or self._epsilon_scatter.any() or self._maps):
+            return 0.0
+        depth = np.maximum(-self.contamination(0).additive, 1e-300)
+        return self._survey.footprint.mean(ndtr((np.log(depth) + log_variance / 2) / np.sqrt(log_variance)))
 
     def _responses(self) -> Floats:
         return curved(self._survey.templates, self.scenario.curvature, self._survey.footprint)

@@ -19,9 +19,10 @@ from hybrid_mpi.experiment.stages import Cleaned, Observed
 from hybrid_mpi.experiment.toolkit import Toolkit, null_mock
 from hybrid_mpi.experiment.trends import TrendMeter
 from hybrid_mpi.methods.base import InformedMethod
+from hybrid_mpi.sky.clipping import clipping_warnings
 from hybrid_mpi.sky.contamination import Contamination
 from hybrid_mpi.sky.line_of_sight import SlicedShell
-from hybrid_mpi.sky.lognormal import LognormalField
+from hybrid_mpi.sky.lognormal import LognormalField, pixel_variance
 from hybrid_mpi.sky.observation import Observation, observe
 from hybrid_mpi.sky.spectra import FIRST_ELL, Bandpowers, PseudoSpectra
 from hybrid_mpi.sky.streams import stream
@@ -70,6 +71,14 @@ class Pipeline:
 
     @property
     def warnings(self) -> list[str]:
+        variance, sampled = (
+            pixel_variance(self.field.gaussian),
+            self.injections if self.survey.mean_count else {},
+        )
+        clipping = {name: injection.expected_clipping(variance) for name, injection in sampled.items()}
+        return [*self._missed_spectrum(), *clipping_warnings(clipping)]
+
+    def _missed_spectrum(self) -> list[str]:
         wanted, achieved = self.survey.spectrum[self.ell], self.field.achieved[self.ell]
         missed = self.ell[np.abs(achieved - wanted) > SPECTRUM_TOLERANCE * wanted]
         if not len(missed) or self._skies is not None:

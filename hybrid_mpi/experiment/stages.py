@@ -40,6 +40,10 @@ class Observed:
         return self.galaxies.divided_by(self.assumed_mean)
 
     @cached_property
+    def seen_spectrum(self) -> Floats:
+        return self.instruments.spectra(self.seen.density, self.seen.noise)
+
+    @cached_property
     def offered(self) -> Booleans:
         return self.injection.view.offered(self.instruments.survey)
 
@@ -103,13 +107,19 @@ class Cleaned:
 
     @cached_property
     def spectrum(self) -> Floats:
+        if self.correction.changes_nothing:
+            return self.observed.seen_spectrum / self.unit**2
         return self.instruments.cleaned_spectrum(self.galaxies, self.correction) / self.unit**2
 
     @property
     def flags(self) -> Flag:
         divides = np.min(self.correction.multiplicative) > 0
         sound = divides and self.unit > 0 and np.isfinite(self.spectrum).all()
-        return self.correction.flags | (Flag.NONE if sound else Flag.DIVERGED)
+        if not sound or self.correction.flags & Flag.DIVERGED:
+            return self.correction.flags | Flag.DIVERGED
+        before, after = (self.observed.seen, self.observed.seen_spectrum), self.spectrum * self.unit**2
+        worse = self.instruments.made_worse(*before, self.galaxies, after)
+        return self.correction.flags | (Flag.MADE_WORSE if worse else Flag.NONE)
 
     def by_template(self, parameter: str) -> Floats:
         """NaN for a template that the method was not offered, or if it has no such number."""

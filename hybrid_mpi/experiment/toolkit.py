@@ -45,6 +45,8 @@ class Toolkit:
             regression=Regression(spectra.transforms, survey.templates, power),
             n_sigma=n_sigma,
             seed=seed,
+            regions=survey.regions,
+            regional_terms=len(survey.regional_terms),
         )
         self.methods = {name: kind(self.context, options) for name, (kind, options) in kinds.items()}
 

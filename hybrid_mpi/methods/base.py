@@ -70,6 +70,14 @@ class Correction:
     # Draws a (multiplicative, additive) pair that the map allows as well, from the fit's posterior.
     redraw: Callable[[np.random.Generator], tuple[Floats, Floats]] | None = None
 
+    @property
+    def changes_nothing(self) -> bool:
+        return (
+            self.spectrum_bias is None
+            and not np.any(self.additive)
+            and bool(np.all(self.multiplicative == 1))
+        )
+
     def apply(self, observation: Observation) -> Observation:
         return observation.corrected(self.multiplicative, self.additive)
 

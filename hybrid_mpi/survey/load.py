@@ -15,6 +15,7 @@ from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
 from hybrid_mpi.survey.full_sky import extend_to_full_sky
 from hybrid_mpi.survey.preparation import RawSurvey, prepare_survey
 from hybrid_mpi.survey.prepared import Survey
+from hybrid_mpi.survey.regions import load_regions
 
 Templates = Mapping[str, TemplateSource]
 
@@ -36,7 +37,8 @@ def load_survey(sky: SkySettings, templates: Templates, n_sigma: float) -> tuple
     if faults or raw is None:
         raise InputError(*faults)
     if not sky.full_sky:
-        return prepare_survey(raw, sky, n_sigma), raw.account
+        survey = prepare_survey(raw, sky, n_sigma)
+        return load_regions(sky.regions, survey, raw.account) if sky.regions else survey, raw.account
     count = len(raw.templates)
     require_memory(
         24 * 12 * sky.nside**2 * (count + 2), f"sky.full_sky: {count} templates at Nside {sky.nside}"
@@ -46,6 +48,8 @@ def load_survey(sky: SkySettings, templates: Templates, n_sigma: float) -> tuple
 
 
 def _missing_keys(sky: SkySettings, templates: Templates) -> list[str]:
+    if sky.regions and sky.full_sky:
+        return ["sky.regions: the templates of sky.full_sky have no regions. Remove one of the two."]
     if not templates and (sky.mask or sky.counts):
         return ["templates: your own mask or counts need your own templates; add a [templates] table."]
     if templates and sky.spectrum is None and sky.counts is None:

@@ -1,9 +1,15 @@
 """Everything about a survey that mocks and methods need, as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.sky.footprint import Footprint
+
+
+class RegionalTerm(NamedTuple):
+    parent: str | None  # the template whose slope it changes; None for an offset
+    region: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,3 +25,11 @@ class Survey:
     count_variance: Floats | None = None  # its Σw², if its galaxies are weighted
     frame: str | None = None
     simulated: bool = False  # the templates are ours, not the user's
+    regions: Integers | None = None  # each pixel's place in `region_labels`
+    region_labels: tuple[str, ...] = ()
+    regional_terms: dict[str, RegionalTerm] = field(default_factory=dict)  # the last of the templates
+
+    @property
+    def own_templates(self) -> int:
+        """How many templates come before the regional terms."""
+        return len(self.names) - len(self.regional_terms)
