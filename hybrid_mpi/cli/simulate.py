@@ -36,6 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             help=f"{word} amplitude; repeat for several (if neither kind is given: "
             f"{'='.join(map(str, _DEFAULT[kind][0]))})",
         )
+    parser.add_argument(
+        "--form",
+        choices=("plain", "desi"),
+        default="plain",
+        help="desi: galaxies and randoms for two caps, a bit mask, vetoes and weights (default: %(default)s)",
+    )
     parser.add_argument("--seed", type=int, default=1, help="of the galaxies (default: %(default)s)")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier output in DIR")
 
@@ -55,7 +61,8 @@ def main(args: argparse.Namespace) -> int:
         beta=beta,
         seed=args.seed,
         overwrite=args.overwrite,
+        form=args.form,
     )
     print(f"Simulated {rows:,} galaxies, with ε = {epsilon} and β = {beta}.")
-    print(f"Wrote {args.output}: {', '.join(FILES)}")
+    print(f"Wrote {args.output}: {', '.join(FILES[args.form])}")
     return 0

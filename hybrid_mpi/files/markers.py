@@ -5,7 +5,28 @@ import re
 
 import numpy as np
 
+from hybrid_mpi.config.sources import MapSource
+
+# UNSEEN is −1.6375e30, give or take the rounding of float32 or of a text file.
+_SENTINEL_SIZE = 9.9e29
+LARGEST_VALUE = 1e29  # in a catalogue, beyond it lie UNSEEN and its like
 _CUSTOMARY = re.compile(r"-?(99+(\.9+)?|1e\+\d\d)|-32768|32767|65535|-2\.147484e\+09|-9\.223372e\+18")
+
+
+def unobserved_pixels(stored: np.ndarray, source: MapSource | None, bad_data: object) -> np.ndarray:
+    """Where a map holds NaN, UNSEEN, its header's `bad_data` or a mark that the user declared."""
+    if stored.dtype.kind == "V":
+        return np.zeros(len(stored), bool)
+    marked = source.unobserved if source else None
+    with np.errstate(over="ignore", invalid="ignore"):
+        unobserved = ~(np.abs(stored.astype(float)) < _SENTINEL_SIZE)
+        sign_is_wanted = source and 8 * stored.dtype.itemsize - 1 in (source.bits or ())
+        if stored.dtype.kind == "i" and stored.dtype.itemsize >= 4 and not sign_is_wanted:
+            unobserved |= stored == np.iinfo(stored.dtype).min  # what UNSEEN becomes as an integer
+        for marker in (bad_data, *(marked if isinstance(marked, tuple) else [marked])):
+            if isinstance(marker, int | float):
+                unobserved |= stored == float(marker)  # compared in the file's own precision
+    return unobserved
 
 
 class Extremes:

@@ -20,6 +20,7 @@ from hybrid_mpi.files.formats.moc import MultiOrderTable, is_multi_order, multi_
 from hybrid_mpi.files.maps import layout, product
 from hybrid_mpi.files.maps.pixel_lists import pixel_column
 from hybrid_mpi.files.maps.sets import TARGET_DENSITY, is_property
+from hybrid_mpi.files.markers import LARGEST_VALUE
 from hybrid_mpi.files.members import data_files, is_dataset, stem
 from hybrid_mpi.files.spectra.columns import names_multipoles
 from hybrid_mpi.files.tables import open_table
@@ -79,7 +80,7 @@ def _words(name: str) -> str:
 def _sample(table: Table, name: str) -> np.ndarray:
     """The observed values of the first chunk."""
     values = next(table.chunks([name]), {name: np.empty(0)})[name].ravel().astype(float)
-    return values[np.abs(values) < 1e29]
+    return values[np.abs(values) < LARGEST_VALUE]
 
 
 def _our_maps(path: Path) -> list[Found]:

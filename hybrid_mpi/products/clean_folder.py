@@ -1,11 +1,13 @@
 """The files of `hybrid-mpi clean`."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from hybrid_mpi.analysis.observed.findings import Findings
 from hybrid_mpi.analysis.observed.maps import CorrectedMaps
+from hybrid_mpi.config.paths import matching_files
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.files.folder import write_json
 from hybrid_mpi.products.forecast_config import forecast_files, write_forecast_config
@@ -38,7 +40,8 @@ def input_files(table: Mapping[str, Any]) -> Iterator[Path]:
         if isinstance(value, Mapping):
             yield from input_files(value)
         elif key == "path":
-            yield from map(Path, value if isinstance(value, list) else [value])
+            for path in map(Path, value if isinstance(value, list) else [value]):
+                yield from matching_files(path / "*" if os.path.isdir(path) else path)
         elif isinstance(value, list):
             yield from input_files({str(index): item for index, item in enumerate(value)})
 

@@ -13,7 +13,8 @@ def load_inputs(config: Config) -> tuple[Pipeline, Account]:
     try:
         survey, account = load_survey(config.sky, config.templates, config.hybrid.n_sigma)
     except InputError as error:
-        scenarios = config.scenarios.items() if config.templates else ()
+        named = config.templates and not any(source.may_be_set for source in config.templates.values())
+        scenarios = config.scenarios.items() if named else ()
         misspelt = [
             fault
             for name, scenario in scenarios

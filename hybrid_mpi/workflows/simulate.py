@@ -5,11 +5,8 @@ from pathlib import Path
 
 import healpy as hp
 import numpy as np
-from astropy.io import fits
 from pydantic import Field, ValidationError
-from scipy import stats
 
-from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.settings import Frozen, Name
@@ -18,21 +15,21 @@ from hybrid_mpi.config.scenarios import Amplitude, Scenario
 from hybrid_mpi.config.settings import Nside, SkySettings
 from hybrid_mpi.experiment.injection import Injection
 from hybrid_mpi.files.folder import OutputFolder, write_json, writing
+from hybrid_mpi.products import simulated_catalogues as catalogues
 from hybrid_mpi.products.map_files import CREATOR, write_healpix
-from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import LognormalField
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.builtin import builtin_maps
 from hybrid_mpi.survey.load import load_survey
 
-FILES = CATALOGUE, MASK, TEMPLATES, TRUE_MAP, TRUTH = (
-    "catalogue.fits", "mask.fits", "templates.fits", "truth.fits", "truth.json",
-)  # fmt: skip
-MAX_GALAXIES, MAX_NSIDE = 20_000_000, 512
-REDSHIFT, REDSHIFT_WIDTH = 0.09, 0.03  # the shell whose spectrum the built-in survey has
-FINEST_NSIDE = 2**29
-_CARDS = [("COMMENT", "Simulated by hybrid-mpi simulate. Not an observation.")]
+CATALOGUE, MASK, TEMPLATES = "catalogue.fits", "mask.fits", "templates.fits"
+TRUE_MAP, TRUTH = "truth.fits", "truth.json"
+FILES = {
+    "plain": (CATALOGUE, MASK, TEMPLATES, TRUE_MAP, TRUTH),
+    "desi": (*catalogues.DESI_FILES, TRUE_MAP, TRUTH),
+}
+MAX_GALAXIES, MAX_NSIDE = {"plain": 20_000_000, "desi": 1_500_000}, 512
 
 
 class _Options(Frozen):
@@ -51,11 +48,14 @@ def simulate(
     beta: Mapping[str, float],
     seed: int,
     overwrite: bool,
+    form: str = "plain",
 ) -> int:
-    """Write the files into the folder `path`, and give the number of rows."""
-    if galaxies > MAX_GALAXIES or nside > MAX_NSIDE:
-        raise InputError(f"The limits are --galaxies {MAX_GALAXIES} and --nside {MAX_NSIDE}. Ask for less.")
-    folder = OutputFolder(path, TRUTH, FILES, overwrite=overwrite)
+    """Write the files into the folder `path`, and give the number of galaxies."""
+    if galaxies > MAX_GALAXIES[form] or nside > MAX_NSIDE:
+        raise InputError(
+            f"The limits are --galaxies {MAX_GALAXIES[form]} and --nside {MAX_NSIDE}. Ask for less."
+        )
+    folder = OutputFolder(path, TRUTH, FILES[form], overwrite=overwrite)
     folder.check()
     try:
         options = _Options.model_validate({"nside": nside, "seed": seed, "epsilon": epsilon, "beta": beta})
@@ -74,32 +74,23 @@ def simulate(
     )
     templates = builtin_maps(nside, settings.survey_seed)[1]
     truth = {"seed": seed, "nside": nside, "mean_count": mean_count, "epsilon": epsilon, "beta": beta}
+    maps = {TRUE_MAP: {"DELTA": footprint.expand(sky - 1, hp.UNSEEN)}}
     with folder.drafting(Console().warn), writing():
-        _catalogue(footprint, counts, rng).writeto(folder.draft / CATALOGUE)
-        maps = {
-            MASK: {"COVERAGE": footprint.expand(footprint.coverage)},
-            TEMPLATES: {name: footprint.expand(values, hp.UNSEEN) for name, values in templates.items()},
-            TRUE_MAP: {"DELTA": footprint.expand(sky - 1, hp.UNSEEN)},
-        }
-        for name, columns in maps.items():
-            write_healpix(folder.draft / name, columns, survey.frame, _CARDS)
-        write_json(folder.draft / TRUTH, {"creator": CREATOR, "simulated": True, **truth, "files": FILES})
+        if form == "desi":
+            truth["columns"] = columns = {
+                name: name.upper() for name in (*epsilon, *beta)
+            } | catalogues.DESI_COLUMNS
+            rows = catalogues.write_desi_form(folder.draft, footprint, counts, templates, columns, rng)
+        else:
+            rows = catalogues.write_plain(folder.draft / CATALOGUE, footprint, counts, rng)
+            maps[MASK] = {"COVERAGE": footprint.expand(footprint.coverage)}
+            maps[TEMPLATES] = {
+                name: footprint.expand(values, hp.UNSEEN) for name, values in templates.items()
+            }
+        for name, values in maps.items():
+            write_healpix(folder.draft / name, values, survey.frame, catalogues.CARDS)
+        write_json(
+            folder.draft / TRUTH, {"creator": CREATOR, "simulated": True, **truth, "files": FILES[form]}
+        )
         folder.publish()
-    return int(counts.sum())
-
-
-def _catalogue(footprint: Footprint, counts: np.ndarray, rng: np.random.Generator) -> fits.BinTableHDU:
-    """Galaxies lie anywhere in their pixel, at redshifts that do not depend on it."""
-    parents = rng.permutation(np.repeat(footprint.nested_pixels(), counts))
-    children = (FINEST_NSIDE // footprint.nside) ** 2
-    spots = parents * children + rng.integers(children, size=len(parents))
-    ra, dec = hp.pix2ang(FINEST_NSIDE, spots, nest=True, lonlat=True)
-    redshift: Floats = REDSHIFT + REDSHIFT_WIDTH * stats.norm.ppf(rng.uniform(0.002, 0.998, len(spots)))
-    columns = [
-        fits.Column("RA", "D", unit="deg", array=ra),
-        fits.Column("DEC", "D", unit="deg", array=dec),
-        fits.Column("Z", "E", array=redshift),
-    ]
-    return fits.BinTableHDU.from_columns(
-        columns, fits.Header([("CREATOR", CREATOR), *_CARDS]), name="GALAXIES"
-    )
+    return rows

@@ -90,6 +90,8 @@ def test_densities_of_targets_are_not_taken_in_silence():
 @pytest.mark.parametrize(
     ("entries", "message"),
     [
+        ({"ebv": TABLE, "x": "log(ebv)"}, "If it is a formula"),
+        ({"ebv": TABLE, "x": "1 - 3.2*ebv"}, "If it is a formula"),
         ({"all": "properties/*.hsp"}, "matches no file"),
         ({"all": "properties", "again": "properties"}, "comes twice. Set templates.again.prefix"),
         ({"all": {"path": "properties", "exclude": ["dust"]}}, "'dust' matches none"),

@@ -13,6 +13,7 @@ from hybrid_mpi.files.maps.plausibility import NOTABLE_SHARE, empty_patch_share
 
 NOTABLE_NOISE, FEWEST_RANDOMS = 0.1, 100
 _NOTABLE_STRAYS, _NOTABLE_STEP = 0.02, 0.15
+_EXPLAINED = 0.75  # the share of a step, in its logarithm, that the randoms must have
 
 
 def footprint_warnings(grid: Grid, numbers: np.ndarray, *, known: bool) -> list[str]:
@@ -67,14 +68,15 @@ def _uneven_files(footprint: RandomFootprint, numbers: np.ndarray) -> list[str]:
         galaxies, area = (np.bincount(coarse, x, len(sky))[sky] for x in (numbers, grid.coverage))
         if len(area) >= 20 and area.sum() > 0.02 * grid.coverage.sum():
             density = galaxies.sum() / area.sum()
-            densities.append(
-                (density, np.linalg.norm(galaxies - density * area) / area.sum(), Path(name).name)
-            )
+            error = np.linalg.norm(galaxies - density * area) / area.sum()
+            densities.append((density, error, np.quantile(grid.coverage[sky[coarse]], 0.75), Path(name).name))
     if not densities:
         return []
-    (low, low_error, sparse), (high, high_error, dense) = min(densities), max(densities)
+    (low, low_error, crowded, sparse), (high, high_error, usual, dense) = min(densities), max(densities)
     if high - low < max(_NOTABLE_STEP * high, 5 * np.hypot(low_error, high_error)):
         return []
+    if crowded * low**_EXPLAINED < usual * high**_EXPLAINED:
+        return []  # the step is the galaxies' own, and is for the cleaning to explain
     return [
         f"where {sparse} lies there are {1 - low / high:.0%} fewer galaxies for each random point than where "
         f"{dense} does, and DELTA shows that step. Give the same density of randoms for every part."

@@ -20,13 +20,12 @@ from hybrid_mpi.files.formulas.cells import single
 from hybrid_mpi.files.formulas.formula import Formula
 from hybrid_mpi.files.limits import MAX_CATALOGUE_ROWS
 from hybrid_mpi.files.maps.frames import rotation
-from hybrid_mpi.files.markers import Extremes
+from hybrid_mpi.files.markers import LARGEST_VALUE, Extremes
 from hybrid_mpi.files.tables import open_table
 
 MAX_REDSHIFT = 20.0  # above this it is a velocity, or a mark such as 99
 OFF_SPHERE = "with a position off the sphere"
 TOO_FAR = f"with z > {MAX_REDSHIFT:g}"
-LARGEST_VALUE = 1e29  # beyond it lie UNSEEN and its like
 
 
 @dataclass(frozen=True)

@@ -61,9 +61,11 @@ class _RowTable(Table):
         self._header.update(NAXIS1=self._row_bytes, NAXIS2=0, PCOUNT=0, GCOUNT=1, TFIELDS=fields)
         for number in numbers:
             self._header[f"TTYPE{number}"] = f"c{number}"
-            for key in (f"{stem}{number}" for stem in ("TFORM", "TBCOL", "TSCAL", "TZERO", "TDIM")):
+            for key in (f"{stem}{number}" for stem in ("TFORM", "TBCOL", "TSCAL", "TZERO")):
                 if key in hdu.keywords:
                     self._header[key] = hdu.keywords[key]
+            if "," in (shape := str(hdu.keywords.get(f"TDIM{number}"))) and self._code(number) in "BIJKED":
+                self._header[f"TDIM{number}"] = shape
         if self._binary:
             self._dtype = dtype = self._parse(b"").columns.dtype.newbyteorder(">")
             if dtype.itemsize != self._row_bytes:

@@ -7,6 +7,7 @@ import numpy as np
 
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.files.formats.text_cells import MISSING, to_number
+from hybrid_mpi.files.markers import LARGEST_VALUE
 
 _FLAGS = dict.fromkeys(("t", "true", "y", "yes", "1"), 1.0) | dict.fromkeys(MISSING, math.nan)
 _FLAGS |= dict.fromkeys(("f", "false", "n", "no", "0"), 0.0)
@@ -47,6 +48,12 @@ def flags_in_text(name: str, cells: np.ndarray) -> np.ndarray:
                 f"Compare it, as in {name} == {word[:40]!r}."
             )
     return np.array([_FLAGS[word.lower()] for word in words.tolist()])[where]
+
+
+def without_sentinels(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind != "f":
+        return values
+    return np.where((np.abs(values) < LARGEST_VALUE) | np.isinf(values), values, np.nan)
 
 
 def as_condition(values: np.ndarray) -> np.ndarray:

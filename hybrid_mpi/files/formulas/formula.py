@@ -18,7 +18,6 @@ Step = Callable[[Columns], Value]
 _CONSTANTS = {"pi": math.pi, "inf": math.inf, "nan": math.nan, "true": 1, "false": 0}
 _CONDITIONS = ("compare", "in", "and", "or", "not")
 _GUARDS = ("compare", "in", "<<", ">>", *BITWISE)
-_SENTINEL_SIZE = 1e29
 
 
 def _apply(function: Callable[..., Value], *steps: Step) -> Step:
@@ -88,9 +87,9 @@ class Formula:
     def _is_condition(self, node: Node) -> bool:
         if node.kind not in (*BITWISE, "~"):
             return node.kind in _CONDITIONS or (node.kind == "call" and _bare(node.value) in arithmetic.TESTS)
-        leaves = list(_leaves(node))
+        leaves = list(node.bit_operands())
         # Text stores flags as 0 and 1, whose bitwise ~ would be −1 and −2.
-        only_flags = _is_negated(node) and not any(map(self._is_constant, leaves))
+        only_flags = node.sets_high_bits() and not any(map(self._is_constant, leaves))
         return only_flags or any(map(self._is_condition, leaves))
 
     def _column(self, node: Node, *, as_text: bool) -> tuple[str, Step]:
@@ -135,7 +134,7 @@ class Formula:
         """As in Python, & binds tighter than <, which is rarely meant in a < 1 & b < 2."""
         for at, part in enumerate(node.parts):
             if part.kind in BITWISE and not part.grouped:
-                variables = sum(not self._is_constant(leaf) for leaf in _leaves(part, grouped=False))
+                variables = sum(not self._is_constant(leaf) for leaf in part.bit_operands(grouped=False))
                 if variables > (at == 0):
                     raise InputError(
                         f"it is unclear what {part.kind} joins. Add parentheses, or write 'and' or 'or'."
@@ -178,7 +177,7 @@ class Formula:
             return lambda _: _CONSTANTS[_bare(node.value)]
         if kind in ("word", "column", "index"):
             self.operands.append(step := self._operand(node))
-            return step if self._is_cut else _apply(_without_sentinels, step)
+            return step if self._is_cut else _apply(cells.without_sentinels, step)
         if kind == "call":
             return self._call(node)
         steps = list(map(self._number, node.parts))
@@ -214,26 +213,3 @@ class Formula:
 
 def _all(sign: str, conditions: list[Step]) -> Step:
     return lambda chunk: reduce(partial(arithmetic.join, sign), (step(chunk) for step in conditions))
-
-
-def _leaves(node: Node, *, grouped: bool = True) -> Iterator[Node]:
-    """What a run of bitwise operators works on. With `grouped`, parentheses are looked into."""
-    for part in node.parts:
-        if part.kind in (*BITWISE, "~") and (grouped or not part.grouped):
-            yield from _leaves(part, grouped=grouped)
-        else:
-            yield part
-
-
-def _is_negated(node: Node) -> bool:
-    """Whether the bits that no operand has come out set."""
-    if node.kind not in (*BITWISE, "~"):
-        return False
-    count = sum(map(_is_negated, node.parts))
-    return {"~": count == 0, "&": count == 2, "|": count > 0, "^": count == 1}[node.kind]
-
-
-def _without_sentinels(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind != "f":
-        return values
-    return np.where((np.abs(values) < _SENTINEL_SIZE) | np.isinf(values), values, np.nan)

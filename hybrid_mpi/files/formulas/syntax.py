@@ -46,6 +46,21 @@ class Node:
         for part in self.parts:
             yield from part.walk()
 
+    def bit_operands(self, *, grouped: bool = True) -> Iterator["Node"]:
+        """What a run of bitwise operators works on. With `grouped`, parentheses are looked into."""
+        for part in self.parts:
+            if part.kind in (*BITWISE, "~") and (grouped or not part.grouped):
+                yield from part.bit_operands(grouped=grouped)
+            else:
+                yield part
+
+    def sets_high_bits(self) -> bool:
+        """Whether the bits that no operand has come out set."""
+        if self.kind not in (*BITWISE, "~"):
+            return False
+        count = sum(part.sets_high_bits() for part in self.parts)
+        return {"~": count == 0, "&": count == 2, "|": count > 0, "^": count == 1}[self.kind]
+
 
 def parse(text: str) -> Node:
     if len(text) > MAX_FORMULA_CHARACTERS:

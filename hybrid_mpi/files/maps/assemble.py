@@ -3,25 +3,22 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import healpy as hp
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.config.settings import MAX_NSIDE, MAX_TEMPLATES
-from hybrid_mpi.config.sources import FORMULA, Frame, MapSource, TemplateSource
+from hybrid_mpi.config.settings import MAX_NSIDE
+from hybrid_mpi.config.sources import Frame, MapSource
 from hybrid_mpi.files.formats.base import listing
-from hybrid_mpi.files.formulas.formula import Formula
 from hybrid_mpi.files.limits import require_memory
-from hybrid_mpi.files.maps import product
 from hybrid_mpi.files.maps.common_frame import common_frame, frame_warnings
 from hybrid_mpi.files.maps.counts import judge_counts, read_counts
-from hybrid_mpi.files.maps.derived import bind_formulas, derive
+from hybrid_mpi.files.maps.derived import derive
 from hybrid_mpi.files.maps.grid import Grid
 from hybrid_mpi.files.maps.layers import COUNTS, MASK, Layer, read_mask
-from hybrid_mpi.files.maps.reader import MapFile, file_settings
-from hybrid_mpi.files.maps.sets import TemplateSets, expand_sets
+from hybrid_mpi.files.maps.opening import OpenedMaps, open_maps
+from hybrid_mpi.files.maps.reader import MapFile
 from hybrid_mpi.files.maps.templates import judge_zeros, read_templates
 
 
@@ -41,14 +38,6 @@ class SkyMaps:
     hashes: dict[str, str]  # by config key
 
 
-@dataclass(frozen=True)
-class _Files:
-    mask: MapFile | None
-    counts: MapFile | None
-    templates: list[MapFile]
-    own_coverage: str | None  # the counts' column, if another file is the mask
-
-
 def read_sky_maps(
     *,
     nside: int,
@@ -63,60 +52,20 @@ def read_sky_maps(
         raise InputError(f"sky.nside: must be a power of 2 up to {MAX_NSIDE}, not {nside}.")
     if mask is None and counts is None and not templates:
         raise InputError("sky.mask: no mask, counts or templates are given, so there is no footprint.")
-    faults: list[str] = []
-    mask_file, count_file, own_coverage = _open_survey(nside, mask, counts, faults)
-    sets = expand_sets(templates, [file for file in (mask_file, count_file) if file], faults)
-    if len(sets.sources) > MAX_TEMPLATES:
-        raise InputError(
-            *faults,
-            f"templates: {len(sets.sources)} are more than the limit of {MAX_TEMPLATES}. Leave some out "
-            "with `exclude`.",
-        )
-    formulas = attempt(faults, lambda: _formulas(sets)) or {}
-    files = _Files(mask_file, count_file, _open_templates(sets.sources, faults), own_coverage)
     try:
-        return _assemble(nside, files, sets, formulas, min_coverage, frame, faults, bool(mask or mask_file))
-    except InputError as error:
-        raise InputError(*map(sets.in_users_keys, error.args)) from None
+        opened = open_maps(nside, mask, templates, counts)
+        try:
+            return _assemble(nside, opened, min_coverage, frame)
+        except InputError as error:
+            raise InputError(*map(opened.sets.in_users_keys, error.args)) from None
     except MemoryError as error:
         raise InputError(f"sky.nside: the maps do not fit in memory at Nside {nside}. {error}") from error
 
 
-def _open_survey(
-    nside: int, mask: MapSource | None, counts: MapSource | None, faults: list[str]
-) -> tuple[MapFile | None, MapFile | None, str | None]:
-    count_file = attempt(faults, lambda: MapFile({COUNTS: counts})) if counts else None
-    own_coverage = count_file.column_named(product.COVERAGE) if count_file else None
-    if counts and own_coverage and mask is None:
-        # Without it, the edge pixels of a map made by `hybrid-mpi maps` would pass for whole ones.
-        mask = counts.model_copy(update={"column": own_coverage, "unobserved": None, "absent": None})
-        own_coverage = None  # it is the mask now, and is not held against itself
-    mask_file = attempt(faults, lambda: MapFile({MASK: mask}, nside=nside)) if mask else None
-    return mask_file, count_file, own_coverage
-
-
-def _formulas(sets: TemplateSets) -> dict[str, Formula]:
-    if sets.sources and all(source.use is False for source in sets.sources.values()):
-        raise InputError("templates: all have use = false. Keep one for the analysis.")
-    texts = {name: source.formula or "" for name, source in sets.sources.items() if source.path == FORMULA}
-    settings = {name: f"templates.{name}.formula" for name in texts}
-    return bind_formulas(texts, settings, list(sets.sources)) if texts else {}
-
-
-def _assemble(
-    nside: int,
-    opened: _Files,
-    sets: TemplateSets,
-    formulas: Mapping[str, Formula],
-    min_coverage: float,
-    wanted: Frame | None,
-    faults: list[str],
-    has_mask: bool,
-) -> SkyMaps:
-    mask_file, count_file, template_files = opened.mask, opened.counts, opened.templates
+def _assemble(nside: int, opened: OpenedMaps, min_coverage: float, wanted: Frame | None) -> SkyMaps:
+    mask_file, count_file, template_files, files = opened.mask, opened.counts, opened.templates, opened.files
+    sets, formulas, faults, has_mask = opened.sets, opened.formulas, opened.faults, opened.has_mask
     templates = sets.sources
-    files = [file for file in (mask_file, count_file, *template_files) if file]
-    faults += _misplaced_settings(files)
     frame = attempt(faults, lambda: common_frame(wanted, count_file, mask_file, template_files))
 
     layers: dict[str, Layer] = {}
@@ -205,37 +154,9 @@ def _assemble(
     )
 
 
-def open_templates_of(name: str, keys: Mapping[str, Any]) -> list[MapFile]:
-    """The files of one entry of [templates], opened but not read."""
-    faults: list[str] = []
-    sets = expand_sets({name: TemplateSource(**keys)}, [], faults)
-    files = _open_templates(sets.sources, faults)
-    if faults:
-        raise InputError(*map(sets.in_users_keys, faults))
-    return files
-
-
-def _open_templates(templates: Mapping[str, MapSource], faults: list[str]) -> list[MapFile]:
-    groups: dict[Any, dict[str, MapSource]] = {}
-    for name, source in templates.items():
-        if source.path != FORMULA:
-            groups.setdefault(file_settings(source), {})[f"templates.{name}"] = source
-    return [file for group in groups.values() if (file := attempt(faults, partial(MapFile, group)))]
-
-
 def _read_through(file: MapFile) -> None:
     for _ in file.chunks():
         pass
-
-
-def _misplaced_settings(files: list[MapFile]) -> list[str]:
-    return [
-        f"{key}.{name}: applies to {owner} only. Remove it."
-        for file in files
-        for key, source in file.sources.items()
-        for name, owner in (("above", MASK), ("bits", MASK), ("veto_bits", MASK), ("absent", COUNTS))
-        if key != owner and getattr(source, name) is not None
-    ]
 
 
 def _joint_coverage(grid: Grid, layers: Mapping[str, Layer]) -> np.ndarray:

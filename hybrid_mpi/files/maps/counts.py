@@ -160,6 +160,8 @@ def judge_counts(
         warnings.append(
             f"{where}: without {MASK}, its {np.count_nonzero(counts == 0):,} empty pixels count as observed."
         )
+    if _stated(layer.file, product.RANDOMS_A_PIXEL):
+        return warnings  # their area was counted along with them
     if (ratio := partial_pixel_density(counts, coverage[keep])) is not None:
         warnings.append(
             f"{where}: partly covered pixels have {ratio:.2f} times the density of whole ones. Counts "

@@ -27,7 +27,7 @@ def empty_patch_share(nside: int, pixels: np.ndarray, values: np.ndarray, covera
 
 def partial_pixel_density(counts: np.ndarray, coverage: np.ndarray) -> float | None:
     """The density in partly covered pixels over that in the rest, if it is clearly not 1."""
-    partial = coverage < 0.8 * coverage.max()
+    partial = coverage < 0.8 * min(coverage.max(), 1)
     if min(partial.sum(), (~partial).sum()) < 20 or not counts[~partial].any():
         return None
     mean = counts[~partial].sum() / coverage[~partial].sum()

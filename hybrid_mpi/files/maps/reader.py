@@ -21,10 +21,8 @@ from hybrid_mpi.files.maps import product
 from hybrid_mpi.files.maps.bits import list_bits, observed_by_bits
 from hybrid_mpi.files.maps.pixel_lists import SeenPixels, pixel_column
 from hybrid_mpi.files.maps.scrambling import ScrambleTest
+from hybrid_mpi.files.markers import unobserved_pixels
 from hybrid_mpi.files.tables import open_source, source_digest
-
-# UNSEEN is −1.6375e30, give or take the rounding of float32 or of a text file.
-_SENTINEL_SIZE = 9.9e29
 
 Chunk = tuple[np.ndarray, dict[str, np.ndarray]]
 """NESTED pixel numbers, and each map's float64 values there, NaN where unobserved."""
@@ -217,19 +215,7 @@ class MapFile:
         return values
 
     def _unobserved(self, key: str, stored: np.ndarray) -> np.ndarray:
-        if stored.dtype.kind == "V":
-            return np.zeros(len(stored), bool)
-        source = self.sources.get(key)
-        marked = source.unobserved if source else None
-        with np.errstate(over="ignore", invalid="ignore"):
-            unobserved = ~(np.abs(stored.astype(float)) < _SENTINEL_SIZE)
-            sign_is_wanted = source and 8 * stored.dtype.itemsize - 1 in (source.bits or ())
-            if stored.dtype.kind == "i" and stored.dtype.itemsize >= 4 and not sign_is_wanted:
-                unobserved |= stored == np.iinfo(stored.dtype).min  # what UNSEEN becomes as an integer
-            for marker in (self.header.get("BAD_DATA"), *(marked if isinstance(marked, tuple) else [marked])):
-                if isinstance(marker, int | float):
-                    unobserved |= stored == float(marker)  # compared in the file's own precision
-        return unobserved
+        return unobserved_pixels(stored, self.sources.get(key), self.header.get("BAD_DATA"))
 
 
 def _in_memory(table: TextTable, names: list[str]) -> Table:

@@ -1,5 +1,6 @@
 """One line of [templates] for many: a folder, a pattern of file names, or the columns of a table."""
 
+import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.config.paths import is_pattern
+from hybrid_mpi.config.paths import is_pattern, matching_files
 from hybrid_mpi.config.sources import FORMULA, MapSource, TemplateSource
 from hybrid_mpi.files.access import decoding, reading
 from hybrid_mpi.files.formats.base import listing, plain_name
@@ -19,6 +20,7 @@ from hybrid_mpi.files.members import data_files, is_dataset, stem
 
 # DESI's pixel tables hold each class of target's density beside the observing conditions.
 TARGET_DENSITY = re.compile(r"ALL|(ELG|LRG|QSO|BGS|MWS|STD)(_\w+)?")
+_LIKE_FORMULA = re.compile(r"\)$|\s[-+*]\s[^.]*(\d\.\d[^.]*)*$")
 _SETTING = "|".join(MapSource.model_fields)
 
 
@@ -47,7 +49,12 @@ def expand_sets(
     entries = {name: TemplateSource.model_construct(**dict(source)) for name, source in templates.items()}
     single = {name.casefold() for name, source in entries.items() if not _is_set(source)}
     for entry, source in entries.items():
-        if _is_set(source):
+        if _LIKE_FORMULA.search(source.path.name) and not os.path.lexists(matching_files(source.path)[0]):
+            faults.append(
+                f"templates.{entry}: {source.path}: does not exist. If it is a formula, write it as "
+                '{ formula = "…" }.'
+            )
+        elif _is_set(source):
             attempt(faults, partial(_add_set, sets, entry, source, others, single))
             continue
         sets.sources[entry] = source

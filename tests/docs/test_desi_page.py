@@ -1,0 +1,66 @@
+"""Runs docs/desi.md as it is written."""
+
+import glob
+import json
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import pytest
+from conftest import ROOT
+
+from hybrid_mpi.config.load import config_from_table
+from tools.support.commands import hybrid_mpi
+
+
+def follow(text):
+    names = {}
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "sh":
+            program, *words = shlex.split(block.replace("\\\n", ""))
+            assert program == "hybrid-mpi"
+            done = hybrid_mpi(*(x for word in words for x in sorted(glob.glob(word)) or [word]), expect=0)
+            assert "warning" not in done.stderr
+        elif language == "toml":
+            Path("clean.toml").write_text(block, "utf-8")
+        else:
+            exec(block, names)
+    return names
+
+
+def test_two_commands_recover_what_was_put_in(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = follow((ROOT / "docs" / "desi.md").read_text("utf-8"))
+    summary, truth = (json.loads(Path(x).read_text()) for x in ("cleaned/summary.json", "sim/truth.json"))
+    for name, column in truth["columns"].items():
+        found = summary["templates"][column]
+        for kind in ("epsilon", "beta"):
+            error = found[f"{kind}_error"] or 0  # a template that was not used has none
+            assert found[kind] == pytest.approx(truth[kind].get(name, 0), abs=3 * error + 1e-9)
+        if injected := truth["epsilon"].get(name, 0) + truth["beta"].get(name, 0):
+            assert found["zeta"] == pytest.approx(injected, abs=3 * found["zeta_error"])
+            assert abs(injected) > 3 * found["zeta_error"]  # so that finding nothing would fail
+
+    # Weighted galaxies over weighted randoms, as a pair count sees them, against the true density.
+    galaxies, randoms = (
+        np.bincount(hp.ang2pix(64, ra, dec, lonlat=True), weight, 12 * 64**2)
+        for ra, dec, weight in (names["galaxies"], names["randoms"])
+    )
+    inside = randoms > 0
+    assert np.array_equal(inside, hp.read_map("cleaned/mask.fits") > 0)
+    true = hp.read_map("sim/truth.fits")[inside]
+    before = hp.read_map("maps.fits", field=["DELTA"])[inside] - true
+    after = galaxies[inside] / randoms[inside] * randoms.sum() / galaxies.sum() - 1 - true
+    for column, injected in (("STARDENS", 0.1), ("PSFSIZE", -0.1)):
+        template = hp.read_map("maps.fits", field=[column])[inside]
+        slopes = [np.polyfit(template / template.std(), error, 1)[0] for error in (before, after)]
+        assert slopes[0] == pytest.approx(injected, abs=0.015)  # shot noise and the templates' correlation
+        assert abs(slopes[1]) < 3 * summary["templates"][column]["zeta_error"]
+
+    printed = tomllib.loads(hybrid_mpi("init", "--from", "maps.fits", expect=0).stdout)
+    ours, theirs = (config_from_table(x) for x in (tomllib.loads(Path("clean.toml").read_text()), printed))
+    assert (theirs.sky, theirs.clean) == (ours.sky, ours.clean)
+    assert list(theirs.templates.values()) == list(ours.templates.values())
