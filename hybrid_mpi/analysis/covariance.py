@@ -1,0 +1,144 @@
+"""A covariance of bandpowers that can be inverted however few the mocks are. docs/shifts.md describes it.
+
+The mocks are whitened by a guess. Their principal axes are kept, but the variance along each is measured on
+mocks that did not choose it (as in Abadir, Distaso & Žikeš 2014, and Joachimi 2017). So another mock's mean
+χ² is close to the number of bandpowers, with no Hartlap factor, and many mocks give the sample covariance.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import linalg, optimize, special
+
+from hybrid_mpi.common.arrays import Booleans, Floats, Integers
+from hybrid_mpi.common.errors import InputError
+
+MIN_MOCKS = 3
+FOLDS = 10
+MOCKS_TO_LEARN = 10  # fewer tell nothing of the guess but its overall size
+FLOOR = 1e-8  # the smallest eigenvalue, as a share of their mean
+
+
+def mode_counts(lower: Integers, upper: Integers, f_sky: float) -> Floats:
+    """Σ(2ℓ + 1) f_sky over each band, from its first and last ℓ."""
+    return f_sky * ((upper + 1.0) ** 2 - lower**2)
+
+
+def gaussian_covariance(power: Floats, pairs: Sequence[tuple[int, int]], modes: Floats) -> Floats:
+    """Knox's covariance of bandpowers in the order (pair, band), flattened: a guess for `shrunk_covariance`.
+
+    `power` is (field, field, band), noise included. A noisy estimate of it is made positive definite.
+    """
+    total = np.stack([_positive(band) for band in np.moveaxis(power, -1, 0)], axis=-1)
+    a, b = np.array(pairs).T
+    blocks = total[np.ix_(a, a)] * total[np.ix_(b, b)] + total[np.ix_(a, b)] * total[np.ix_(b, a)]
+    size = len(pairs) * len(modes)
+    return np.einsum("pqb,bc->pbqc", blocks / modes, np.eye(len(modes))).reshape(size, size)
+
+
+def shrunk_covariance(samples: Floats, guess: Floats | None = None) -> Floats:
+    """The positive definite covariance of `samples`, (mock, band) or (mock, pair, band), flattened.
+
+    `guess` is a positive definite matrix, whose size need not be right. Without one it is diagonal, which
+    serves one spectrum, but not the pairs of strongly correlated shells.
+    """
+    samples = np.asarray(samples, float)
+    if len(samples) < MIN_MOCKS or not np.isfinite(samples).all():
+        raise InputError(
+            f"A covariance needs {MIN_MOCKS} mocks or more, all with finite bandpowers. Run more mocks, "
+            "or leave out those in which a method diverged."
+        )
+    flat = samples.reshape(len(samples), -1)
+    if not np.ptp(flat, axis=0).all():
+        raise InputError("A bandpower is the same in every mock, so it has no error. Do the mocks differ?")
+    # Parameters mostly scale a spectrum, and so does the scatter that a lognormal field adds.
+    means = samples.mean(axis=0).reshape(-1, samples.shape[-1])
+    scalings = linalg.block_diag(*means)[means.any(axis=1)]
+    return _estimate(flat, guess, scalings, learn=len(flat) >= MOCKS_TO_LEARN)
+
+
+def folds(count: int) -> Iterator[Booleans]:
+    """Which of `count` mocks are held out, in turn. Each is held out once."""
+    number = min(count, FOLDS)
+    return (np.arange(count) % number == fold for fold in range(number))
+
+
+class _Frame:
+    """Coordinates in which the guess, adjusted to `samples`, is the unit matrix."""
+
+    def __init__(
+        self, samples: Floats, variances: Floats | None, root: Floats, directions: Floats, learn: bool
+    ) -> None:
+        self._mean, self._root = samples.mean(axis=0), root
+        self._unit = np.sqrt(_variances(samples, variances) if learn or variances is None else variances)
+        self._axes, self._stretch = np.empty((len(root), 0)), np.empty(0)
+        if learn and 0 < len(directions) < len(root):
+            basis, white = np.linalg.qr(self._decorrelated(directions).T)[0], self.whiten(samples)
+            along = white @ basis
+            elsewhere = ((white**2).sum() - (along**2).sum()) / (len(root) - len(directions))
+            inner = _estimate(along, np.eye(len(directions)), directions[:0], learn=True)
+            ratios, turn = np.linalg.eigh(inner * (len(samples) - 1) / max(elsewhere, FLOOR))
+            self._axes, self._stretch = basis @ turn, np.sqrt(ratios)
+
+    def whiten(self, samples: Floats) -> Floats:
+        return self._stretched(self._decorrelated(samples - self._mean), -1)
+
+    def colour(self, white: Floats) -> Floats:
+        return self._stretched(white, 1) @ self._root.T * self._unit
+
+    def _decorrelated(self, rows: Floats) -> Floats:
+        return linalg.solve_triangular(self._root, (rows / self._unit).T, lower=True, check_finite=False).T
+
+    def _stretched(self, rows: Floats, power: int) -> Floats:
+        return rows + (rows @ self._axes * (self._stretch**power - 1)) @ self._axes.T
+
+
+def _estimate(samples: Floats, guess: Floats | None, directions: Floats, *, learn: bool) -> Floats:
+    count, size = samples.shape
+    variances = None
+    root: Floats = np.eye(size)
+    if guess is not None:
+        variances = np.diag(guess)
+        root = np.linalg.cholesky(guess / np.sqrt(np.outer(variances, variances)) + FLOOR * root)
+
+    # Only as many axes as every fold has. All other directions share one variance.
+    rank = min(size, min(int((~held).sum()) for held in folds(count)) - 1) if learn else 0
+    along, total = np.zeros(rank), 0.0
+    for held in folds(count):
+        frame = _Frame(samples[~held], variances, root, directions, learn)
+        axes = _principal_axes(frame.whiten(samples[~held]), rank)
+        tested = frame.whiten(samples[held]) / np.sqrt(count * (1 + 1 / (~held).sum()))  # the mean is noisy
+        along += ((tested @ axes.T) ** 2).sum(axis=0)
+        total += (tested**2).sum()
+    rest = np.full(size - rank, (total - along.sum()) / max(size - rank, 1))
+    falling = optimize.isotonic_regression(np.append(along, rest), increasing=False).x
+    spread = np.sqrt(np.maximum(falling, FLOOR * falling.mean()))
+
+    frame = _Frame(samples, variances, root, directions, learn)
+    axes = _principal_axes(frame.whiten(samples), rank)
+    half = frame.colour(spread[-1] * np.eye(size) + (axes.T * (spread[:rank] - spread[-1])) @ axes)
+    return half.T @ half * (1 + FLOOR * np.eye(size))  # two copies of one shell would make it singular
+
+
+def _principal_axes(white: Floats, rank: int) -> Floats:
+    return np.linalg.svd(white, full_matrices=False)[2][:rank]
+
+
+def _variances(samples: Floats, guessed: Floats | None) -> Floats:
+    """The guess, moved towards the sample's variances by as much as they differ beyond chance."""
+    measured = samples.var(axis=0, ddof=1)
+    measured = np.where(measured > 0, measured, measured.mean())
+    if guessed is None:
+        return measured
+    excess = np.log(measured / guessed)
+    chance = float(special.polygamma(1, (len(samples) - 1) / 2))  # the variance of the log of a variance
+    trust = 1 - chance / max(excess.var(), chance)
+    return guessed * np.exp(excess.mean() + trust * (excess - excess.mean()))
+
+
+def _positive(power: Floats) -> Floats:
+    """A negative eigenvalue shows the size of the noise, and so is reflected rather than set to zero."""
+    scale = np.sqrt(np.abs(np.diag(power)))
+    unit = np.outer(scale, scale)
+    values, axes = np.linalg.eigh(power / unit)
+    return (axes * np.maximum(np.abs(values), FLOOR**0.5)) @ axes.T * unit
