@@ -13,8 +13,8 @@ from tools.studies.scores_tables import all_tables
 
 
 def run_of(factors, mocks=12, seed=0):
-    """The baseline's errors on the synthetic survey, times `factors`: (scenario, band)."""
-    scenarios = tuple(SETUPS["synthetic"].scenarios)
+    """The baseline's errors on the reference survey, times `factors`: (scenario, band)."""
+    scenarios = tuple(SETUPS["reference"].scenarios)
     errors = np.random.default_rng(seed).lognormal(size=(mocks, len(scenarios), 3)).swapaxes(0, 1)
     factors = np.broadcast_to(factors, (len(scenarios), 3))[:, None]
     return Run(Path("run.h5"), scenarios, errors * factors, np.eye(3, dtype=bool), np.ones_like(errors))
@@ -36,6 +36,6 @@ def test_tables_list_every_case_that_is_lost_and_no_other():
     ours = np.full((12, 3), 0.5)
     ours[0, 1], ours[1, 2] = 1.3, 1.2
     runs = {"hybrid": run_of(1), "adaptive": run_of(ours), "isd": run_of(1.25)}
-    *_, above, wins = all_tables({("synthetic", method): run for method, run in runs.items()})
-    assert above.splitlines()[4:] == ["| synthetic | one-add | ℓ 80–120 | 1.30 ± 0.00 |"]
-    assert wins.splitlines()[4:] == ["| `isd` | synthetic | one-add | ℓ 80–120: **0.96 ± 0.00** |"]
+    *_, above, wins = all_tables({("reference", method): run for method, run in runs.items()})
+    assert above.splitlines()[4:] == ["| reference | one-add | ℓ 80–120 | 1.30 ± 0.00 |"]
+    assert wins.splitlines()[4:] == ["| `isd` | reference | one-add | ℓ 80–120: **0.96 ± 0.00** |"]

@@ -3,23 +3,29 @@
 Set-up (the Gaussian spectrum, the coupling matrix) is left out on both sides.
 """
 
+import sys
+
 import numpy as np
 
 from hybrid_mpi.common.threads import limit_threads
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.benchmarks.task import cpu_seconds
-from tools.support.reference_setup import synthetic_survey
+from tools.support.reference_setup import announce, reference_survey
 
 REPEATS = 60
 
 
 def main() -> None:
     limit_threads(1)
-    import glass
-    import pymaster
+    try:
+        import glass
+        import pymaster
+    except ImportError as error:
+        sys.exit(f"This benchmark needs {error.name}. tools/env installs it if it has conda or micromamba.")
+    announce()
 
-    pipeline = load_pipeline(config_from_table(synthetic_survey() | {"scenarios": {"clean": {}}}))
+    pipeline = load_pipeline(config_from_table(reference_survey() | {"scenarios": {"clean": {}}}))
     footprint, rng = pipeline.survey.footprint, np.random.default_rng(1)
     fields = [glass.grf.Lognormal()]
     gaussian = [pipeline.field.gaussian]

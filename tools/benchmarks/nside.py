@@ -9,7 +9,7 @@ from hybrid_mpi.common.threads import limit_threads
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.benchmarks.task import SCENARIO, cpu_seconds
-from tools.support.reference_setup import SCENARIOS
+from tools.support.reference_setup import BUILTIN, SCENARIOS, announce
 
 
 def measure(nside: int) -> tuple[float, float]:
@@ -34,9 +34,11 @@ def measure(nside: int) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("nsides", type=int, nargs="*", default=[128, 256, 512, 1024])
+    nsides = parser.parse_args().nsides
     limit_threads(1)
+    announce(BUILTIN)
     print("| Nside | task | one synthesis | ratio | peak memory |\n|---|---|---|---|---|")
-    for nside in parser.parse_args().nsides:
+    for nside in nsides:
         task, transform = measure(nside)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
         cells = [nside, f"{task:.3g} s", f"{transform:.3g} s", f"{task / transform:.0f}", f"{peak:.0f} MB"]

@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 
 from tools.support.commands import finish, hybrid_mpi, ranks_of, start, write_config
-from tools.support.reference_setup import SCENARIOS, synthetic_survey
+from tools.support.reference_setup import BUILTIN, SCENARIOS, announce, reference_survey
 
 SCENARIO = {"scenarios": {"seven-both": SCENARIOS["seven-both"]}}
 WARM_UP_TASKS, TIMED_TASKS = 8, 80
@@ -38,7 +38,8 @@ def steady_state(config: Path, workers: int) -> tuple[float, float, float]:
 
 
 def speed(folder: Path) -> None:
-    table = synthetic_survey() | SCENARIO | {"mocks": TIMED_TASKS + 2 * WARM_UP_TASKS}
+    announce()
+    table = reference_survey() | SCENARIO | {"mocks": TIMED_TASKS + 2 * WARM_UP_TASKS}
     config = write_config(folder / "reference.toml", table)
     rates = {}
     for workers in (1, 2):
@@ -52,6 +53,7 @@ def speed(folder: Path) -> None:
 
 
 def memory(folder: Path) -> None:
+    announce(BUILTIN)
     table = SCENARIO | {"mocks": 4, "sky": {"nside": 512}, "hybrid": {"null_mocks": 20}}
     job = start("run", write_config(folder / "large.toml", table), "-o", folder / "large.h5", ranks=3)
     private: dict[int, float] = {}

@@ -15,7 +15,7 @@ import numpy as np
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.parallel.schedule import batch_seconds
 from tools.support.commands import finish, hybrid_mpi, start_python
-from tools.support.reference_setup import SCENARIOS
+from tools.support.reference_setup import BUILTIN, SCENARIOS, announce
 
 TASK_SECONDS, START_UP_SECONDS, TASKS = 0.2, 10.0, 100_000  # the job that is modelled
 
@@ -111,6 +111,7 @@ def model(message: float, per_task: dict[bool, float]) -> None:
 
 
 def main() -> None:
+    announce(BUILTIN)
     print(
         "| tasks | writer | create | resume when full | tasks a second | master's CPU a task | its memory |"
     )

@@ -12,7 +12,7 @@ from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.sky.patches import Patches
 from hybrid_mpi.workflows.loading import load_pipeline
-from tools.support.reference_setup import SCENARIOS, synthetic_survey
+from tools.support.reference_setup import SCENARIOS, announce, reference_survey
 
 SCENARIO = "seven-both"
 REFERENCE = {"xi_mocks": 20, "xi_draws": 100, "walkers": 32, "steps": 500}
@@ -25,7 +25,7 @@ def cpu_seconds(action: Callable[..., object], *args: object) -> float:
 
 
 def tuned(hybrid: dict[str, int]) -> Pipeline:
-    table = synthetic_survey() | {"scenarios": {SCENARIO: SCENARIOS[SCENARIO]}, "hybrid": hybrid}
+    table = reference_survey() | {"scenarios": {SCENARIO: SCENARIOS[SCENARIO]}, "hybrid": hybrid}
     pipeline = load_pipeline(config_from_table(table))
     pipeline.calibrate()
     pipeline.run(SCENARIO, 0)  # compiles the kernel
@@ -37,6 +37,7 @@ def main() -> None:
     parser.add_argument("--mocks", type=int, default=5)
     mocks = range(parser.parse_args().mocks)
     limit_threads(1)
+    announce()
     equal, default = tuned(REFERENCE), tuned({})
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
@@ -73,9 +74,7 @@ def main() -> None:
     seconds = np.mean([[cpu_seconds(task, mock) for task in contenders.values()] for mock in mocks], axis=0)
     for name, value in zip(contenders, seconds, strict=True):
         print(f"{name:17} {value:7.3f} s {seconds[0] / value:6.1f}× plain {value / seconds[-1]:6.2f}× floor")
-    gaps = [
-        default.run(SCENARIO, k, ["hybrid"]).methods["hybrid"]["diagnostics"]["chain_gap"] for k in range(20)
-    ]
+    gaps = [default.run(SCENARIO, k, ["hybrid"]).methods["hybrid"]["chain_gap"] for k in range(20)]
     print(f"with the defaults, the best sample of 20 chains is at most {max(gaps):.1e} ξ above the minimum")
     print(f"ξ² mocks a transform: {len(patches.slots)}")
     print(f"peak memory, inputs read in this process: {megabytes:.0f} MB")

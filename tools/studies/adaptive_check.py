@@ -10,7 +10,7 @@ from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.studies.scores_setups import HARD
-from tools.support.reference_setup import SCENARIOS, TEMPLATES, synthetic_survey
+from tools.support.reference_setup import SCENARIOS, TEMPLATES, announce, reference_survey
 
 ONE_TEMPLATE = ("one-add", "one-mul", "one-both")
 CLEAN_MOCKS = 500
@@ -28,11 +28,12 @@ def main() -> None:
     parser.add_argument("--mean-count", type=float, help="galaxies a pixel; noise-free without")
     args = parser.parse_args()
     limit_threads(1)
+    announce()
     scenarios = {name: SCENARIOS[name] for name in ONE_TEMPLATE} | {
         "random": HARD["seven-random"],
         "clean": {},
     }
-    table = synthetic_survey() | {"methods": ["adaptive"], "scenarios": scenarios}
+    table = reference_survey() | {"methods": ["adaptive"], "scenarios": scenarios}
     table["sky"]["mean_count"] = args.mean_count
     pipeline = load_pipeline(config_from_table(table))
     pipeline.calibrate()

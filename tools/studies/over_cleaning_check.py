@@ -15,7 +15,7 @@ from hybrid_mpi.common.threads import limit_threads
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.sky.over_cleaning import OverCleaning
 from hybrid_mpi.workflows.loading import load_pipeline
-from tools.support.reference_setup import SCENARIOS
+from tools.support.reference_setup import BUILTIN, SCENARIOS, announce
 
 CASES = (
     ("additive", "uncontaminated", "additive, all 14 templates; no systematics"),
@@ -30,6 +30,7 @@ def main() -> int:
     parser.add_argument("--figure", type=Path)
     args = parser.parse_args()
     limit_threads(1)
+    announce(BUILTIN)
     table = {
         "methods": [method for method, _, _ in CASES],
         "hybrid": {"n_sigma": 0},

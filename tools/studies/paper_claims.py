@@ -14,7 +14,7 @@ from hybrid_mpi import Results
 from hybrid_mpi.analysis.formats import percent, rate, with_error
 from hybrid_mpi.report.ensemble.spectrum_figures import cosmic_variance
 from tools.support.commands import hybrid_mpi, write_config
-from tools.support.reference_setup import BANDS, SEVEN, TEMPLATES
+from tools.support.reference_setup import BANDS, BUILTIN, SEVEN, TEMPLATES, announce
 
 PRESETS = ("paper-monopole", "paper-one", "paper-seven", "paper-full-sky")
 METHODS = ("none", "additive", "multiplicative", "hybrid")
@@ -119,6 +119,7 @@ def main() -> None:
     parser.add_argument("--ranks", type=int, help="run under mpiexec")
     parser.add_argument("--mocks", type=int, default=200)
     args = parser.parse_args()
+    announce(BUILTIN)
     files = run_all(args.folder, args.ranks, args.mocks)
 
     def named(*prefixes: str) -> list[str]:

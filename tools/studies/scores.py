@@ -21,9 +21,11 @@ from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.studies.scores_setups import BASELINE, MOCKS, SETUPS
 from tools.studies.scores_tables import all_tables, read_runs, table
+from tools.support.reference_setup import announce
 
 
 def run(args: argparse.Namespace) -> int:
+    announce()
     for method in args.methods:
         for name in args.setups:
             config = args.folder / name / f"{method}.toml"
@@ -44,6 +46,7 @@ def tables(args: argparse.Namespace) -> int:
 def cost(args: argparse.Namespace) -> int:
     """The methods take turns in one process, so a busy machine slows them all alike."""
     limit_threads(1)
+    announce()
     methods = list(dict.fromkeys(["none", BASELINE, *args.methods]))
     rows = []
     for name in args.setups:
@@ -67,7 +70,7 @@ def cost(args: argparse.Namespace) -> int:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     commands = parser.add_subparsers(required=True)
-    for action, setups, mocks in ((run, list(SETUPS), None), (tables, None, None), (cost, ["synthetic"], 2)):
+    for action, setups, mocks in ((run, list(SETUPS), None), (tables, None, None), (cost, ["reference"], 2)):
         command = commands.add_parser(action.__name__)
         command.set_defaults(action=action)
         if action is not cost:

@@ -3,20 +3,22 @@
 from dataclasses import dataclass
 from typing import Any
 
-from tools.support.reference_setup import SCENARIOS, SEVEN, synthetic_survey, uniform
+from tools.support.reference_setup import SCENARIOS, SEVEN, reference_survey, uniform
 
 BASELINE = "hybrid"
-CHALLENGER = "adaptive"
-PEERS = ("deprojection", "isd", "enet", "likelihood", "forest")
+CHALLENGERS = ("flexible", "adaptive")
+PEERS = ("deprojection", "isd", "enet", "likelihood", "forest", "network")
 MOCKS = {
     BASELINE: 200,
-    CHALLENGER: 200,
+    "flexible": 50,
+    "adaptive": 200,
     "additive": 50,
     "deprojection": 50,
     "isd": 50,
     "enet": 20,
     "likelihood": 50,
     "forest": 5,
+    "network": 3,
     "oracle": 50,
 }
 
@@ -24,7 +26,7 @@ HARD = {
     "seven-random": dict.fromkeys(("epsilon_scatter", "beta_scatter"), dict.fromkeys(SEVEN, 0.04)),
     "seven-opposed": uniform(SEVEN, 0.08, -0.04),
     "one-opposed": uniform(("fwhmg",), 0.2, -0.1),
-    # At β = −0.15 a factor is not positive on the synthetic survey.
+    # At β = −0.15 a factor is not positive on the reference survey.
     "one-cancelling": uniform(("fwhmg",), 0.149, -0.149),
 }
 NOISY = {"one-add": uniform(("fwhmg",), 0.1, 0)} | {
@@ -57,19 +59,19 @@ class Setup:
 
 
 def _sampled(mean_count: int) -> dict[str, Any]:
-    survey = synthetic_survey()
+    survey = reference_survey()
     return survey | {"sky": survey["sky"] | {"mean_count": mean_count}}
 
 
 SETUPS = {
-    "synthetic": Setup(synthetic_survey(), SCENARIOS | HARD),
+    "reference": Setup(reference_survey(), SCENARIOS | HARD),
     "builtin-101": Setup({"sky": {"survey_seed": 101}}, SCENARIOS | HARD),
     "builtin-102": Setup({"sky": {"survey_seed": 102}}, SCENARIOS | HARD),
     "noisy-5": Setup(_sampled(5), NOISY),
     "noisy-30": Setup(_sampled(30), NOISY),
-    "wrong-model": Setup(synthetic_survey(), WRONG_MODEL, most_mocks=100),
+    "wrong-model": Setup(reference_survey(), WRONG_MODEL, most_mocks=100),
 }
-SURVEYS = ("synthetic", "builtin-101", "builtin-102")
+SURVEYS = ("reference", "builtin-101", "builtin-102")
 
 # Each score is a geometric mean over these set-ups, these scenarios and the three bands.
 SCORES = {

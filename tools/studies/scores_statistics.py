@@ -9,7 +9,7 @@ import numpy as np
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.store.layout import State
 from hybrid_mpi.store.reading import audit, open_results, read_layout, read_provenance
-from tools.support.reference_setup import BANDS
+from tools.support.reference_setup import BANDS, BUILTIN, SYNTHETIC
 
 RESAMPLES = 200
 
@@ -23,6 +23,7 @@ class Run:
     errors: np.ndarray  # |ΔC/C|: (scenario, mock, column), a column being a multipole or a bandpower
     columns: np.ndarray  # (band, column): which columns each band averages
     reference: np.ndarray  # (scenario, mock, bandpower)
+    survey: str = BUILTIN
 
     @property
     def mocks(self) -> int:
@@ -37,7 +38,8 @@ def read_run(path: Path) -> Run:
             raise InputError(f"{failed} tasks of {path} have failed; `hybrid-mpi status` says why.")
         done = np.s_[:, : int(np.cumprod((states == State.DONE).all(axis=0)).sum())]
         reference = file["reference_bandpower"][done]
-        if "mean_count" in read_provenance(file)["config"]["sky"]:
+        sky = read_provenance(file)["config"]["sky"]
+        if "mean_count" in sky:
             # Less its shot noise, a single multipole can cross zero.
             errors = file["bandpower"][done][:, :, 0] / reference - 1
             ell = (file["band_lower"][:] + file["band_upper"][:]) / 2
@@ -46,7 +48,8 @@ def read_run(path: Path) -> Run:
     columns = np.array([(low <= ell) & (ell <= high) for low, high in BANDS])
     used = columns.any(axis=0)
     errors = np.where(np.isfinite(errors), np.abs(errors), np.inf)[..., used]
-    return Run(path, labels["scenario"], errors, columns[:, used], reference)
+    survey = SYNTHETIC if "mask" in sky else f"{BUILTIN}, seed {sky['survey_seed']}"
+    return Run(path, labels["scenario"], errors, columns[:, used], reference, survey)
 
 
 @cache

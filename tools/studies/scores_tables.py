@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError
-from tools.studies.scores_setups import BASELINE, CHALLENGER, MOCKS, PEERS, SCORES, SETUPS, SURVEYS
+from tools.studies.scores_setups import BASELINE, CHALLENGERS, MOCKS, PEERS, SCORES, SETUPS, SURVEYS
 from tools.studies.scores_statistics import Run, error_ratios, geometric_mean, read_run, with_sigma
 from tools.support.reference_setup import BANDS
 
@@ -33,34 +33,39 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> s
 def all_tables(runs: Runs) -> Iterator[str]:
     found = {method for _, method in runs} - {BASELINE}
     methods = [name for name in dict.fromkeys([*MOCKS, *sorted(found)]) if name in found]
+    surveys = ([setup, run.survey] for (setup, method), run in runs.items() if method == BASELINE)
+    yield table("The survey of each set-up", ["set-up", "survey"], surveys)
     yield _scores(runs, methods, BASELINE)
     yield table(
         "Score / hard score on each survey",
         ["method", *SURVEYS],
         ([f"`{method}`", *(_survey_scores(runs, method, s) for s in SURVEYS)] for method in methods),
     )
-    if CHALLENGER not in found:
-        return
-    peers = [name for name in methods if name in PEERS]
-    yield _scores(runs, peers, CHALLENGER)
+    for challenger in CHALLENGERS:
+        if challenger in found:
+            yield from _details(runs, challenger, [name for name in methods if name in PEERS])
+
+
+def _details(runs: Runs, challenger: str, peers: Sequence[str]) -> Iterator[str]:
+    yield _scores(runs, peers, challenger)
     yield table(
-        f"`{CHALLENGER}` over `{BASELINE}` in each scenario",
+        f"`{challenger}` over `{BASELINE}` in each scenario",
         ["score", "scenario", *BAND_NAMES],
-        _scenario_rows(runs),
+        _scenario_rows(runs, challenger),
     )
     yield table(
-        f"Cases in which `{CHALLENGER}` is above {CEILING}× `{BASELINE}` by more than 2σ",
+        f"Cases in which `{challenger}` is above {CEILING}× `{BASELINE}` by more than 2σ",
         ["set-up", "scenario", "band", "ratio"],
         (
             [setup, scenario, band, _number(samples)]
-            for setup, scenario, band, samples in cases(runs, CHALLENGER, BASELINE)
+            for setup, scenario, band, samples in cases(runs, challenger, BASELINE)
             if samples[0] - 2 * with_sigma(samples)[1] > CEILING
         ),
     )
     yield table(
-        f"Cases that a peer wins: its error over that of `{CHALLENGER}`, in bold if 2σ below 1",
+        f"Cases that a peer wins: its error over that of `{challenger}`, in bold if 2σ below 1",
         ["peer", "set-up", "scenario", "where"],
-        (row for peer in peers for row in _wins(runs, peer)),
+        (row for peer in peers for row in _wins(runs, peer, challenger)),
     )
 
 
@@ -119,16 +124,16 @@ def _survey_scores(runs: Runs, method: str, survey: str) -> str:
     return " / ".join(_mean(_ratios(runs, method, BASELINE, [survey], scenarios)) for scenarios in scores)
 
 
-def _scenario_rows(runs: Runs) -> Iterator[list[str]]:
+def _scenario_rows(runs: Runs, challenger: str) -> Iterator[list[str]]:
     for score, (setups, scenarios) in SCORES.items():
         for scenario in scenarios:
-            ratios = _ratios(runs, CHALLENGER, BASELINE, setups, [scenario])
+            ratios = _ratios(runs, challenger, BASELINE, setups, [scenario])
             yield [score, scenario, *(_mean(ratios[:, band]) for band in range(len(BANDS)))]
 
 
-def _wins(runs: Runs, peer: str) -> Iterator[list[str]]:
+def _wins(runs: Runs, peer: str, challenger: str) -> Iterator[list[str]]:
     wins: dict[tuple[str, str], list[str]] = {}
-    for setup, scenario, band, samples in cases(runs, peer, CHALLENGER):
+    for setup, scenario, band, samples in cases(runs, peer, challenger):
         value, sigma = with_sigma(samples)
         if value < 1:
             text = f"**{_number(samples)}**" if value + 2 * sigma < 1 else _number(samples)

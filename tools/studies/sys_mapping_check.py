@@ -27,7 +27,7 @@ from hybrid_mpi.methods.peers import enet
 from hybrid_mpi.sky.observation import observe
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.studies.scores_tables import table
-from tools.support.reference_setup import SEVEN
+from tools.support.reference_setup import BUILTIN, SEVEN, announce
 
 MEAN_COUNT = 30
 CASES = {"none": {}, "one, β = 0.1": {"fwhmg": 0.1}, "seven, β = 0.03": dict.fromkeys(SEVEN, 0.03)}
@@ -91,6 +91,7 @@ def main() -> None:
     if find_spec("sys_mapping") is None:
         sys.exit(f"sys_mapping is not installed here. {__doc__}")
     limit_threads(1)
+    announce(BUILTIN)
     warnings.filterwarnings("ignore", message="ISD-1")
     config = {"methods": ["isd", "enet", "likelihood"], "sky": {"mean_count": MEAN_COUNT}}
     pipeline = load_pipeline(config_from_table(config | {"scenarios": {"uncontaminated": {}}}))
@@ -114,7 +115,7 @@ def main() -> None:
     rows = (
         [pair, *("{:.2g} / {:.2g} / {:.2g}".format(*100 * rms[pair, c]) for c in CASES)] for pair in pairs
     )
-    title = f"Built-in survey, {mocks} mocks. Rms in per cent: ours − theirs / ours − truth / theirs − truth"
+    title = f"{mocks} mocks. Rms in per cent: ours − theirs / ours − truth / theirs − truth"
     print(table(title, ["ours; theirs", *CASES], rows), end="")
     if any(values[0] > SAME_FIT for (pair, _), values in rms.items() if pair.endswith("(alike)")):
         sys.exit("Two codes that were set up alike disagree.")

@@ -10,7 +10,15 @@ import numpy as np
 
 from hybrid_mpi import Flag
 from tools.support.commands import hybrid_mpi, write_config
-from tools.support.reference_setup import BANDS, SCENARIOS, sdss_survey, synthetic_survey, uniform
+from tools.support.reference_setup import (
+    BANDS,
+    HAS_REFERENCE,
+    SCENARIOS,
+    announce,
+    reference_survey,
+    sdss_survey,
+    uniform,
+)
 
 METHODS = ["none", "additive", "multiplicative", "hybrid"]
 # Median |ΔC_ℓ/C_ℓ| in per cent over 200 mocks, averaged over each band.
@@ -53,6 +61,9 @@ def compare(path: Path) -> bool:
                 ratios.append(values / PROTOTYPE[scenario][method])
         print(f"| {scenario} | {' | '.join(cells)} |")
     print()
+    if not HAS_REFERENCE:
+        print("The prototype ran on the reference survey alone, so these errors are not compared with it.")
+        return True
     for (low, high), column in zip(BANDS, np.transpose(ratios), strict=True):
         print(f"ℓ {low}–{high}: {column.min():.2f} to {column.max():.2f} times the prototype's error")
     return bool((np.abs(np.log(ratios)) < np.log(ALLOWED_FACTORS)).all())
@@ -65,7 +76,8 @@ def main() -> None:
     parser.add_argument("--ranks", type=int, default=3)
     parser.add_argument("--sdss", action="store_true")
     args = parser.parse_args()
-    survey, scenarios = (sdss_survey(), SDSS_SCENARIOS) if args.sdss else (synthetic_survey(), SCENARIOS)
+    survey, scenarios = (sdss_survey(), SDSS_SCENARIOS) if args.sdss else (reference_survey(), SCENARIOS)
+    announce("mocks matched to the observed SDSS map" if args.sdss else None)
     table = {"mocks": args.mocks, "methods": METHODS + ["adaptive"] * args.sdss, "scenarios": scenarios}
     config = write_config(args.output.with_suffix(".toml"), table | survey)
     hybrid_mpi("run", config, "-o", args.output, ranks=args.ranks, expect=0, timeout=7200, stderr=None)

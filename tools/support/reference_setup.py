@@ -1,10 +1,13 @@
 """The surveys and scenarios that the benchmarks, the validation runs and the tests share."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parents[2]
 DATA = ROOT.parent / "shared" / "data"
+HAS_REFERENCE = (DATA / "synthetic").is_dir()
+BUILTIN, SYNTHETIC = "the built-in simulated survey", "the simulated reference survey"
 
 SEVEN = ("ncombined", "fwhmg", "m50s", "depth2fwhm", "depth3as", "ebv", "ebvPlanck")
 TEMPLATES = ("stars", "zpt", "noise", "teffective", "texposed", *SEVEN, "airmass", "odds")
@@ -28,8 +31,16 @@ SCENARIOS = {
 }
 
 
-def synthetic_survey(nside: int = 128) -> dict[str, Any]:
-    """The [sky] and [templates] tables of the simulated reference survey."""
+def announce(survey: str | None = None) -> None:
+    """Says which survey the figures that follow are of: by default, that of `reference_survey`."""
+    fallback = f"{BUILTIN}, since the reference data is not beside the clone"
+    print(f"Survey: {survey or (SYNTHETIC if HAS_REFERENCE else fallback)}.", flush=True)
+
+
+def reference_survey(nside: int = 128) -> dict[str, Any]:
+    """The tables of the simulated reference survey, or of the built-in one, which has the same templates."""
+    if not HAS_REFERENCE:
+        return {"sky": {"nside": nside}}
     folder = DATA / "synthetic"
     return {
         "sky": {"nside": nside, "mask": str(folder / "mask.fits"), "spectrum": str(folder / "cl_z0p09.txt")},
@@ -38,7 +49,12 @@ def synthetic_survey(nside: int = 128) -> dict[str, Any]:
 
 
 def sdss_survey() -> dict[str, Any]:
-    """The same for observed SDSS galaxies, with real star and dust templates."""
+    """The same for observed SDSS galaxies, with real star and dust templates. Nothing can stand in."""
+    if missing := [name for name in ("sdss", "templates") if not (DATA / name).is_dir()]:
+        sys.exit(
+            f"This study needs observed maps, and {DATA / missing[0]} does not exist. They are not "
+            'distributed with the project; "Reference data" in docs/development.md names their sources.'
+        )
     return {
         "sky": {
             "nside": 128,

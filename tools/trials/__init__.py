@@ -1,1 +1,1 @@
-"""Whether real jobs survive kills and SLURM."""
+"""Whether real jobs survive kills, SLURM and an install from PyPI alone."""
