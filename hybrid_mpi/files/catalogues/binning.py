@@ -33,7 +33,8 @@ class ShellSums:
         self.redshift = np.zeros(size) if has_redshift else None  # Σwz
         self.galaxies = 0  # within the shell's reach
 
-    def add(self, slots: np.ndarray, weight: np.ndarray, redshift: np.ndarray | None) -> None:
+    def add(self, slots: np.ndarray, weight: np.ndarray, redshift: np.ndarray | None) -> np.ndarray:
+        """Gives each galaxy's w."""
         within = weight > 0
         if redshift is not None and self.redshift is not None:
             if self.shell:
@@ -45,6 +46,7 @@ class ShellSums:
         np.add.at(self.weight, slots, weight)
         np.add.at(self.variance, slots, weight**2)
         self.galaxies += int(np.count_nonzero(within))
+        return weight
 
     def maps(self, coverage: np.ndarray | None) -> dict[str, np.ndarray]:
         """By column name. Without `coverage` the footprint is unknown, and so is the mean density."""

@@ -28,6 +28,7 @@ class CatalogueMaps:
     coverage: np.ndarray | None  # None if the survey's footprint was not given
     frame: Frame
     shells: list[ShellSums]
+    shared: np.ndarray  # Σw_a w_b over the galaxies, for each two shells
     redshift_column: str | None
     columns: dict[str, np.ndarray]  # the templates and the regions
     region_names: dict[int, str]
@@ -78,7 +79,7 @@ class _Mapmaker:
         if self._randoms:
             footprint = count_randoms(self._randoms, sieve, self._of_tracer, request.randoms_density)
         grid = footprint.grid if footprint else sieve.grid
-        sums, numbers, masked, strays = self._bin(sieve, grid)
+        sums, shared, numbers, masked, strays = self._bin(sieve, grid)
         warnings = [*galaxies.warnings, *(f"--mask: {text}" for text in (mask.warnings if mask else []))]
         columns = self._columns(grid, warnings)
 
@@ -110,6 +111,7 @@ class _Mapmaker:
             coverage=grid.coverage if known else None,
             frame=self._frame,
             shells=sums,
+            shared=shared,
             redshift_column=galaxies.redshift_column,
             columns=columns,
             region_names=self._of_tracer.region_names,
@@ -119,27 +121,26 @@ class _Mapmaker:
             warnings=warnings + cautions.footprint_warnings(grid, numbers, known=known),
         )
 
-    def _bin(self, sieve: Sieve, grid: Grid) -> tuple[list[ShellSums], np.ndarray, int, int]:
-        """The shells' sums, each pixel's galaxies, and how many are masked, or else off the `grid`."""
+    def _bin(self, sieve: Sieve, grid: Grid) -> tuple[list[ShellSums], np.ndarray, np.ndarray, int, int]:
+        """The sums of each shell and pair, each pixel's galaxies, and how many are masked or off `grid`."""
         size, has_redshift = len(grid.pixels), self._galaxies.redshift_column is not None
         sums = [ShellSums(shell, size, has_redshift=has_redshift) for shell in self._request.shells]
         sums = sums or [ShellSums(None, size, has_redshift=has_redshift)]
         self._of_galaxies.start(grid)
-        numbers, masked, strays = np.zeros(size), 0, 0
+        shared, numbers, masked, strays = np.zeros((len(sums), len(sums))), np.zeros(size), 0, 0
         for points in self._galaxies.chunks():
             pixels, unmasked = sieve.sift(points, grid.nside)
             found, slots, _ = grid.locate(grid.nside, pixels[unmasked])
             inside = unmasked[found]
             masked, strays = masked + len(pixels) - len(unmasked), strays + len(unmasked) - len(inside)
             np.add.at(numbers, slots, 1.0)
-            for shell in sums:
-                shell.add(
-                    slots, points.weight[inside], None if points.redshift is None else points.redshift[inside]
-                )
+            redshift = None if points.redshift is None else points.redshift[inside]
+            weights = np.array([shell.add(slots, points.weight[inside], redshift) for shell in sums])
+            shared += weights @ weights.T
             for properties in (self._of_galaxies, *([] if self._randoms else [self._of_tracer])):
                 properties.add(points, inside, slots, np.ones(len(slots)))
         self._require_galaxies(numbers, sums)
-        return sums, numbers, masked, strays
+        return sums, shared, numbers, masked, strays
 
     def _require_galaxies(self, numbers: np.ndarray, sums: list[ShellSums]) -> None:
         label = self._galaxies.label

@@ -108,6 +108,9 @@ def _write_shell(stream: BinaryIO, maps: CatalogueMaps, sums: ShellSums, number:
         header["ZMEAN"] = mean_redshift(sums.weight, sums.redshift), "weighted mean redshift"
         header[product.REDSHIFT_COLUMN] = _ascii(maps.redshift_column or "")
         facts.append(f"mean redshift {header['ZMEAN']:.5g}")
+    if len(maps.shells) > 1:
+        for other, total in enumerate(maps.shared[number - 1, : product.MOST_SHARING], 1):
+            header[f"{product.SHARED}{other}"] = total, f"sum of w times the w of SHELL{other}"
     if maps.coverage is not None:
         header["NBAR"] = sums.mean_count(maps.coverage), "mean COUNTS of a whole pixel"
         facts.append(f"mean count {header['NBAR']:.4g}")

@@ -8,6 +8,7 @@ SHELL_COLUMNS = ("COUNTS", "COUNTS_VAR", COVERAGE, "DELTA", "ARF_I", "ARF_II")
 
 CENTRE, WIDTH, REDSHIFT_COLUMN = "ZCENTRE", "ZSIGMA", "ZCOLUMN"
 RANDOMS_A_PIXEL, RANDOMS_NOISE, MASK_AREA = "NRANDOM", "RNOISE", "MASKAREA"
+SHARED, MOST_SHARING = "WSUM", 9999  # WSUM2 is Σw·w₂ over the galaxies; a keyword has 8 letters
 RECIPE = "RECIPE"  # JSON: the catalogue, the randoms and the mask, as a config gives them
 
 
