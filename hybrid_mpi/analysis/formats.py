@@ -22,15 +22,19 @@ ABSENT = "–"
 
 def as_json(summary: Summary) -> str:
     """JSON has no NaN or infinity, so they become null."""
-    rows = [{name: _finite(row[name]) for name in COLUMNS} for row in summary.rows]
+    rows = [{name: finite_or_none(row[name]) for name in COLUMNS} for row in summary.rows]
     return json.dumps(asdict(summary) | {"rows": rows}, indent=1, allow_nan=False) + "\n"
 
 
 def as_csv(summary: Summary) -> str:
+    return csv_text(COLUMNS, summary.rows)
+
+
+def csv_text(columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-    writer.writerow(COLUMNS)
-    writer.writerows([_cell(row[name]) for name in COLUMNS] for row in summary.rows)
+    writer.writerow(columns)
+    writer.writerows([_cell(row[name]) for name in columns] for row in rows)
     return text.getvalue()
 
 
@@ -40,7 +44,7 @@ def as_table(summary: Summary) -> str:
     for spectrum, rows in grouped(summary.rows, "spectrum").items():
         for statistic, title in (("bias", "Mean signed ΔC/C"), ("median", "Median |ΔC/C|")):
             lines += ["", f"{title} of {SPECTRUM_TITLES[spectrum]}, in per cent"]
-            lines += _aligned(table_cells(rows, statistic))
+            lines += aligned(table_cells(rows, statistic))
     if summary.warnings:
         lines += ["", *summary.warnings]
     return "\n".join(lines) + "\n"
@@ -100,7 +104,7 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
-def _aligned(lines: list[list[str]]) -> list[str]:
+def aligned(lines: list[list[str]]) -> list[str]:
     widths = [
         max(map(len, column)) for column in zip(*(line for line in lines if len(line) > 1), strict=True)
     ]
@@ -112,7 +116,7 @@ def _aligned(lines: list[list[str]]) -> list[str]:
     return [line[0] if len(line) == 1 else padded(line) for line in lines]
 
 
-def _finite(value: Any) -> Any:
+def finite_or_none(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -1,7 +1,7 @@
 """The Python interface to a result file. docs/analysis.md has examples."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -12,6 +12,7 @@ from hybrid_mpi.analysis.bands import Band, Columns, default_bands
 from hybrid_mpi.analysis.residuals import Difference, Errors, Residuals, bandpower_errors
 from hybrid_mpi.analysis.rows import Rows, position
 from hybrid_mpi.analysis.sampling import Estimate
+from hybrid_mpi.analysis.shifts.outcome import Shifts
 from hybrid_mpi.analysis.summary import COLUMNS, summarise
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.common.errors import InputError
@@ -168,6 +169,33 @@ class Results(Rows):
             self, bands=bands, scenarios=scenarios, methods=methods, skip_diverged=skip_diverged
         )
         return [{name: row[name] for name in COLUMNS} for row in chosen.rows]
+
+    def shifts(
+        self,
+        band: Band | None = None,
+        *,
+        derivatives: Mapping[str, Any] | None = None,
+        together: Sequence[str] | None = None,
+        scenarios: Sequence[str] | None = None,
+        methods: Sequence[str] | None = None,
+        skip_diverged: bool = False,
+    ) -> Shifts:
+        """What each method does to parameters that are fitted to the bandpowers wholly within `band`.
+
+        `derivatives` adds parameters: for each name, dC_ℓ/dθ as a file or as an array from ℓ = 0.
+        `together` names those to fit jointly. docs/shifts.md has the rest.
+        """
+        from hybrid_mpi.analysis.shifts.measure import measure_shifts  # slow to import
+
+        return measure_shifts(
+            self,
+            band,
+            derivatives=derivatives,
+            together=together,
+            scenarios=scenarios,
+            methods=methods,
+            skip_diverged=skip_diverged,
+        )
 
     def over_cleaning(self, scenario: str, method: str, *, skip_diverged: bool = False) -> OverCleaning:
         """The power that the method takes from each bandpower. Its `correct` adds that back."""

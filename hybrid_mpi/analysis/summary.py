@@ -56,7 +56,7 @@ def summarise(
             for method in dict.fromkeys(methods or results.methods)
             for row in _rows(results, scenario, method, bands, skip_diverged)
         ]
-        warnings = [*_missing(results.counts()), *_diverged(rows, skip_diverged)]
+        warnings = [*missing_rows(results.counts()), *_diverged(rows, skip_diverged)]
         if results.noisy:
             warnings += _swamped(results, scenarios, bands)
             shares = {
@@ -100,7 +100,7 @@ def _rows(
             }
 
 
-def _missing(counts: RowCounts) -> list[str]:
+def missing_rows(counts: RowCounts) -> list[str]:
     if counts.done == counts.total:
         return []
     parts = ", ".join(

@@ -1,4 +1,4 @@
-"""The options with which `summary` and `report` choose what to show."""
+"""The options with which `summary`, `shifts` and `report` choose what to show."""
 
 import argparse
 import re
@@ -7,13 +7,17 @@ from typing import Any
 
 
 def add_selection(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="OUT.h5", help="the result file, finished or not")
+    add_rows(parser)
     parser.add_argument(
         "--bands",
-        type=_bands,
+        type=ell_ranges,
         metavar="A-B,…",
         help="ranges of ℓ (default: 2-20,80-120,200-256 at Nside 128, and the like at others)",
     )
+
+
+def add_rows(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="OUT.h5", help="the result file, finished or not")
     for name in ("scenario", "method"):
         parser.add_argument(
             f"--{name}", action="append", metavar="NAME", help=f"only this {name}; repeatable"
@@ -24,15 +28,18 @@ def add_selection(parser: argparse.ArgumentParser) -> None:
 
 
 def selection(args: argparse.Namespace) -> dict[str, Any]:
+    return {"bands": args.bands} | chosen_rows(args)
+
+
+def chosen_rows(args: argparse.Namespace) -> dict[str, Any]:
     return {
-        "bands": args.bands,
         "scenarios": args.scenario,
         "methods": args.method,
         "skip_diverged": args.skip_diverged,
     }
 
 
-def _bands(text: str) -> list[tuple[int, int]]:
+def ell_ranges(text: str) -> list[tuple[int, int]]:
     matches = [re.fullmatch(r"\s*(\d{1,9})\s*(?:[-–:]\s*(\d{1,9})\s*)?", part) for part in text.split(",")]
     if not all(matches):
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of ranges of ℓ, such as 2-20,80-120")

@@ -28,7 +28,10 @@ class SpectrumColumns:
     warnings: list[str]
 
 
-def read_columns(table: Table, source: SpectrumSource, key: str) -> SpectrumColumns:
+def read_columns(
+    table: Table, source: SpectrumSource, key: str, *, any_shape: bool = False
+) -> SpectrumColumns:
+    """With `any_shape`, whether the values rise or fall says nothing of their convention."""
     if "NSIDE" in table.header and "ORDERING" in table.header:
         raise InputError("is a HEALPix map, not a spectrum.")
     table = _upright(table)
@@ -47,7 +50,9 @@ def read_columns(table: Table, source: SpectrumSource, key: str) -> SpectrumColu
         ell, values = _in_order(ell, values, ell_names[0], key)
     else:
         ell = np.arange(len(values), dtype=float) + _first_ell(table, source, values, key)
-    convention, why, warnings = find_convention(table, source, name, ell, values, key)
+    convention, why, warnings = find_convention(
+        table, source, name, None if any_shape else (ell, values), key
+    )
     return SpectrumColumns(ell, values, name, convention, why, warnings)
 
 

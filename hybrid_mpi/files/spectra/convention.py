@@ -60,9 +60,9 @@ def _stated_conventions(table: Table, name: str) -> set[Convention]:
 
 
 def find_convention(
-    table: Table, source: SpectrumSource, name: str, ell: np.ndarray, values: np.ndarray, key: str
+    table: Table, source: SpectrumSource, name: str, curve: tuple[np.ndarray, np.ndarray] | None, key: str
 ) -> tuple[Convention, str, list[str]]:
-    stated, rise = _stated_conventions(table, name), _rise(ell, values)
+    stated, rise = _stated_conventions(table, name), _rise(*curve) if curve else 1.0
     setting = option(key, "convention")
     warnings = []
     convention: Convention

@@ -1,0 +1,66 @@
+"""Shifts as a table to read, as CSV and as JSON."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+
+from hybrid_mpi.analysis.formats import ABSENT, aligned, csv_text, finite_or_none, with_error
+from hybrid_mpi.analysis.shifts.outcome import GOOD, MARGINAL, Shift, Shifts
+
+NEGLIGIBLE = 1e-4  # of σ; below this a shift is the rounding of float32
+HEADING = ["method", "shift", "extra scatter", "shift/σ", "cost", "verdict"]
+LEGEND = (
+    "σ is one survey's statistical error, and ± the standard error over mocks. The cost is "
+    f"√(shift² + scatter²)/σ: good below {GOOD:g}, and marginal below {MARGINAL:g}."
+)
+ByMethod = Mapping[str, Mapping[str, Shift]]
+
+
+def plain(methods: ByMethod) -> dict[str, dict[str, dict[str, float | None]]]:
+    """One scenario as JSON holds it, with None for a number that is not finite."""
+    return {
+        method: {
+            name: {key: finite_or_none(value) for key, value in asdict(shift).items()}
+            for name, shift in parameters.items()
+        }
+        for method, parameters in methods.items()
+    }
+
+
+def as_json(shifts: Shifts) -> str:
+    return json.dumps({name: plain(own) for name, own in shifts.items()}, indent=1, allow_nan=False) + "\n"
+
+
+def as_csv(shifts: Shifts) -> str:
+    rows = shifts.rows()
+    return csv_text(list(rows[0]), rows)
+
+
+def as_table(shifts: Shifts) -> str:
+    cells = [line for scenario, methods in shifts.items() for line in table_cells(methods, f"{scenario}, ")]
+    parts = [[*shifts.notes, LEGEND], aligned([HEADING, *cells]), shifts.warnings]
+    return "\n\n".join("\n".join(part) for part in parts if part) + "\n"
+
+
+def table_cells(methods: ByMethod, prefix: str = "") -> list[list[str]]:
+    """For each parameter, a line with its σ and then a line for each method."""
+    lines = []
+    for name, first in next(iter(methods.values())).items():
+        lines.append([f"{prefix}{name}: σ = {with_error(first.sigma, first.sigma_error)}"])
+        lines += [[method, *_cells(parameters[name])] for method, parameters in methods.items()]
+    return lines
+
+
+def _cells(found: Shift) -> list[str]:
+    shift, error, scatter = (
+        0.0 if abs(value) < NEGLIGIBLE * found.sigma else value
+        for value in (found.shift, found.shift_error, found.scatter)
+    )
+    mean = with_error(found.shift, found.shift_error) if error else with_error(shift, 0)
+    ratio = found.shift / found.sigma if found.sigma else math.nan
+    return [mean, with_error(scatter, 0), _in_sigma(ratio, "+z"), _in_sigma(found.cost), found.remark]
+
+
+def _in_sigma(value: float, sign: str = "") -> str:
+    return ABSENT if math.isnan(value) else format(value, sign + (".2f" if abs(value) < 100 else ".3g"))

@@ -1,0 +1,59 @@
+"""The options with which `shifts` and `report` say what is fitted."""
+
+import argparse
+from typing import Any
+
+from hybrid_mpi.cli._selection import ell_ranges
+from hybrid_mpi.common.errors import InputError
+
+DERIVATIVE = "--derivative"
+_ABOUT_TABLES: dict[str, dict[str, Any]] = {
+    "column": {"metavar": "NAME", "help": "their column, for one shell (default: the parameter's name)"},
+    "ell_column": {"metavar": "NAME", "help": "their column of multipoles"},
+    "first_ell": {"metavar": "L", "type": int, "help": "the ℓ of the first row, if there is no such column"},
+    "convention": {"choices": ("cl", "dl"), "help": "whether they are of C_ℓ or of ℓ(ℓ+1)C_ℓ/2π"},
+    "hdu": {"metavar": "NAME", "help": "the extension, group or array that holds them"},
+}
+
+
+def add_fitting(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the fit of parameters")
+    group.add_argument(
+        "--ell", type=_range, metavar="A-B", help="fit the bandpowers wholly within this range (default: all)"
+    )
+    group.add_argument(
+        DERIVATIVE,
+        action="append",
+        default=[],
+        metavar="NAME=FILE",
+        help="a further parameter, and a table of ℓ and dC_ℓ/dNAME; repeatable",
+    )
+    group.add_argument(
+        "--together",
+        metavar="NAME,…",
+        help="fit these parameters jointly; 'bias' stands for every shell's (default: the biases together, "
+        "f_nl with the biases, and each other parameter alone)",
+    )
+    for name, settings in _ABOUT_TABLES.items():
+        group.add_argument(f"{DERIVATIVE}-{name.replace('_', '-')}", **settings)
+
+
+def fitting(args: argparse.Namespace) -> dict[str, Any]:
+    about = {key: value for key in _ABOUT_TABLES if (value := getattr(args, f"derivative_{key}")) is not None}
+    if about and not args.derivative:
+        raise InputError(f"{DERIVATIVE}-{next(iter(about)).replace('_', '-')} needs {DERIVATIVE} NAME=FILE.")
+    derivatives = {}
+    for text in args.derivative:
+        name, _, path = text.partition("=")
+        if not name or not path or name in derivatives:
+            raise InputError(f"{DERIVATIVE}: {text!r} is not NAME=FILE with a new name, such as n_s=dcl.txt.")
+        derivatives[name] = {"path": path, **about}
+    together = args.together and [word.strip() for word in args.together.split(",")]
+    return {"band": args.ell, "derivatives": derivatives, "together": together, "option": DERIVATIVE}
+
+
+def _range(text: str) -> tuple[int, int]:
+    first, *others = ell_ranges(text)
+    if others:
+        raise argparse.ArgumentTypeError(f"{text!r} is not one range of ℓ, such as 12-101")
+    return first

@@ -1,0 +1,30 @@
+"""Print what each method's residual does to fitted parameters, beside their statistical errors."""
+
+import argparse
+import sys
+
+from hybrid_mpi.cli._fitting import add_fitting, fitting
+from hybrid_mpi.cli._selection import add_rows, chosen_rows
+from hybrid_mpi.common.console import Console
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_rows(parser)
+    parser.add_argument("--format", choices=("table", "csv", "json"), default="table", help="default: table")
+    add_fitting(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    from hybrid_mpi.analysis import Results
+    from hybrid_mpi.analysis.shifts import formats
+    from hybrid_mpi.analysis.shifts.measure import measure_shifts
+
+    shifts = measure_shifts(Results(args.file), **fitting(args), **chosen_rows(args))
+    if args.format == "table":
+        sys.stdout.write(formats.as_table(shifts))
+        return 0
+    text = formats.as_csv(shifts) if args.format == "csv" else formats.as_json(shifts)
+    sys.stdout.buffer.write(text.encode())  # UTF-8 in every locale
+    for warning in shifts.warnings:
+        Console().warn(warning)
+    return 0

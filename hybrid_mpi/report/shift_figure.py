@@ -1,0 +1,96 @@
+"""Which method is good enough for a measurement: each one's shift of each parameter, over its error."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, NullLocator
+
+from hybrid_mpi.analysis.bands import Band
+from hybrid_mpi.analysis.shifts.formats import ByMethod
+from hybrid_mpi.analysis.shifts.outcome import GOOD, MARGINAL, Shift
+from hybrid_mpi.report.style import BLACK, COLUMN_INCHES, GREEN, GREY, ORANGE, literal, method_style
+
+MAX_PANELS = 6
+REACH = 300  # in σ; what lies beyond is drawn at the edge
+CAPTION = (
+    "A point is the mean shift and its bar the extra scatter, over one survey's error σ. The axis is linear "
+    f"within ±{MARGINAL:g}σ and logarithmic beyond. On the right is the cost, both in quadrature."
+)
+
+
+def shift_figure(
+    title: str, methods: ByMethod, band: Band, biases: Sequence[str], all_methods: Sequence[str] = ()
+) -> Figure:
+    """A panel for each parameter. The shells' biases share one, which shows each method's worst."""
+    panels = list(_panels(methods, biases).items())[:MAX_PANELS]
+    height = 0.95 + len(panels) * (0.32 + 0.17 * len(methods))
+    figure = Figure(figsize=(COLUMN_INCHES, height), layout="constrained")
+    column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
+    for axes, (heading, shifts) in zip(column, panels, strict=True):
+        _draw(axes, shifts, all_methods or list(methods))
+        axes.set_title(heading, fontsize=8)
+    reach = min(max(3.0, *(1.6 * _extent(shift) for _, own in panels for shift in own.values())), REACH)
+    last = column[-1]
+    last.set_xscale("symlog", linthresh=MARGINAL, linscale=1.5)
+    ticks = [tick for tick in ((1, 10, 100) if reach > 12 else (1, 3, 10)) if tick <= reach]
+    last.xaxis.set_major_locator(FixedLocator([0, *ticks, *(-tick for tick in ticks)]))
+    last.xaxis.set_minor_locator(NullLocator())
+    last.xaxis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
+    last.set(xlim=(-reach, reach), xlabel="shift ± extra scatter, in σ")
+    last.tick_params(axis="x", labelsize=7)
+    figure.suptitle(f"{literal(title, 32)}, $\\ell$ {band[0]}–{band[1]}", fontsize=8.5)
+    figure.legend(*last.get_legend_handles_labels(), loc="outside lower center", ncols=2, handlelength=1.5)
+    return figure
+
+
+def _panels(methods: ByMethod, biases: Sequence[str]) -> dict[str, dict[str, Shift]]:
+    panels = {}
+    for name, first in next(iter(methods.values())).items():
+        if name not in biases:
+            error = f", σ = {first.sigma:.2g}" if math.isfinite(first.sigma) else ""
+            panels[literal(name, 18) + error] = {method: own[name] for method, own in methods.items()}
+        elif name == biases[0] and len(biases) > 1:  # a lone shell's bias repeats the amplitude
+            panels["bias, in the worst shell"] = {
+                method: max((own[bias] for bias in biases), key=lambda shift: shift.cost)
+                for method, own in methods.items()
+            }
+    return panels
+
+
+def _drawn(shift: Shift) -> bool:
+    return not shift.diverged and math.isfinite(shift.cost)
+
+
+def _extent(shift: Shift) -> float:
+    return (abs(shift.shift) + shift.scatter) / shift.sigma if _drawn(shift) else 0.0
+
+
+def _draw(axes: Axes, shifts: Mapping[str, Shift], all_methods: Sequence[str]) -> None:
+    axes.axvspan(-GOOD, GOOD, color=GREEN, alpha=0.3, lw=0, label=f"good: within {GOOD:g}σ")
+    for side, label in ((1, f"marginal: within {MARGINAL:g}σ"), (-1, None)):
+        axes.axvspan(side * GOOD, side * MARGINAL, color=ORANGE, alpha=0.13, lw=0, label=label)
+    axes.axvline(0, color=GREY, linewidth=0.6)
+    for row, (method, shift) in enumerate(shifts.items()):
+        verdict = shift.remark.replace(", ", ",\n")
+        if _drawn(shift):
+            look = method_style(method, all_methods, marker=True)
+            del look["label"]
+            centre = min(max(shift.shift / shift.sigma, -0.8 * REACH), 0.8 * REACH)
+            axes.errorbar(centre, row, xerr=shift.scatter / shift.sigma, elinewidth=1, **look)
+            cost = f"{shift.cost:.2f}" if shift.cost < 9.995 else f"{shift.cost:.3g}"
+            verdict = f"{cost} {verdict}"
+        good = shift.verdict == "good"
+        axes.annotate(
+            verdict,
+            (1.02, row),
+            xycoords=("axes fraction", "data"),
+            verticalalignment="center",
+            fontsize=7,
+            fontweight="bold" if good else "normal",
+            color=BLACK if good else GREY,
+        )
+    axes.set_yticks(range(len(shifts)), [literal(method, 16) for method in shifts])
+    axes.set_ylim(len(shifts) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
