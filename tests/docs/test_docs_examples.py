@@ -52,6 +52,16 @@ def test_the_python_examples_run_and_agree(folder, monkeypatch):
     assert names["median"].shape == names["results"].ell.shape
 
 
+def test_the_page_on_shifts_runs(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    page, names = ROOT / "docs" / "shifts.md", {}
+    made, *lines = blocks(page, "sh")[0].splitlines()
+    assert shlex.split(made)[1:] == commands()[0]
+    assert [main(shlex.split(line)[1:]) for line in lines] == [0] * len(lines)
+    exec(blocks(page, "python")[0], names)
+    assert names["found"].sigma > 0
+
+
 def test_the_page_on_python_runs(tmp_path):
     script = "".join(blocks(ROOT / "docs" / "python.md", "python"))
     check = "assert table[table.method == 'additive']['median'].max() < table['median'].max()"
