@@ -13,7 +13,14 @@ from hybrid_mpi.common.console import Console
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
     parser.add_argument("-o", "--output", required=True, type=Path, metavar="DIR", help="the output folder")
-    parser.add_argument("--method", metavar="NAME", help="in place of clean.method (default: adaptive)")
+    parser.add_argument("--method", metavar="NAME", help="in place of clean.method (default: flexible)")
+    parser.add_argument(
+        "--compare",
+        nargs="+",
+        action="extend",
+        metavar="METHOD",
+        help="set these methods beside it, and leave out each template in turn",
+    )
     add_mocks(parser)
     parser.add_argument("--overwrite", action="store_true", help="replace earlier output in DIR")
     add_threads(parser)
@@ -27,10 +34,8 @@ def main(args: argparse.Namespace) -> int:
         from hybrid_mpi.workflows.clean import clean_into
         from hybrid_mpi.workflows.ensemble import Job
 
-        job, choices = (
-            Job(world, single_writer=args.single_writer),
-            {"method": args.method} if args.method else {},
-        )
+        job = Job(world, single_writer=args.single_writer)
+        choices = {"method": args.method, "compare": tuple(args.compare or ())}
         summary = clean_into(
             job, args.config, args.output, mocks=args.mocks, choices=choices, overwrite=args.overwrite
         )

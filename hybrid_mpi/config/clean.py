@@ -19,7 +19,9 @@ class ShellSettings(Sample):
 
 
 class CleanSettings(Sample):
-    method: Name = "adaptive"
+    method: Name = "flexible"
+    compare: tuple[Name, ...] = ()
+    redshift_fluctuations: bool = True
     trend_bins: int = Field(10, ge=2, le=100)
     group_correlation: float = Field(0.5, gt=0, le=1)
     shells: dict[Name, ShellSettings] = Field(default_factory=dict, max_length=MAX_SHELLS)

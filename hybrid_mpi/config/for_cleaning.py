@@ -1,6 +1,8 @@
 """From a config to one for each map that it asks to clean."""
 
-from hybrid_mpi.common.errors import InputError
+from functools import partial
+
+from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.load import with_methods
 from hybrid_mpi.config.sample import Sample
 from hybrid_mpi.config.scenarios import Scenario
@@ -43,19 +45,19 @@ def for_cleaning(config: Config) -> Config:
     forecast = config.model_copy(
         update={"redshift": None, "trends": trends, "scenarios": {SCENARIO: Scenario()}}
     )
-    return with_methods(forecast, [UNCORRECTED, config.clean.method])
+    return with_methods(forecast, [UNCORRECTED, config.clean.method, *config.clean.compare])
 
 
 def _faults(config: Config) -> list[str]:
-    clean, faults = config.clean, []
-    try:
-        if issubclass(method_class(clean.method, config.plugins, "clean.method"), InformedMethod):
+    clean = config.clean
+    faults: list[str] = []
+    for key, name in (("clean.method", clean.method), *(("clean.compare", name) for name in clean.compare)):
+        kind = attempt(faults, partial(method_class, name, config.plugins, key))
+        if kind and issubclass(kind, InformedMethod):
             faults.append(
-                f"clean.method: {clean.method!r} must be told the true contamination, so it runs on mocks "
-                "alone. Choose a blind method, such as 'adaptive'."
+                f"{key}: {name!r} must be told the true contamination, so it runs on mocks alone. "
+                "Choose a blind method, such as 'flexible'."
             )
-    except InputError as error:
-        faults += error.args
     needed = max(MIN_MOCKS, 2 * clean.trend_bins)
     for key, count in (("mocks", config.mocks), ("hybrid.null_mocks", config.hybrid.null_mocks)):
         if count < needed:

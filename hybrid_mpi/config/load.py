@@ -59,6 +59,11 @@ def config_from_table(table: Mapping[str, Any], folder: Path | None = None) -> C
     rest = {key: value for key, value in table.items() if key not in tables}
     if "method_options" in rest:
         raise InputError("method_options: unknown key. Name the table after its method.")
+    clean = rest.get("clean", {})
+    if "adaptive" in tables and isinstance(
+        clean, Mapping
+    ):  # it was the default when such configs were written
+        rest["clean"] = {"method": "adaptive", **clean}
     context = {"folder": folder or Path.cwd()}
     try:
         config = Config.model_validate(rest, context=context)

@@ -120,6 +120,28 @@ _WITH_TRENDS = (
         "trends/correlations", "pixel correlation with a template", TEMPLATE, lambda c: c.trends.correlations
     ),
     _of_method("trends/projections", "δMᵀC⁻¹δ of the cleaned map", TEMPLATE, lambda c: c.trends.projections),
+    _of_method(
+        "trends/terms",
+        "overlap with a template or a product",
+        ("trends/weighting", "trends/term"),
+        lambda c: c.trends.terms,
+    ),
+    _of_method("trends/explained", "variance that all of those explain", (), lambda c: c.trends.explained),
+    _of_method(
+        "trends/zone_means", "density contrast of a region", ("trends/zone",), lambda c: c.trends.zone_means
+    ),
+    _of_method(
+        "trends/zone_slopes",
+        "overlap with a template within a region",
+        ("trends/zone", "trends/weighting", "trends/template"),
+        lambda c: c.trends.zone_slopes,
+    ),
+    _of_mock(
+        "trends/reference_mean",
+        "mean of the reference map, over n̄",
+        (),
+        lambda o: o.instruments.survey.footprint.mean(o.ideal.density),
+    ),
     _of_mock(
         "trends/observed_projections",
         "δMᵀC⁻¹n of the contaminated map, over n̄",

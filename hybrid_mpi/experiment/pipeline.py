@@ -62,7 +62,7 @@ class Pipeline:
             slices = SlicedShell(self.spectra.transforms, survey.spectrum, **config.redshift.model_dump())
         if config.trends:
             plain = self.toolkits.get(PLAIN_VIEW) or toolkit({}, survey)
-            meter = TrendMeter(survey, plain.context.regression, config.trends.bins)
+            meter = TrendMeter(survey, self.spectra.transforms, plain.context.regression, config.trends.bins)
         self.instruments = Instruments(survey, self.spectra, self.bandpowers, self.ell, slices, meter)
 
     @property

@@ -1,13 +1,21 @@
-"""Density against each template."""
+"""Density against each template, against their products, and in each region."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats, Integers
+from hybrid_mpi.experiment.terms import Terms
 from hybrid_mpi.methods.regression import Regression
+from hybrid_mpi.sky.pieces import large_pieces
+from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.prepared import Survey
+
+# Plain pixels; the galaxies' inverse covariance, which favours small scales; and that on large ones alone.
+WEIGHTINGS = ("pixel", "harmonic", "large scales")
+LARGE_SCALE_ELL = 25
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +25,10 @@ class Trends:
     profiles: Floats  # (template, bin): the density contrast; NaN beyond a template's last bin
     correlations: Floats  # of the pixels with each template
     projections: Floats  # the regression's
+    terms: Floats  # (weighting, term): the contrast's overlap with each of `Terms`
+    explained: Floats  # the variance that those explain
+    zone_means: Floats  # the contrast of each zone
+    zone_slopes: Floats  # (zone, weighting, template): the overlaps within it
 
     @classmethod
     def stacked(cls, trends: Sequence["Trends"]) -> "Trends":
@@ -24,11 +36,24 @@ class Trends:
 
 
 class TrendMeter:
-    """Bins each template into up to `bins` equal numbers of pixels."""
+    """Bins each template into up to `bins` equal numbers of pixels.
 
-    def __init__(self, survey: Survey, regression: Regression, bins: int) -> None:
+    Its zones are the survey's regions, or without any the footprint's large separate pieces.
+    """
+
+    def __init__(self, survey: Survey, transforms: Transforms, regression: Regression, bins: int) -> None:
+        self._transforms, self.terms = transforms, Terms(survey)
+        self.zones = large_pieces(survey.footprint) if survey.regions is None else survey.regions
+        self._own = survey.own_templates
         self._footprint, self._templates, self.regression = survey.footprint, survey.templates, regression
-        self.labels = {"trends/bin": np.arange(bins)}
+        self.labels: dict[str, Any] = {
+            "trends/bin": np.arange(bins),
+            "trends/weighting": WEIGHTINGS,
+            "trends/term": (*survey.names, *self.terms.products),
+            "trends/zone": survey.region_labels
+            or tuple(f"piece {n + 1}" for n in range(max(self.zones.max(), 0) + 1)),
+            "trends/template": survey.names[: self._own],
+        }
         self._bins = [_bin_of_each(template, bins) for template in survey.templates]
         self.shares = [np.bincount(index, self._footprint.weights) for index in self._bins]
         self.centres = [self._means(row, template) for row, template in enumerate(survey.templates)]
@@ -43,7 +68,31 @@ class TrendMeter:
             profiles[row, : len(shares)] = self._means(row, contrast)
         weighted = self._footprint.weights * contrast
         correlations = self._templates @ weighted / (np.sqrt(weighted @ contrast) or np.inf)
-        return Trends(profiles, correlations, self.regression.project(contrast))
+        probes = self._weighted(contrast)
+        terms = np.array([self.terms.sums(probe) for probe in probes])
+        means = np.zeros(len(self.labels["trends/zone"]))
+        slopes = np.zeros((len(means), len(WEIGHTINGS), self._own))
+        for zone in range(self.zones.max() + 1):
+            weights = self._footprint.weights * (self.zones == zone)
+            means[zone] = weights @ contrast / weights.sum()
+            within = probes * (weights > 0)
+            slopes[zone] = (within - np.outer(within.sum(axis=1), weights / weights.sum())) @ self._templates[
+                : self._own
+            ].T
+        explained = np.array(self.terms.explained(terms[0]))
+        return Trends(
+            profiles, correlations, self.regression.project(contrast), terms, explained, means, slopes
+        )
+
+    def _weighted(self, contrast: Floats) -> Floats:
+        """The map in each of WEIGHTINGS, ready to be summed against a term, and blind to that term's mean."""
+        footprint, transforms, weight = self._footprint, self._transforms, self.regression.weight
+        alm = transforms.analyse(footprint.coverage * contrast)
+        taper = np.exp(-((np.arange(len(weight)) / LARGE_SCALE_ELL) ** 4))
+        filtered = (
+            transforms.synthesise(alm * response[transforms.ell]) for response in (weight, weight * taper)
+        )
+        return footprint.centre(np.array([contrast, *filtered])) * footprint.weights
 
 
 def _bin_of_each(values: Floats, bins: int) -> Integers:

@@ -22,6 +22,10 @@ class OutputFolder:
         self.files = [*(name for name in files if name != index), index]
         self.draft = path.absolute() / DRAFT
 
+    def expect(self, names: Iterable[str]) -> None:
+        """Add files whose need was not known at the start."""
+        self.files[-1:-1] = [name for name in dict.fromkeys(names) if name not in self.files]
+
     def check(self, inputs: Iterable[Path] = ()) -> None:
         """Refuse at the start what `publish` would refuse at the end."""
         try:
@@ -109,7 +113,7 @@ class OutputFolder:
                 shutil.rmtree(backup, ignore_errors=True)
                 raise
             shutil.rmtree(backup, ignore_errors=True)
-        _remove_empty((self.path / name).parent for name in old)
+        _remove_empty(self.path / folder for name in old for folder in Path(name).parents)
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:

@@ -19,6 +19,7 @@ class Regression:
         footprint = transforms.footprint
         weight = 1 / np.maximum(power, 1e-6 * power.max())
         weight[:2] = 0, weight[2]
+        self.weight = weight
         self.filters = np.empty_like(templates)
         for row, template in zip(self.filters, templates, strict=True):
             row[:] = footprint.coverage * transforms.filter(footprint.coverage * template, weight)

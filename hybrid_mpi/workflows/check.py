@@ -26,6 +26,8 @@ from hybrid_mpi.workflows.header import describe_run
 from hybrid_mpi.workflows.loading import load_inputs
 from hybrid_mpi.workflows.probe import parallel_obstacle
 
+_NO_CLEAN_TABLE = (CleanSettings(), CleanSettings(method="adaptive"))
+
 
 def check_config(
     world: World, source: ConfigSource, output: Path | None, *, mocks: int | None, timing: bool
@@ -39,7 +41,9 @@ def check_config(
             raise InputError(f"The folder {folder} does not exist. Create it, or choose another -o.")
         # Shells bring their own counts; without a spectrum beside them, the config is for `clean` alone.
         runs = config.scenarios and (not config.clean.shells or config.sky.counts or config.sky.spectrum)
-        cleans = config.clean.shells or (config.sky.counts and (not runs or config.clean != CleanSettings()))
+        cleans = config.clean.shells or (
+            config.sky.counts and (not runs or config.clean not in _NO_CLEAN_TABLE)
+        )
         faults: list[str] = []
         if runs:
             attempt(faults, lambda: _check_ensemble(config, output, folder, timing))

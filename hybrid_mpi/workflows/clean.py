@@ -16,8 +16,9 @@ from hybrid_mpi.files.folder import OutputFolder, writing
 from hybrid_mpi.products import clean_folder
 from hybrid_mpi.products.galaxy_weights import Weighted, check_catalogues, write_weights
 from hybrid_mpi.workflows.ensemble import Job
+from hybrid_mpi.workflows.fitting import Shell, load_shell
 from hybrid_mpi.workflows.header import package_versions
-from hybrid_mpi.workflows.shell_job import Shell, cleaning, load_shell
+from hybrid_mpi.workflows.shell_job import cleaning
 
 
 def load_shells(configs: Mapping[str, Config]) -> dict[str, Shell]:
@@ -49,7 +50,8 @@ def clean_into(
 
         def prepare() -> tuple[OutputFolder, dict[str, Shell]]:
             config = load_config(source, **({} if mocks is None else {"mocks": mocks}))
-            config = config.model_copy(update={"clean": config.clean.model_copy(update=choices)})
+            chosen = {key: value for key, value in (choices or {}).items() if value}
+            config = config.model_copy(update={"clean": config.clean.model_copy(update=chosen)})
             configs = shell_configs(config)
             folder = OutputFolder(
                 path, clean_folder.SUMMARY, clean_folder.all_files(configs), overwrite=overwrite
@@ -66,6 +68,9 @@ def clean_into(
 
         def publish() -> dict[str, Any]:
             assert folder is not None
+            folder.expect(
+                f"{name}/{file}".lstrip("/") for name, own in summaries.items() for file in own["files"]
+            )
             with writing():
                 summary = summaries.get("") or clean_folder.write_overview(draft, summaries, folder.files)
             folder.publish()

@@ -18,7 +18,8 @@ from hybrid_mpi.config.for_cleaning import for_cleaning
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.workflows.ensemble import Job
-from hybrid_mpi.workflows.shell_job import cleaning, load_shell
+from hybrid_mpi.workflows.fitting import load_shell
+from hybrid_mpi.workflows.shell_job import cleaning
 
 # Keys that would name a file, or contradict an argument.
 _ARGUMENTS = {
@@ -48,7 +49,7 @@ def clean_map(
     templates: Mapping[str, ArrayLike],
     *,
     seed: int,
-    method: str = "adaptive",
+    method: str | None = None,
     mocks: int = 200,
     count_variance: ArrayLike | None = None,
     mean_count: float | None = None,
@@ -60,7 +61,7 @@ def clean_map(
     All maps are full-sky HEALPix arrays in RING order, of one Nside and one frame. `mask` is the observed
     share of each pixel. `count_variance` is Σw² where the galaxies are weighted. `mean_count` is an external
     n̄, for a whole pixel. `settings` holds further tables of a config, such as {"sky": {"rescale": "none"}}.
-    Raises InputError for bad input.
+    `method` defaults to "flexible", as in a config. Raises InputError for bad input.
     """
     tables = _checked_settings(settings or {})
     if not isinstance(templates, Mapping) or not templates:
@@ -69,7 +70,9 @@ def clean_map(
     nside = _common_nside(counts, others | {f"templates[{name!r}]": x for name, x in templates.items()})
     tallies = {"COUNTS": counts} | ({} if count_variance is None else {"COUNTS_VAR": count_variance})
     sky = {"nside": nside, "counts": {"array": tallies, "absent": "unobserved"}, "mask": {"array": mask}}
-    sample = {"method": method, "mean_count": mean_count, "mean_count_error": mean_count_error}
+    sample = {"mean_count": mean_count, "mean_count_error": mean_count_error} | (
+        {"method": method} if method else {}
+    )
     arguments = {
         "seed": seed,
         "mocks": mocks,

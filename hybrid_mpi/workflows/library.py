@@ -1,7 +1,7 @@
 """`run` and `clean` as functions. They raise rather than exit, and leave the process as they found it."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -48,6 +48,7 @@ def clean(
     output: str | os.PathLike[str],
     *,
     method: str | None = None,
+    compare: Sequence[str] = (),
     mocks: int | None = None,
     overwrite: bool = False,
     comm: Any = None,
@@ -63,7 +64,7 @@ def clean(
     from hybrid_mpi.workflows.clean import clean_into  # brings in the slow file writers
 
     with _job(comm, threads, single_writer, quiet) as job:
-        choices = {"method": method} if method else {}
+        choices = {"method": method, "compare": (compare,) if isinstance(compare, str) else tuple(compare)}
         return clean_into(job, config, Path(output), mocks=mocks, choices=choices, overwrite=overwrite)
 
 

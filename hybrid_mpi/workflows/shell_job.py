@@ -1,30 +1,30 @@
 """The cleaning of one map, which is collective. Rank 0 fits and concludes; all ranks run mocks."""
 
-import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from hybrid_mpi.analysis.observed.findings import Findings, conclude
-from hybrid_mpi.analysis.observed.fit import Fit, check_mean_count, fit_map, fitted_scenario
-from hybrid_mpi.analysis.observed.forecast import Forecast
+from hybrid_mpi.analysis.observed.comparison import MAX_LEFT_OUT, sets_to_leave_out
+from hybrid_mpi.analysis.observed.findings import Findings, conclude, plain
+from hybrid_mpi.analysis.observed.fit import Fit
+from hybrid_mpi.analysis.observed.injected import fitted_scenario
 from hybrid_mpi.analysis.observed.maps import CorrectedMaps, corrected_maps
+from hybrid_mpi.analysis.observed.redshifts import clean_redshifts
 from hybrid_mpi.analysis.rows import Rows
-from hybrid_mpi.common.errors import InputError, RunError
+from hybrid_mpi.common.errors import RunError
 from hybrid_mpi.common.wording import duration
 from hybrid_mpi.config.for_cleaning import SCENARIO
-from hybrid_mpi.config.settings import Config
-from hybrid_mpi.experiment.injection import PLAIN_VIEW
-from hybrid_mpi.experiment.pipeline import Pipeline
+from hybrid_mpi.config.scenarios import Scenario
+from hybrid_mpi.experiment.pipeline import Pipeline, ScenarioMaps
 from hybrid_mpi.experiment.trends import Trends
+from hybrid_mpi.files.maps.redshift_sums import read_redshift_sums
 from hybrid_mpi.store.resume import prepare_file
 from hybrid_mpi.survey.account import Account
-from hybrid_mpi.workflows.ensemble import Job, distributed, own_mocks, run_tasks
+from hybrid_mpi.survey.scenario_maps import load_scenario_maps
+from hybrid_mpi.workflows.ensemble import Job, own_mocks, run_tasks
+from hybrid_mpi.workflows.fitting import Shell, fitted, tried_fit, without_each
 from hybrid_mpi.workflows.header import describe_run
-from hybrid_mpi.workflows.loading import load_inputs
-
-Shell = tuple[Pipeline, Account]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +35,6 @@ class Cleaning:
     account: Account
     maps: CorrectedMaps
     findings: Findings
-
-
-def load_shell(config: Config) -> Shell:
-    pipeline, account = load_inputs(config)
-    check_mean_count(config.clean.mean_count, pipeline.survey)
-    return pipeline, account
 
 
 @contextmanager
@@ -55,30 +49,30 @@ def cleaning(
     `on_fit` gets the corrected maps before the forecast, which takes far longer than they do.
     """
     world, console = job.world, job.console
-    loaded, account = shell or (None, Account())
-    if loaded is not None:
-        for note in account.notes:
+    if shell is not None:
+        for note in shell[1].notes:
             console.say(note)
-        for warning in account.warnings:  # now, so that a long job on doubtful input can be stopped
+        for warning in shell[1].warnings:  # now, so that a long job on doubtful input can be stopped
             console.warn(warning)
-        console.say(f"Calibrating on {loaded.config.hybrid.null_mocks} uncontaminated mocks.")
-    with distributed(world, loaded) as pipeline:
+    with ExitStack() as stack:
+        pipeline, account, fit = stack.enter_context(fitted(job, shell))
         config, survey, meter = pipeline.config, pipeline.survey, pipeline.instruments.meter
         assert meter is not None
-        name = config.clean.method
 
-        def start() -> Fit:
-            with _method_errors(name):
-                fit = fit_map(
-                    survey, name, pipeline.toolkits[PLAIN_VIEW].methods[name], config.clean.mean_count
-                )
+        def start() -> tuple[dict[str, Scenario], ScenarioMaps]:
+            assert fit is not None
             on_fit(corrected_maps(survey, fit))
-            console.say(f"Cleaned with {name!r}. Errors and the forecast need {config.mocks} mocks.")
-            return fit
+            console.say(
+                f"Cleaned with {config.clean.method!r}. Errors and the forecast need {config.mocks} mocks."
+            )
+            # The maps are read as those of forecast.toml will be, so that the two give the same mocks.
+            scenarios, told = {SCENARIO: fitted_scenario(fit, survey)}, Account()
+            maps = load_scenario_maps(scenarios, survey, told)
+            account.hashes |= told.hashes
+            return scenarios, maps
 
-        fit = world.on_root(start)
-        scenario = world.broadcast(world.on_root(lambda: fitted_scenario(fit, survey) if fit else None))
-        forecasting = world.each(lambda: pipeline.injecting({SCENARIO: scenario}, {}))
+        injected = stack.enter_context(world.sharing(world.on_root(start)))
+        forecasting = world.each(lambda: pipeline.injecting(*injected))
         _run_forecast(job, forecasting, account, forecast_file)
         nulls = world.map(
             lambda index: meter(pipeline.null_mock(index).density), range(config.hybrid.null_mocks)
@@ -86,11 +80,59 @@ def cleaning(
 
         def finish() -> Cleaning:
             assert fit is not None
-            forecast = Forecast.read(Rows(forecast_file), name)
-            findings = conclude(forecasting, account, fit, forecast, Trends.stacked(nulls))
-            return Cleaning(forecasting, account, corrected_maps(survey, fit), findings)
+            others = {
+                name: tried_fit(pipeline, name)
+                for name in config.clean.compare
+                if name != config.clean.method
+            }
+            fits = {config.clean.method: fit, **others}
+            findings = conclude(forecasting, account, fits, Rows(forecast_file), Trends.stacked(nulls))
+            return Cleaning(
+                forecasting, account, corrected_maps(survey, fit), _with_redshifts(pipeline, fit, findings)
+            )
 
-        yield world.on_root(finish)
+        done = world.on_root(finish)
+        if config.clean.compare:
+            _leave_out_templates(job, pipeline, done.findings if done else None)
+        yield done
+
+
+def _with_redshifts(pipeline: Pipeline, fit: Fit, findings: Findings) -> Findings:
+    config, survey, summary = pipeline.config, pipeline.survey, findings.summary
+    assert config.sky.counts is not None
+    assert survey.counts is not None
+    if not config.clean.redshift_fluctuations:
+        return findings
+    sums = read_redshift_sums(config.sky.counts, survey.footprint, survey.frame, survey.counts)
+    if sums is None or not sums[0].any():
+        return findings
+    found = clean_redshifts(
+        pipeline.instruments, fit, *sums, mocks=config.mocks, n_sigma=config.hybrid.n_sigma, seed=config.seed
+    )
+    summary["redshift_fluctuations"] = plain(found.summary)
+    summary["warnings"] += found.warnings
+    if sums[1] is None:
+        summary["notes"].append(
+            "The spectra of the redshift fluctuations hold their shot noise, since the counts' file has no "
+            "column ARF_VAR. Make it again with `hybrid-mpi maps` to have it removed."
+        )
+    return replace(findings, redshifts=found)
+
+
+def _leave_out_templates(job: Job, pipeline: Pipeline, findings: Findings | None) -> None:
+    summary = findings.summary if findings else {}
+    sets = job.world.broadcast(
+        sets_to_leave_out(summary["templates"], summary["groups"]) if findings else None
+    )
+    if findings and sets:
+        job.console.say(f"Leaving out {min(len(sets), MAX_LEFT_OUT)} template(s) or group(s) in turn.")
+    if findings and len(sets) > MAX_LEFT_OUT:
+        summary["notes"].append(
+            f"Of {len(sets)} templates and groups, the first {MAX_LEFT_OUT} were left out in turn."
+        )
+    summary["leave_out"] = plain(
+        without_each(job, pipeline, sets[:MAX_LEFT_OUT], findings.bandpowers if findings else None)
+    )
 
 
 def _run_forecast(job: Job, pipeline: Pipeline, account: Account, path: Path) -> None:
@@ -108,15 +150,3 @@ def _run_forecast(job: Job, pipeline: Pipeline, account: Account, path: Path) ->
             )
 
     job.world.on_root(verdict)
-
-
-@contextmanager
-def _method_errors(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, RunError):
-        raise
-    except Exception as error:
-        raise RunError(
-            f"The method {name!r} failed on the observed map:\n{traceback.format_exc()}"
-        ) from error

@@ -87,7 +87,24 @@ class Amplitudes:
         for name, values in injected.items():
             bias = self._kinds[name].mocks.mean(axis=0) - values
             columns[f"{name}_mock_bias"] = np.where(fit.active, bias, np.nan)
+        if (responses := fit.correction.responses) is not None:
+            columns["response"] = [
+                {
+                    "at": at,
+                    "change": change,
+                    "error": error,
+                    "scale_dependent": row in responses.scale_dependent,
+                }
+                for row, (at, change, error) in enumerate(
+                    zip(responses.at, responses.change, responses.error, strict=True)
+                )
+            ]
         return [{key: column[row] for key, column in columns.items()} for row in range(len(fit.zeta))]
+
+    def of_interactions(self) -> list[dict[str, Any]]:
+        responses, names = self._fit.correction.responses, self._survey.names
+        pairs = sorted(responses.interactions.items(), key=lambda item: -item[1]) if responses else []
+        return [{"templates": [names[i], names[j]], "rms": rms} for (i, j), rms in pairs]
 
     def of_groups(self) -> list[dict[str, Any]]:
         """Templates linked by a chain of strong correlations, and the rms of their summed terms."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_mpi.analysis.observed.doubts import doubts
 from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast
 from hybrid_mpi.common.arrays import Floats, Integers
@@ -26,6 +27,8 @@ class MeasuredBandpowers:
     after: Floats
     debiased: Floats  # `after`, with the power that the method takes from mocks added back
     joint_covariance: Floats  # of the three, one after the other
+    beyond_mocks: Floats  # the part of the covariance of `debiased` that is not the mocks' scatter
+    doubts: dict[str, Floats]  # the errors that make up most of that, by cause
 
     @property
     def ell(self) -> Floats:
@@ -40,16 +43,25 @@ class MeasuredBandpowers:
     def error(self, stage: str) -> Floats:
         return np.sqrt(np.diag(self.covariance(stage)))
 
+    def as_table(self) -> dict[str, Any]:
+        values = {stage: getattr(self, stage) for stage in STAGES}
+        errors = {f"{stage}_error": self.error(stage) for stage in STAGES}
+        return {"lower": self.lower, "upper": self.upper, **values, **errors, "doubts": self.doubts}
+
+
+def cleaned_bandpowers(instruments: Instruments, fit: Fit) -> Floats:
+    pseudo = instruments.cleaned_spectrum(fit.cleaned, fit.correction)
+    return instruments.bandpowers(pseudo) * (fit.observed_mean / fit.mean_count) ** 2
+
 
 def measure_bandpowers(
-    instruments: Instruments, sample: Sample, fit: Fit, forecast: Forecast
+    instruments: Instruments, sample: Sample, fit: Fit, forecast: Forecast, seed: int
 ) -> MeasuredBandpowers:
     bands = instruments.bandpowers
-    pseudo = instruments.cleaned_spectrum(fit.cleaned, fit.correction)
-    after = bands(pseudo) * (fit.observed_mean / fit.mean_count) ** 2
+    after = cleaned_bandpowers(instruments, fit)
     before = bands(instruments.spectra(fit.observed.density, fit.observed.noise))
     mocks_before, mocks_after = forecast.before, forecast.after
-    loss = OverCleaning.from_mocks(mocks_after, forecast.reference)
+    loss = OverCleaning.from_mocks(forecast.reference + forecast.change, forecast.reference)
     if sample.mean_count:
         before = before * (fit.observed_mean / fit.mean_count) ** 2
     else:  # each mock over its own mean, as the observed map is
@@ -59,18 +71,29 @@ def measure_bandpowers(
     unit = (fit.cleaned_mean / fit.mean_count) ** 2  # from the mocks' n̄ to ours
     debiased = unit * loss.correct(after / unit)[0]
     covariance = np.cov(unit * np.hstack([mocks_before, mocks_after, mocks_after]), rowvar=False)
-    covariance += np.diag(np.concatenate([np.zeros(2 * len(after)), (unit * loss.power_error) ** 2]))
+    unsure = {name: unit**2 * matrix for name, matrix in doubts(instruments, fit, forecast, seed).items()}
+    further = np.kron(np.outer([0, 1, 1], [0, 1, 1]), sum(unsure.values()))
+    further += np.diag(np.concatenate([np.zeros(2 * len(after)), (unit * loss.power_error) ** 2]))
     # C_ℓ ∝ 1/n̄², so an error in n̄ moves every band together.
     shift = 2 * sample.mean_count_error / fit.mean_count * np.concatenate([before, after, debiased])
-    covariance += np.outer(shift, shift)
-    edges = bands.edges
-    return MeasuredBandpowers(edges[:-1], edges[1:] - 1, bands.windows, before, after, debiased, covariance)
+    further += np.outer(shift, shift)
+    return MeasuredBandpowers(
+        lower=bands.edges[:-1],
+        upper=bands.edges[1:] - 1,
+        windows=bands.windows,
+        before=before,
+        after=after,
+        debiased=debiased,
+        joint_covariance=covariance + further,
+        beyond_mocks=further[-len(after) :, -len(after) :],
+        doubts={name: np.sqrt(np.diag(matrix)) for name, matrix in unsure.items()},
+    )
 
 
 def band_forecast(forecast: Forecast) -> dict[str, Any]:
     """Shares of each band's power without systematics; NaN in a band that shot noise hides."""
     reference = forecast.reference
-    cleaned = OverCleaning.from_mocks(forecast.after, reference)
+    cleaned = OverCleaning.from_mocks(reference + forecast.change, reference)
     uncorrected = OverCleaning.from_mocks(forecast.before, reference)
     level = np.where(np.isnan(cleaned.fraction), np.nan, reference.mean(axis=0))
     return {

@@ -7,6 +7,7 @@ import numpy as np
 
 from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast
+from hybrid_mpi.analysis.observed.verdict import trend_warnings
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.config.settings import SkySettings
 
@@ -14,15 +15,20 @@ MANY_EMPTY = 0.02
 LARGE_EXCESS = 0.2
 MISMATCH_SIGMAS = 3.0
 MISMATCHED_BANDS = 0.25
+MANY_LOST = 0.05
 
 _HYBRID_BIAS = (
     "hybrid's β is biased: it gives 2/3 of the true value, and shot noise pulls it towards ζ/3. The errors "
-    "do not hold that bias, and the forecast injects these amplitudes. The method adaptive avoids it."
+    "do not hold that bias, and the forecast injects these amplitudes. flexible and adaptive avoid it."
 )
 _FLAGS = {
     Flag.SPLIT_UNKNOWN: (
         "This map cannot tell additive from multiplicative contamination. Their sum, ζ, is measured; "
-        "ε and β apart are not, so do not interpret them."
+        "ε and β apart are not, so do not interpret them. The bandpowers' errors hold that doubt."
+    ),
+    Flag.MADE_WORSE: (
+        "Cleaning made the map worse: on some scales it has far more power than before. Do not use it. "
+        "Look for extreme pixels in the templates, or try another method."
     ),
     Flag.NOT_CONVERGED: "The method's fit stopped short of its optimum. Compare with another method.",
     Flag.AT_FLOOR: (
@@ -34,35 +40,37 @@ _FLAGS = {
 
 def cautions(summary: Mapping[str, Any], sky: SkySettings, fit: Fit, forecast: Forecast) -> list[str]:
     return [
-        *_trends(summary["templates"]),
-        *(text for flag, text in _FLAGS.items() if fit.correction.flags & flag),
+        *trend_warnings(summary),
+        *_scale_dependence(summary["templates"]),
+        *(text for flag, text in _FLAGS.items() if str(flag.name).lower() in summary["flags"]),
         *([_HYBRID_BIAS] if summary["method"] == "hybrid" and fit.active.any() else []),
         *_biased_amplitudes(summary["templates"]),
         *_mean_count(sky, fit),
         *_mocks(summary, sky, fit, forecast),
+        *_other_methods(summary.get("comparison", {})),
         *_weights(summary["footprint"]["empty_fraction"], fit),
     ]
 
 
-def _trends(templates: Mapping[str, Any]) -> Iterator[str]:
-    for name, found in templates.items():
-        before, after = found["before"], found["after"]
-        if found["trend"] == "worse":
+def _scale_dependence(templates: Mapping[str, Any]) -> Iterator[str]:
+    if names := [
+        name for name, found in templates.items() if found.get("response", {}).get("scale_dependent")
+    ]:
+        yield (
+            f"The slope of {', '.join(names)} differs between large and small scales, and was fitted so. "
+            "Such a template is a noisy or indirect tracer of what acts: no single ε and β describe it."
+        )
+
+
+def _other_methods(comparison: Mapping[str, Any]) -> Iterator[str]:
+    for name, found in comparison.items():
+        if "failure" in found:
+            yield f"{name} cannot be compared. {found['failure']}"
+        elif found["difference"]["differs"] and (most := np.abs(found["difference"]["in_errors"]).max()) > 1:
+            left = f" It leaves trends ({', '.join(found['remaining'])})." if found["remaining"] else ""
             yield (
-                f"Cleaning made the trend with {name} worse: the density varied with it by "
-                f"{before['rms']:.1%} rms, and now by {after['rms']:.1%}. Do not use this map as it is. "
-                "Look for extreme pixels in the templates, or try another method."
-            )
-        elif found["trend"] == "remains":
-            cause = (
-                "The response may not be linear, or a template may be missing."
-                if found["active"]
-                else "The method found no sign of this template, or fits none; try another method."
-            )
-            yield (
-                f"A trend with {name} remains: the cleaned density still varies with it by "
-                f"{after['rms']:.1%} rms ({before['rms']:.1%} before), which chance does not explain "
-                f"(p = {after['p_value']:.1g}). {cause} The errors and the forecast do not allow for it."
+                f"The result rests on the method: {name}'s debiased bandpowers differ by up to {most:.1f}σ, "
+                f"more than their paired mocks explain (p = {found['difference']['p_value']:.1g}).{left}"
             )
 
 
@@ -92,16 +100,17 @@ def _mean_count(sky: SkySettings, fit: Fit) -> Iterator[str]:
 
 
 def _mocks(summary: Mapping[str, Any], sky: SkySettings, fit: Fit, forecast: Forecast) -> Iterator[str]:
-    if forecast.diverged:
+    if (lost := forecast.diverged + forecast.wild) > max(1, MANY_LOST * forecast.total):
         yield (
-            f"The method diverges on {forecast.diverged} of {forecast.diverged + len(forecast)} mocks. They "
-            "are left out, so the errors are too small. Prefer another method."
+            f"The forecast cannot be trusted: the method diverges on {forecast.diverged} and goes wild on "
+            f"{forecast.wild} of {forecast.total} mocks. Those {lost} are left out, so the errors are too "
+            "small, and this map may be like them. Prefer another method."
         )
     mocks = forecast.after
     measured = summary["bandpowers"]["after"] * (fit.mean_count / fit.cleaned_mean) ** 2
     off = np.abs(measured - mocks.mean(axis=0)) > MISMATCH_SIGMAS * mocks.std(axis=0, ddof=1)
     if off.sum() > max(1, MISMATCHED_BANDS * len(off)):
-        advice = "Remove sky.spectrum to measure it from the map. " if sky.spectrum else ""
+        advice = "If you gave sky.spectrum, remove it to measure it from the map. " if sky.spectrum else ""
         yield (
             f"The mocks do not match the cleaned map: its power is over {MISMATCH_SIGMAS:g}σ from theirs in "
             f"{off.sum()} of {len(off)} bands. {advice}Until they do, errors and null tests are unreliable."

@@ -6,15 +6,12 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.common.errors import InputError, RunError
-from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.methods.base import Correction, Method
-from hybrid_mpi.sky.contamination import beta_limits
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.survey.prepared import Survey
 
 ABSURD_MEAN_RATIO = 3.0
-LOWEST_FACTOR = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +21,7 @@ class Fit:
     observed: Observation
     correction: Correction
     cleaned: Observation
-    active: Booleans  # the templates that the method used
+    active: Booleans  # the templates that the method used, of those that it was offered
     zeta: Floats  # of those, fitted jointly
     observed_mean: float  # these three are counts in a whole pixel
     cleaned_mean: float
@@ -88,19 +85,3 @@ def _require_usable(correction: Correction, name: str, size: int) -> None:
             f"The method {name!r} diverges on this map: in {bad} pixels its correction is not finite, or it "
             "divides by zero or less. Choose another clean.method, or lower sky.outlier_sigma."
         )
-
-
-def fitted_scenario(fit: Fit, survey: Survey) -> Scenario:
-    """The method's ε and β. Where it has neither, ζ stands in: as β if the method divides, else as ε."""
-    correction, zeros = fit.correction, np.zeros_like(fit.zeta)
-    epsilon, beta = (zeros if x is None else np.nan_to_num(x) for x in (correction.epsilon, correction.beta))
-    if correction.epsilon is None and correction.beta is None:
-        epsilon, beta = (zeros, fit.zeta) if np.ptp(correction.multiplicative) else (fit.zeta, zeros)
-
-    def by_name(amplitudes: Floats) -> dict[str, float]:
-        return {name: float(x) for name, x in zip(survey.names, amplitudes, strict=True) if x}
-
-    return Scenario(
-        epsilon=by_name(epsilon * fit.observed_mean / fit.cleaned_mean),
-        beta=by_name(np.clip(beta, *beta_limits(survey.templates, LOWEST_FACTOR))),
-    )

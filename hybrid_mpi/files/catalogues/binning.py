@@ -31,6 +31,7 @@ class ShellSums:
         self.weight = np.zeros(size)  # Σw
         self.variance = np.zeros(size)  # Σw²
         self.redshift = np.zeros(size) if has_redshift else None  # Σwz
+        self._squares = np.zeros((2, size if has_redshift else 0))  # Σw²z and Σw²z²
         self.galaxies = 0  # within the shell's reach
 
     def add(self, slots: np.ndarray, weight: np.ndarray, redshift: np.ndarray | None) -> np.ndarray:
@@ -43,6 +44,8 @@ class ShellSums:
                     redshift, centre=self.shell.centre, width=self.shell.width
                 )
             np.add.at(self.redshift, slots, weight * redshift)
+            np.add.at(self._squares[0], slots, weight**2 * redshift)
+            np.add.at(self._squares[1], slots, (weight * redshift) ** 2)
         np.add.at(self.weight, slots, weight)
         np.add.at(self.variance, slots, weight**2)
         self.galaxies += int(np.count_nonzero(within))
@@ -59,6 +62,12 @@ class ShellSums:
             if coverage is not None:
                 maps["ARF_II"] = estimators.fluctuation_ii(self.weight, self.redshift, coverage=coverage)
         return maps
+
+    def redshift_variance(self) -> np.ndarray:
+        """Σw²(z − z̄)², which is the shot noise of Σw(z − z̄)."""
+        assert self.redshift is not None
+        mean = estimators.mean_redshift(self.weight, self.redshift)
+        return np.maximum(self._squares[1] - 2 * mean * self._squares[0] + mean**2 * self.variance, 0)
 
     def mean_count(self, coverage: np.ndarray) -> float:
         return float(self.weight.sum() / coverage.sum())

@@ -92,6 +92,8 @@ def _recipe(request: MapRequest) -> str:
 
 def _write_shell(stream: BinaryIO, maps: CatalogueMaps, sums: ShellSums, number: int) -> str:
     columns = sums.maps(maps.coverage) | maps.columns
+    if sums.redshift is not None:
+        columns[product.REDSHIFT_VARIANCE] = sums.redshift_variance()
     nside = maps.grid.nside
     header = fits.BinTableHDU.from_columns([fits.Column(name, "D") for name in columns]).header
     header.update(

@@ -12,7 +12,7 @@ from hybrid_mpi.files.maps.frames import RotatedMaps
 from hybrid_mpi.files.maps.grid import Grid
 from hybrid_mpi.files.maps.layers import MASK
 from hybrid_mpi.files.maps.reader import Chunk, MapFile, MapStream
-from hybrid_mpi.files.maps.regrid import average
+from hybrid_mpi.files.maps.regrid import add_up, average
 from hybrid_mpi.files.maps.templates import read_templates
 from hybrid_mpi.sky.footprint import Footprint
 
@@ -40,6 +40,10 @@ class FurtherMap:
         """Averaged and rotated as a template is."""
         layer = read_templates(self.file, self._grid, self._frame, has_mask=True)[self._key]
         return self._without_holes(layer.values)
+
+    def totals(self, stream: MapStream) -> dict[str, Floats]:
+        """Maps made from the file's, added up as counts are; 0 where they are unobserved."""
+        return {key: np.nan_to_num(x.values[self._slots]) for key, x in add_up(stream, self._grid).items()}
 
     def labels(self, most: int) -> Integers:
         """Whole numbers, of at most `most` kinds. A pixel takes the label that covers most of it."""

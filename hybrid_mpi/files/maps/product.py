@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 COVERAGE, REGION = "COVERAGE", "REGION"
 VARIANCE_SUFFIX = "_VAR"  # the column of Σw² is named after its column of counts
-SHELL_COLUMNS = ("COUNTS", "COUNTS_VAR", COVERAGE, "DELTA", "ARF_I", "ARF_II")
+REDSHIFT_VARIANCE = "ARF_VAR"  # Σw²(z − z̄)², after all other columns
+SHELL_COLUMNS = ("COUNTS", "COUNTS_VAR", COVERAGE, "DELTA", "ARF_I", "ARF_II", REDSHIFT_VARIANCE)
 
 CENTRE, WIDTH, REDSHIFT_COLUMN = "ZCENTRE", "ZSIGMA", "ZCOLUMN"
 RANDOMS_A_PIXEL, RANDOMS_NOISE, MASK_AREA = "NRANDOM", "RNOISE", "MASKAREA"

@@ -1,6 +1,6 @@
 """The figures of a cleaning's report, from its summary."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.experiment.measurements import ESTIMATORS
 from hybrid_mpi.report.cleaning.tables import SYMBOLS, Summary
-from hybrid_mpi.report.style import BLACK, BLUE, GREEN, GREY, VERMILION, add_legend, literal, new_figure
+from hybrid_mpi.report.style import (
+    BLACK,
+    BLUE,
+    GREEN,
+    GREY,
+    VERMILION,
+    add_legend,
+    legend_height,
+    literal,
+    method_style,
+    new_figure,
+)
 
 MAX_TREND_FIGURES = 30
 _URGENCY = ("worse", "remains", "removed", "none")
@@ -41,6 +53,14 @@ def summary_figures(summary: Summary) -> dict[str, Figure]:
     drawn = {f"trend-{name}": trend(name, templates[name]) for name in urgent[:MAX_TREND_FIGURES]}
     if any(found["active"] for found in templates.values()):
         drawn["amplitudes"] = amplitudes(summary)
+    curves = [name for name, found in templates.items() if found["active"] and "response" in found]
+    drawn |= {f"response-{name}": response(name, templates[name]) for name in curves[:MAX_TREND_FIGURES]}
+    if len(summary.get("comparison", ())) > 1:
+        drawn["comparison"] = comparison(summary)
+    if summary.get("leave_out"):
+        drawn["leave_out"] = leave_out(summary)
+    if "redshift_fluctuations" in summary:
+        drawn |= {f"redshift-{name}": redshift_spectra(summary, name) for name in ESTIMATORS}
     return drawn | {"spectra": spectra(summary), "change": change(summary), "forecast": forecast(summary)}
 
 
@@ -52,6 +72,61 @@ def trend(name: str, found: Mapping[str, Any]) -> Figure:
         axes.errorbar(centres + shift * np.ptp(centres), contrast, error, **_STAGES[stage], **_BARS)
     _zero_line(axes)
     axes.set(title=literal(name), xlabel="template, in σ from its mean", ylabel="density contrast, %")
+    add_legend(figure)
+    return figure
+
+
+def response(name: str, found: Mapping[str, Any]) -> Figure:
+    figure, axes = new_figure(height=2.5)
+    at, change, error = (_array(found["response"][key]) for key in ("at", "change", "error"))
+    axes.fill_between(at, 100 * (change - error), 100 * (change + error), color=BLUE, alpha=0.25, linewidth=0)
+    axes.plot(at, 100 * change, color=BLUE, label="fitted ± 1σ")
+    axes.plot(at, 100 * (found["epsilon"] + found["beta"]) * at, "--", color=GREY, label="linear part, ε + β")
+    _zero_line(axes)
+    axes.set(title=literal(name), xlabel="template, in σ from its mean", ylabel="change in density, %")
+    add_legend(figure)
+    return figure
+
+
+def comparison(summary: Summary) -> Figure:
+    others = {
+        name: x
+        for name, x in summary["comparison"].items()
+        if name != summary["method"] and "difference" in x
+    }
+    looks = ((method_style(name, list(others)), found["difference"]) for name, found in others.items())
+    return _in_errors(summary, list(looks), f"less {literal(summary['method'], 16)}, in σ")
+
+
+def leave_out(summary: Summary) -> Figure:
+    looks = [
+        ({"label": literal(" + ".join(found["templates"]), 22), "marker": "osD^v<"[place // 2 % 6]}, found)
+        for place, found in enumerate(summary["leave_out"])
+    ]
+    return _in_errors(summary, looks, "change when left out, in σ")
+
+
+def _in_errors(summary: Summary, curves: Sequence[tuple[dict[str, Any], Summary]], label: str) -> Figure:
+    figure, axes = new_figure(height=2.3 + legend_height(len(curves)))
+    axes.axhspan(-1, 1, color=GREY, alpha=0.15, linewidth=0)
+    for look, found in curves:
+        axes.plot(_ell(summary), _array(found["in_errors"]), **dict(look, marker=look.get("marker", ".")))
+    axes.set_yscale("symlog", linthresh=1, linscale=1.5)
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
+    axes.set(xlabel="$\\ell$", ylabel=label)
+    if curves:
+        add_legend(figure)
+    return figure
+
+
+def redshift_spectra(summary: Summary, estimator: str) -> Figure:
+    figure, axes = new_figure()
+    bands, ell = summary["redshift_fluctuations"][estimator]["bandpowers"], _ell(summary)
+    for stage in ("before", "debiased"):
+        errors = ell * _array(bands["debiased_error"]) if stage == "debiased" else None
+        axes.errorbar(ell, ell * _array(bands[stage]), errors, markersize=2.5, **_STAGES[stage], **_BARS)
+    _zero_line(axes)
+    axes.set(title=f"estimator {estimator}", xlabel="$\\ell$", ylabel="$\\ell\\,C_\\ell$")
     add_legend(figure)
     return figure
 
