@@ -149,6 +149,8 @@ def _is_spectrum(table: Table, name: str, pixels: str | None, size: int) -> bool
 
 def _maps(table: Table, name: str, keys: dict[str, Any], pixels: str | None) -> list[Found]:
     choices = [column for column in layout.value_choices(table, pixels) if not table.holds_text(column)]
+    if product.is_ours(table.header) and "DELTA" in choices:
+        return []  # a cleaned or a true density, which is no input
     if len(choices) <= 1:
         values = _sample(table, choices[0]) if choices else np.ones(1)
         return [_one_map(name, _words(f"{name} {' '.join(choices)}"), keys, values)]
@@ -189,6 +191,8 @@ def _one_map(name: str, words: str, keys: dict[str, Any], values: np.ndarray) ->
             "mask", name, keys, ["It was taken for the mask because it holds mostly 0 and 1. Check that."]
         )
     doubts = ["It holds whole numbers. If they are the galaxies, move it to sky.counts."] if whole else []
+    if re.search("delta|overdens", words):
+        doubts.append("Its name suggests the galaxies' own density, which is no template. Check that.")
     return Found("template", name, keys, doubts)
 
 

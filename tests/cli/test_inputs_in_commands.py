@@ -73,6 +73,13 @@ SAME = {
     "sentinels": ("templates.stars", lambda p: fits(p, np.where(MASK, STARS, hp.UNSEEN)), ""),
     "boolean, gzipped": ("sky.mask", lambda p: save_map("fits.gz", p, MASK > 0), ""),
     "another Nside": ("sky.counts", lambda p: fits(p, hp.ud_grade(1.0 * COUNTS, 32, power=-2)), ""),
+    "MOC": (
+        "sky.mask",
+        lambda p: written(p, f"4/{' '.join(map(str, hp.ring2nest(NSIDE, *MASK.nonzero())))}"),
+        "",
+    ),
+    "bit mask": ("sky.mask", lambda p: {"path": fits(p, (1 + 512 * MASK).astype("i2")), "bits": [9]}, ""),
+    "set": ("templates.dust", lambda p: {"path": fits(p, DUST, column_names=["dust"]), "columns": "*"}, ""),
     "constant template": ("templates.flat", lambda p: fits(p, 7 + 0 * STARS), "templates.flat is constant"),
     "repeated template": ("templates.again", lambda p: fits(p, STARS), "templates.again repeats 'stars'"),
     "sum of templates": ("templates.sum", lambda p: fits(p, STARS + DUST), "is a sum of 'stars' and 'dust'"),
@@ -88,6 +95,7 @@ ACCEPTED = {
     "holes": ("templates.dust", lambda p: fits(p, np.where(DUST > 3.9, np.nan, DUST)), "leave the footprint"),
     "fractional": ("sky.mask", lambda p: fits(p, hp.ud_grade(cap_mask(64), NSIDE)), ""),
     "galactic": ("templates.dust", lambda p: fits(p, DUST, coord="G"), ""),
+    "derived": ("templates.product", lambda _: {"formula": "stars * log(dust)"}, "stars * log(dust), range"),
     "two values, odd name": ("templates.nuit d'été", lambda p: fits(p, DUST > 3.5), ""),
     "noisy spectrum": ("sky.spectrum", lambda p: table(p, ELL, np.where(ELL == 9, -CL, CL)), "interpolated"),
 }

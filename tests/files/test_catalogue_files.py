@@ -86,6 +86,7 @@ FORMS = {
     "colons": astropy_form("csv", sexagesimal(sep=":")),
     "letters": astropy_form("fits", sexagesimal()),
     "VizieR": _vizier,
+    "a title like a MOC": lambda path: text_file(path, "1/3 of the sample\n" + TABLE.to_pandas().to_csv()),
 }
 
 

@@ -162,7 +162,7 @@ def test_a_multi_order_map_of_values_is_a_template(tmp_path):
         (lambda p: table_file(p, {"RANGE": [1, 5, 9]}, ORDERING="RANGE"), {}, "not pairs"),
         (lambda p: table_file(p, {"RANGE": [5, 1]}, ORDERING="RANGE"), {}, "runs backwards"),
         (lambda p: text_file(p, "1/3 48"), {}, "order 1 has no cell 48"),
-        (lambda p: text_file(p, "3/1 2 x7"), {}, "'x7' is none of"),
+        (lambda p: text_file(p, "3/1 2\nx7"), {}, "'x7' is none of"),
         (lambda p: text_file(p, "t61/1 s3/1-2"), {}, "in time or frequency"),
         (lambda p: text_file(p, "8/"), {}, "an empty MOC"),
         (lambda p: text_file(p, JSON[:-40]), {}, "damaged JSON"),

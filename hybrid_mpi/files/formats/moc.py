@@ -103,9 +103,10 @@ def multi_order(table: Table) -> MultiOrderTable:
 
 
 def starts_like_moc(head: str) -> bool:
-    """Or like any JSON. A table whose first column holds dates such as 1/2/2020 does not."""
+    """Or like any JSON. A table under a title such as "1/3 of the sample", or with dates, does not."""
     head = _COMMENT.sub("", head).lstrip()
-    return bool(re.match(r"\{\s*\"|\[\s*\{|[stf]?\s*\d{1,2}/(?![\d-]*[/.:a-z])", head))
+    as_ascii = r"[stf]?\s*\d{1,2}/(?![\d-]*/)[\d \t,;/stf-]*(\n|$)"
+    return bool(re.match(rf"\{{\s*\"|\[\s*\{{|{as_ascii}", head))
 
 
 def moc_from_text(text: str) -> MultiOrderTable:

@@ -28,7 +28,9 @@ class HealSparseTable(Table):
         self.is_wide_mask = bool(sample.is_wide_mask_map)
         self.omits_zeros = self.is_wide_mask or sample.sentinel == 0
         self.header = {"NSIDE": int(coverage.nside_sparse), "ORDERING": "NESTED", "INDXSCHM": "EXPLICIT"}
-        self.header = {str(key).upper(): value for key, value in header.items()} | self.header
+        self.header = {
+            str(key).upper(): value for key, value in (header or sample.metadata or {}).items()
+        } | self.header
 
     def _read(self, covered: list[int]) -> Any:
         return healsparse.HealSparseMap.read(self._path, pixels=covered, **self._where)
