@@ -109,6 +109,15 @@ _WITH_REDSHIFT = (
 _WITH_TRENDS = (
     _of_method("trends/bandpower", "bandpower, in double precision", BAND, _bandpower),
     _of_mock("trends/reference_bandpower", "reference_bandpower, likewise", BAND, _reference_bandpower),
+    _of_method(
+        "trends/spectrum",
+        "pseudo-spectrum from ℓ = 0, less shot noise",
+        ("window_ell",),
+        lambda c: c.spectrum,
+    ),
+    _of_mock(
+        "trends/reference_spectrum", "that of the reference map", ("window_ell",), lambda o: o.reference
+    ),
     _of_method("trends/mean", "mean of the cleaned map, over n̄", (), lambda c: c.mean),
     _of_method(
         "trends/profiles",

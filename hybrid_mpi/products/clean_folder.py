@@ -14,7 +14,7 @@ from hybrid_mpi.products.forecast_config import forecast_files, write_forecast_c
 from hybrid_mpi.products.galaxy_weights import weight_files
 from hybrid_mpi.products.map_files import CREATOR, MAP_FILES, write_corrected_maps
 from hybrid_mpi.products.redshift_files import write_redshifts
-from hybrid_mpi.products.spectrum_files import SPECTRUM_FILES, write_bandpowers
+from hybrid_mpi.products.spectrum_files import SPECTRUM_FILES, write_bandpowers, write_correlation
 from hybrid_mpi.survey.prepared import Survey
 
 SUMMARY, REPORT, FORECAST = "summary.json", "report.html", "forecast.h5"
@@ -58,6 +58,7 @@ def write_shell(
     )
     write_corrected_maps(folder, maps, summary)
     write_bandpowers(folder, findings.bandpowers, summary["mocks"])
+    write_correlation(folder, findings.correlation, summary["mocks"])
     write_forecast_config(folder, config)
     if findings.redshifts:
         summary["files"][:0] = write_redshifts(folder, findings.redshifts, maps, summary)

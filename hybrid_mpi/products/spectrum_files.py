@@ -1,34 +1,69 @@
-"""Bandpowers with their windows and covariance, as text and as a SACC file."""
+"""One map's bandpowers and w(θ), with their windows and covariances: as text, and the bandpowers as SACC."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import sacc
 
-from hybrid_mpi.analysis.observed.bandpowers import STAGES, MeasuredBandpowers
+from hybrid_mpi.analysis.observed.bandpowers import MeasuredBandpowers
+from hybrid_mpi.analysis.observed.correlation import MeasuredCorrelation
+from hybrid_mpi.analysis.observed.estimates import STAGES, Estimates
+from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.products.map_files import CREATOR
 
-_TABLE, _WINDOWS, _SACC = "bandpowers.txt", "windows.txt", "bandpowers.sacc"
-_COVARIANCES = {stage: f"covariance_{stage}.txt" for stage in STAGES}
-SPECTRUM_FILES = (_TABLE, _WINDOWS, *_COVARIANCES.values(), _SACC)
-_CONVENTION = "Decoupled C_ell of the density contrast, less shot noise. The pixel window is NOT divided out."
+_BANDS, _BINS, _SACC = "bandpowers.txt", "correlation.txt", "bandpowers.sacc"
+_PREFIXES = {_BANDS: "", _BINS: "correlation_"}
+_BESIDE = ("windows.txt", *(f"covariance_{stage}.txt" for stage in STAGES))
+SPECTRUM_FILES = (*_PREFIXES, *(prefix + name for prefix in _PREFIXES.values() for name in _BESIDE), _SACC)
 
 
 def write_bandpowers(folder: Path, bands: MeasuredBandpowers, mocks: int) -> None:
-    columns = {"ell": bands.ell, "ell_min": bands.lower, "ell_max": bands.upper}
-    for stage in STAGES:
-        columns |= {stage: getattr(bands, stage), f"{stage}_error": bands.error(stage)}
-        header = f"Covariance of '{stage}' in {_TABLE}, from {mocks} mocks; no Hartlap factor is applied."
-        np.savetxt(folder / _COVARIANCES[stage], bands.covariance(stage), header=header)
-    np.savetxt(
-        folder / _TABLE,
-        np.column_stack(list(columns.values())),
-        fmt=["%g"] * 3 + ["%.10e"] * 2 * len(STAGES),
-        header=f"{_CONVENTION}\ndebiased: after, corrected for over-cleaning.\n{' '.join(columns)}",
-    )
+    meaning = "Decoupled C_ell of the density contrast, less shot noise. The pixel window is NOT divided out."
+    labels: dict[str, Any] = {"ell": bands.ell, "ell_min": bands.lower, "ell_max": bands.upper}
+    _write_table(folder / _BANDS, meaning, labels, bands, {}, mocks)
     header = "A row a band, a column for each ell from 0: bandpowers = windows @ (pixwin**2 * C_ell)."
-    np.savetxt(folder / _WINDOWS, bands.windows, fmt="%.10e", header=header)
+    np.savetxt(folder / _BESIDE[0], bands.windows, fmt="%.10e", header=header)
     _as_sacc(bands, mocks).save_fits(str(folder / _SACC))
+
+
+def write_correlation(folder: Path, bins: MeasuredCorrelation, mocks: int) -> None:
+    meaning = (
+        "w(theta) of the pixels' density contrast about the map's mean; theta is in degrees.\n"
+        "The integral constraint is NOT added back: subtract it from a model."
+    )
+    labels = {"theta": bins.theta, "theta_min": bins.lower, "theta_max": bins.upper}
+    _write_table(
+        folder / _BINS, meaning, labels, bins, {"integral_constraint": bins.integral_constraint}, mocks
+    )
+    header = (
+        "A row a bin, a column for each ell from 0: w = windows @ (pixwin**2 * C_ell) - integral_constraint."
+    )
+    np.savetxt(folder / (_PREFIXES[_BINS] + _BESIDE[0]), bins.windows, fmt="%.10e", header=header)
+
+
+def _write_table(
+    path: Path,
+    meaning: str,
+    labels: Mapping[str, Floats],
+    found: Estimates,
+    last: Mapping[str, Floats],
+    mocks: int,
+) -> None:
+    """With a file beside it for each stage's covariance."""
+    columns = dict(labels)
+    for stage, name in zip(STAGES, _BESIDE[1:], strict=True):
+        columns |= {stage: getattr(found, stage), f"{stage}_error": found.error(stage)}
+        header = f"Covariance of '{stage}' in {path.name}, from {mocks} mocks; no Hartlap factor is applied."
+        np.savetxt(path.with_name(_PREFIXES[path.name] + name), found.covariance(stage), header=header)
+    columns |= last
+    np.savetxt(
+        path,
+        np.column_stack(list(columns.values())),
+        fmt=["%g"] * len(labels) + ["%.10e"] * (len(columns) - len(labels)),
+        header=f"{meaning}\ndebiased: after, corrected for over-cleaning.\n{' '.join(columns)}",
+    )
 
 
 def _as_sacc(bands: MeasuredBandpowers, mocks: int) -> sacc.Sacc:

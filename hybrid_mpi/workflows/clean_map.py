@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hybrid_mpi.analysis.observed.bandpowers import MeasuredBandpowers
+from hybrid_mpi.analysis.observed.correlation import MeasuredCorrelation
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
@@ -41,6 +42,7 @@ class CleanedMap:
     mask: Floats
     bandpowers: MeasuredBandpowers
     summary: dict[str, Any]  # as summary.json; read its "warnings"
+    correlation: MeasuredCorrelation
 
 
 def clean_map(
@@ -98,6 +100,7 @@ def clean_map(
             mask=maps.footprint.expand(maps.footprint.coverage),
             bandpowers=done.findings.bandpowers,
             summary=done.findings.summary,
+            correlation=done.findings.correlation,
         )
 
 

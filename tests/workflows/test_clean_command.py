@@ -132,6 +132,18 @@ def test_sacc_reads_what_the_text_files_hold(home, stage, column):
     np.testing.assert_allclose(windows[:, 2:].sum(axis=1), 1)
 
 
+def test_the_correlations_files_hold_what_the_summary_does(home):
+    out = home / "out"
+    table, found = (
+        np.loadtxt(out / "correlation.txt").T,
+        json.loads((out / "summary.json").read_text())["correlation"],
+    )
+    keys = ("theta", "before", "debiased", "integral_constraint")
+    np.testing.assert_allclose(table[[0, 3, 7, 9]], [found[key] for key in keys], rtol=1e-5)
+    np.testing.assert_allclose(np.diag(np.loadtxt(out / "correlation_covariance_after.txt")), table[6] ** 2)
+    assert np.loadtxt(out / "correlation_windows.txt").shape == (table.shape[1], 96)
+
+
 def test_the_saved_config_repeats_the_forecast_whose_scatter_is_the_error(home, tmp_path):
     hybrid_mpi("run", home / "out/forecast.toml", "-o", tmp_path / "again.h5", expect=0)
     found = json.loads((home / "out/summary.json").read_text())["templates"][ODD]
@@ -144,7 +156,7 @@ def test_the_saved_config_repeats_the_forecast_whose_scatter_is_the_error(home, 
 
 def test_the_report_holds_its_figures_and_escapes_names(home):
     page = (home / "out/report.html").read_text("utf-8")
-    assert page.count('<img src="data:image/svg+xml') == 4 + 2 + 1 + 2 + 1
+    assert page.count('<img src="data:image/svg+xml') == 4 + 2 + 1 + 3 + 1
     assert "&lt;b&gt;seeing" in page
     assert "<b>" not in page
 

@@ -68,6 +68,14 @@ def test_the_amplitude_is_found_and_its_trend_removed(plain):
     assert plain.summary["forecast"]["epsilon"] == pytest.approx({"fwhmg": seeing["epsilon"]})
 
 
+def test_cleaning_restores_the_correlation_function():
+    found = clean(SURVEY.counts(0, MEAN, added=0.2 * SURVEY.unit["stars"]), ["stars"]).correlation
+    truth = clean(SURVEY.counts(0, MEAN), method="none").correlation
+    assert (found.before - truth.before)[0] > 2 * truth.error("before")[0]
+    assert np.abs((found.debiased - truth.before) / truth.error("before")).max() < 1
+    np.testing.assert_allclose(found.error("debiased"), truth.error("before"), rtol=0.5)
+
+
 def test_the_maps_agree_with_each_other(plain):
     observed, corrected = COUNTS[INSIDE], plain.corrected[INSIDE]
     np.testing.assert_allclose(corrected, (COUNTS / plain.multiplicative - plain.additive)[INSIDE])

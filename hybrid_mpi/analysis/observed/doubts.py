@@ -6,7 +6,7 @@ All are in the unit of the cleaned map's own mean.
 import numpy as np
 
 from hybrid_mpi.analysis.observed.fit import Fit
-from hybrid_mpi.analysis.observed.forecast import Forecast
+from hybrid_mpi.analysis.observed.forecast import Forecast, Statistic
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.experiment.instruments import Instruments
@@ -26,13 +26,15 @@ def split_is_unknown(fit: Fit, forecast: Forecast) -> bool:
     )
 
 
-def doubts(instruments: Instruments, fit: Fit, forecast: Forecast, seed: int) -> dict[str, Floats]:
+def doubts(
+    statistic: Statistic, instruments: Instruments, fit: Fit, forecast: Forecast, seed: int
+) -> dict[str, Floats]:
     correction, footprint = fit.correction, instruments.survey.footprint
 
     def bandpowers(multiplicative: Floats, additive: Floats) -> Floats:
         cleaned = fit.observed.corrected(multiplicative, additive)
         pseudo = instruments.spectra(cleaned.density, cleaned.noise)
-        return instruments.bandpowers(pseudo) / footprint.mean(cleaned.density) ** 2
+        return statistic(pseudo) / footprint.mean(cleaned.density) ** 2
 
     best = bandpowers(correction.multiplicative, correction.additive)
     ones, zeros = np.ones(footprint.size), np.zeros(footprint.size)

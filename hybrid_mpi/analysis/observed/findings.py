@@ -12,6 +12,7 @@ from hybrid_mpi.analysis.observed.amplitudes import Amplitudes
 from hybrid_mpi.analysis.observed.bandpowers import MeasuredBandpowers, band_forecast, measure_bandpowers
 from hybrid_mpi.analysis.observed.cautions import cautions
 from hybrid_mpi.analysis.observed.comparison import difference
+from hybrid_mpi.analysis.observed.correlation import MeasuredCorrelation, measure_correlation
 from hybrid_mpi.analysis.observed.doubts import split_is_unknown
 from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast
@@ -31,6 +32,7 @@ from hybrid_mpi.survey.account import Account
 @dataclass(frozen=True, eq=False)
 class Findings:
     bandpowers: MeasuredBandpowers
+    correlation: MeasuredCorrelation
     summary: dict[str, Any]  # plain data, as summary.json holds it
     redshifts: RedshiftFindings | None = None
 
@@ -106,6 +108,7 @@ def conclude(
     forecast, tests, scenario = main.forecast, main.tests, config.scenarios[SCENARIO]
     amplitudes = Amplitudes(survey, main.meter.regression, config.clean, fit, forecast)
     fitted = zip(survey.names, amplitudes.of_templates(), strict=True)
+    correlation = measure_correlation(pipeline, fit, forecast, rows)
     summary = {
         "method": config.clean.method,
         "seed": config.seed,
@@ -133,6 +136,7 @@ def conclude(
         "groups": amplitudes.of_groups(),
         "interactions": amplitudes.of_interactions(),
         "bandpowers": main.bands.as_table(),
+        "correlation": correlation.as_table(),
         "forecast": scenario.model_dump(include={"epsilon", "beta"})
         | {
             "maps": [key for key in ("multiplicative", "additive") if getattr(scenario, key)],
@@ -147,7 +151,7 @@ def conclude(
             name: _compared(pipeline, name, own, rows, uncontaminated, main) for name, own in fits.items()
         }
     warnings = [*account.warnings, *cautions(summary, config.sky, fit, forecast)]
-    return Findings(main.bands, plain({"warnings": warnings, **summary, "notes": account.notes}))
+    return Findings(main.bands, correlation, plain({"warnings": warnings, **summary, "notes": account.notes}))
 
 
 def _compared(

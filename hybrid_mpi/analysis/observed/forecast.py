@@ -1,6 +1,7 @@
 """The ensemble with the fitted contamination, as its result file holds it. It gives every error bar."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from hybrid_mpi.config.for_cleaning import SCENARIO, UNCORRECTED
 from hybrid_mpi.experiment.trends import Trends
 
 WILD_SIGMAS = 6.0
+Statistic = Callable[[Floats], Floats]  # a linear function of a pseudo-spectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,18 @@ class Forecast:
 
     def share(self, flag: Flag) -> float:
         return float(np.mean(self.flags & int(flag) != 0))
+
+    def of_statistic(self, statistic: Statistic, rows: Rows, method: str) -> "Forecast":
+        """The same mocks, with `statistic` in place of the bandpowers."""
+        kept = np.isin(rows.mocks(SCENARIO), self.mocks)
+
+        def read(dataset: str, of: str | None = None) -> Floats:
+            return np.array([statistic(pseudo) for pseudo in rows.read(dataset, SCENARIO, of)[kept]])
+
+        after, reference = read("trends/spectrum", method), read("trends/reference_spectrum")
+        scale = (rows.read("trends/reference_mean", SCENARIO)[kept] / self.cleaned_mean)[:, None]
+        before, change = read("trends/spectrum", UNCORRECTED), scale**2 * after - reference
+        return replace(self, before=before, after=after, reference=reference, change=change)
 
     @classmethod
     def read(cls, rows: Rows, method: str) -> "Forecast":

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.experiment.measurements import ESTIMATORS
@@ -61,7 +62,12 @@ def summary_figures(summary: Summary) -> dict[str, Figure]:
         drawn["leave_out"] = leave_out(summary)
     if "redshift_fluctuations" in summary:
         drawn |= {f"redshift-{name}": redshift_spectra(summary, name) for name in ESTIMATORS}
-    return drawn | {"spectra": spectra(summary), "change": change(summary), "forecast": forecast(summary)}
+    return drawn | {
+        "spectra": spectra(summary),
+        "change": change(summary),
+        "correlation": correlation(summary),
+        "forecast": forecast(summary),
+    }
 
 
 def trend(name: str, found: Mapping[str, Any]) -> Figure:
@@ -158,6 +164,25 @@ def spectra(summary: Summary) -> Figure:
     _zero_line(axes)  # a linear axis, since shot noise can leave a band below zero
     axes.set(xlabel="$\\ell$", ylabel="$\\ell\\,C_\\ell$")
     figure.legend(loc="outside lower center", ncols=len(_STAGES), handlelength=1)
+    return figure
+
+
+def correlation(summary: Summary) -> Figure:
+    figure, axes = new_figure()
+    bins = summary["correlation"]
+    theta = _array(bins["theta"])
+    for place, (stage, look) in enumerate(_STAGES.items()):
+        values, errors = (theta * _array(bins[key]) for key in (stage, f"{stage}_error"))
+        axes.errorbar(theta * 1.05 ** (place - 1), values, errors, markersize=2.5, **look, **_BARS)
+    axes.plot(
+        theta, -theta * _array(bins["integral_constraint"]), ":", color=GREEN, label="integral constraint"
+    )
+    _zero_line(axes)
+    axes.set(xlabel="θ, degrees", ylabel="θ w(θ), degrees", xscale="log")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
+    add_legend(figure)
     return figure
 
 

@@ -2,7 +2,7 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from hybrid_mpi.sky.correlation import CorrelationFunction
+from hybrid_mpi.sky.correlation_function import CorrelationFunction
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import LognormalField
 from hybrid_mpi.sky.observation import observe
