@@ -8,13 +8,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
 
-from hybrid_mpi.analysis.summary import COLUMNS, FLAGS, Summary
+from hybrid_mpi.analysis.summary import FLAGS, Summary, of_pair
 
 SPECTRUM_TITLES = {
     "pseudo": "the density's pseudo-spectrum",
     "bandpower": "the density's bandpowers",
     "redshift-I": "redshift fluctuations, estimator I",
     "redshift-II": "redshift fluctuations, estimator II",
+    "cross": "the cross-bandpowers, where C is √(C_aa C_bb)",
 }
 NEGLIGIBLE = 1e-7  # below this a relative error is the rounding of float32
 ABSENT = "–"
@@ -22,12 +23,12 @@ ABSENT = "–"
 
 def as_json(summary: Summary) -> str:
     """JSON has no NaN or infinity, so they become null."""
-    rows = [{name: finite_or_none(row[name]) for name in COLUMNS} for row in summary.rows]
+    rows = [{name: finite_or_none(row[name]) for name in summary.columns} for row in summary.rows]
     return json.dumps(asdict(summary) | {"rows": rows}, indent=1, allow_nan=False) + "\n"
 
 
 def as_csv(summary: Summary) -> str:
-    return csv_text(COLUMNS, summary.rows)
+    return csv_text(summary.columns, summary.rows)
 
 
 def csv_text(columns: Sequence[str], rows: Iterable[dict[str, Any]]) -> str:
@@ -59,10 +60,11 @@ def grouped(rows: Iterable[dict[str, Any]], key: str) -> dict[str, list[dict[str
 
 def table_cells(rows: Sequence[dict[str, Any]], statistic: str) -> list[list[str]]:
     """A heading, then for each scenario a line with its name and a line for each method."""
-    with_rates = statistic == "median" and not rows[0]["spectrum"].startswith("redshift")
+    with_rates = statistic == "median" and rows[0]["spectrum"] in ("pseudo", "bandpower")
     lines: list[list[str]] = []
-    for scenario, own in grouped(rows, "scenario").items():
-        lines.append([f"{scenario} ({mock_counts(own[0])})"])
+    titled = (row | {"title": of_pair(row.get("pair", ""), row["scenario"])} for row in rows)
+    for title, own in grouped(titled, "title").items():
+        lines.append([f"{title} ({mock_counts(own[0])})"])
         for method, bands in grouped(own, "method").items():
             values = [percent(band[statistic], band[f"{statistic}_error"]) for band in bands]
             rates = [rate(bands[0][name]) for name in ("detected", "false_alarms")] if with_rates else []

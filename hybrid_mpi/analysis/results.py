@@ -11,15 +11,16 @@ from hybrid_mpi.analysis import amplitudes, chi2
 from hybrid_mpi.analysis.bands import Band, Columns, default_bands
 from hybrid_mpi.analysis.residuals import Difference, Errors, Residuals, bandpower_errors
 from hybrid_mpi.analysis.rows import Rows, position
-from hybrid_mpi.analysis.sampling import Estimate
+from hybrid_mpi.analysis.sampling import Estimate, mean
 from hybrid_mpi.analysis.shifts.outcome import Shifts
-from hybrid_mpi.analysis.summary import COLUMNS, summarise
+from hybrid_mpi.analysis.summary import summarise
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.shell_names import PAIR, PAIR_REFERENCE, pair_label
 from hybrid_mpi.sky.over_cleaning import OverCleaning
 
 MAP_KEYS = ("multiplicative", "weights", "additive", "response")
-Spectrum = Literal["pseudo", "bandpower", "redshift-I", "redshift-II"]
+Spectrum = Literal["pseudo", "bandpower", "redshift-I", "redshift-II", "cross"]
 
 _quiet = np.errstate(all="ignore")  # a diverged row may hold infinities, and every result counts such rows
 
@@ -34,14 +35,17 @@ class Results(Rows):
 
     def __repr__(self) -> str:
         counts = self.counts()
+        shown = f"; showing {self._pair or ', '.join(self._shown)}" if self._shown else ""
         return (
             f"<Results {str(self.path)!r}: {counts.done} of {counts.total} rows done, "
-            f"{len(self.scenarios)} scenarios, methods {', '.join(self.methods)}>"
+            f"{len(self.scenarios)} scenarios, methods {', '.join(self.methods)}{shown}>"
         )
 
     @property
     def spectra(self) -> tuple[Spectrum, ...]:
         """The default `spectrum` for the density, and then those of the redshift fluctuations, if any."""
+        if self._pair:
+            return ("cross",)
         redshift: tuple[Spectrum, ...] = ("redshift-I", "redshift-II") if self._estimators else ()
         return ("bandpower" if self.noisy else "pseudo", *redshift)
 
@@ -49,7 +53,7 @@ class Results(Rows):
     def default_bands(self) -> tuple[Band, ...]:
         """The bands of `hybrid-mpi summary`."""
         bands = default_bands(int(self.ell[-1]))
-        if not self.noisy:
+        if not (self.noisy or self.pairs[1:] or self._pair):
             return bands
         columns = self._columns("bandpower")
         return tuple(dict.fromkeys(columns.covered(columns.within(band)) for band in bands))
@@ -126,13 +130,18 @@ class Results(Rows):
         injected = (self.read("true_epsilon", scenario) != 0) | (self.read("true_beta", scenario) != 0)
         found = amplitudes.detection(self.templates, injected, self.read("active", scenario, method))
         # Nobody knows which templates a given map has to do with, so none of them is a false alarm.
-        given = self.provenance["config"]["scenarios"][scenario].keys() & set(MAP_KEYS)
+        keys = self.provenance["config"]["scenarios"][scenario]
+        own = keys.get("shells", {}).get(self._shown[0], {}) if self._shown else {}
+        given = {*keys, *own} & set(MAP_KEYS)
         return replace(found, false_alarms=np.nan, false_alarms_error=np.nan) if given else found
 
     def covariance(self, scenario: str, method: str | None = None, *, skip_diverged: bool = False) -> Floats:
-        """The covariance over mocks of a method's bandpowers, or without one of the reference's."""
+        """The covariance over mocks of a method's bandpowers, or without one of the reference's.
+
+        With shells it is that of all `pairs` together: the bands of the first, then those of the second.
+        """
         if method is None:
-            values = self.read("reference_bandpower", scenario)
+            values = self._in_one_row("reference_bandpower", scenario)
         else:
             values = self._sound_bandpowers(scenario, method, skip_diverged)[0]
         if len(values) < 2:
@@ -152,8 +161,11 @@ class Results(Rows):
     ) -> Estimate:
         """The χ² of the mean residual of the bandpowers in `band`, under one survey's covariance."""
         kept, diverged = self._kept(scenario, [method], skip_diverged)
-        chosen = self._columns("bandpower").within(band)
-        cleaned, reference = (values[kept, chosen] for values in self._bandpowers(scenario, method))
+        chosen = np.zeros((len(self.pairs) or 1, len(self.bandpower_ranges)), bool)
+        chosen[:, self._columns("bandpower").within(band)] = True
+        cleaned, reference = (
+            values[kept].compress(chosen.ravel(), axis=1) for values in self._bandpowers(scenario, method)
+        )
         return Estimate(*chi2.delta_chi2(cleaned, reference), len(cleaned), diverged)
 
     def summary(
@@ -162,13 +174,14 @@ class Results(Rows):
         *,
         scenarios: Sequence[str] | None = None,
         methods: Sequence[str] | None = None,
+        pairs: Sequence[str] | None = None,
         skip_diverged: bool = False,
     ) -> list[dict[str, Any]]:
         """The rows of `hybrid-mpi summary`, which `pandas.DataFrame` takes."""
         chosen = summarise(
-            self, bands=bands, scenarios=scenarios, methods=methods, skip_diverged=skip_diverged
+            self, bands=bands, scenarios=scenarios, methods=methods, pairs=pairs, skip_diverged=skip_diverged
         )
-        return [{name: row[name] for name in COLUMNS} for row in chosen.rows]
+        return [{name: row[name] for name in chosen.columns} for row in chosen.rows]
 
     def shifts(
         self,
@@ -208,10 +221,26 @@ class Results(Rows):
 
     def _bandpowers(self, scenario: str, method: str) -> tuple[Floats, Floats]:
         cleaned, reference = (
-            self.read("bandpower", scenario, method),
-            self.read("reference_bandpower", scenario),
+            self._in_one_row("bandpower", scenario, method),
+            self._in_one_row("reference_bandpower", scenario),
         )
         return cleaned.astype(float), reference.astype(float)
+
+    def _in_one_row(self, dataset: str, scenario: str, method: str | None = None) -> Floats:
+        """(mock, bandpower); with shells, one pair after another."""
+        if not self.pairs:
+            return self.read(dataset, scenario, method)
+        values = self.read(f"pairs/{dataset}", scenario, method)
+        return values.reshape(len(values), values.shape[1] * values.shape[2])
+
+    def _cross_scale(self, scenario: str, kept: Booleans) -> Floats:
+        """√(⟨C_aa⟩⟨C_bb⟩) of each bandpower: a cross-spectrum itself may be zero."""
+        labels, names = self._labels[PAIR], str(self._pair).split("*")
+        first, second = (
+            mean(self._read(PAIR_REFERENCE, scenario, labels.index(pair_label((name, name))))[kept])
+            for name in names
+        )
+        return np.sqrt(np.abs(first * second))
 
     def _sound_bandpowers(self, scenario: str, method: str, skip_diverged: bool) -> tuple[Floats, Floats]:
         """For results that have no place for a count of diverged mocks."""
@@ -225,7 +254,7 @@ class Results(Rows):
         return cleaned[kept], reference[kept]
 
     def _columns(self, spectrum: str) -> Columns:
-        lower, upper = self.bandpower_ranges.T if spectrum == "bandpower" else (self.ell, self.ell)
+        lower, upper = self.bandpower_ranges.T if spectrum in ("bandpower", "cross") else (self.ell, self.ell)
         return Columns(lower, upper, int(self.ell[-1]))
 
     def _residuals(
@@ -233,7 +262,9 @@ class Results(Rows):
     ) -> Residuals:
         """Those of the first method, on the mocks that all of `methods` keep."""
         spectrum = spectrum or self.spectra[0]
-        position("spectrum", spectrum, tuple(dict.fromkeys((*self.spectra, "pseudo", "bandpower"))))
+        self._locate("bandpower")  # with several shells, one must be chosen
+        others = ("bandpower",) if self._pair else ("pseudo", "bandpower")
+        position("spectrum", spectrum, tuple(dict.fromkeys((*self.spectra, *others))))
         kept, diverged = self._kept(scenario, methods, skip_diverged)
         method = self._method(methods[0])
 
@@ -245,7 +276,11 @@ class Results(Rows):
                 return bandpower_errors(
                     block("bandpower", method, columns), block("reference_bandpower", columns)
                 )
-            if spectrum == "pseudo":
+            signed: Floats
+            if spectrum == "cross":
+                change = block("bandpower", method, columns) - block("reference_bandpower", columns)
+                signed = change / self._cross_scale(scenario, kept)[columns]
+            elif spectrum == "pseudo":
                 signed = block("rel_error", method, columns)
             else:
                 estimator = self._estimators.index(spectrum.removeprefix("redshift-"))

@@ -14,6 +14,9 @@ def add_selection(parser: argparse.ArgumentParser) -> None:
         metavar="A-B,…",
         help="ranges of ℓ (default: 2-20,80-120,200-256 at Nside 128, and the like at others)",
     )
+    parser.add_argument(
+        "--pair", action="append", metavar="A*B", help="with shells, only this pair or shell; repeatable"
+    )
 
 
 def add_rows(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +31,7 @@ def add_rows(parser: argparse.ArgumentParser) -> None:
 
 
 def selection(args: argparse.Namespace) -> dict[str, Any]:
-    return {"bands": args.bands} | chosen_rows(args)
+    return {"bands": args.bands, "pairs": args.pair} | chosen_rows(args)
 
 
 def chosen_rows(args: argparse.Namespace) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """From pydantic's validation errors to sentences that name the key and the fix."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
@@ -48,13 +48,13 @@ def _is_type_label(part: int | str) -> bool:
 
 
 def _keys_at(model: type[BaseModel], parts: list[str]) -> list[str]:
-    remaining = iter(parts)
+    remaining, models = iter(parts), [model]
     for part in remaining:
-        annotation = model.model_fields[part].annotation
-        if getattr(annotation, "__origin__", None) is dict:
+        annotation = next(own.model_fields[part].annotation for own in models if part in own.model_fields)
+        if dict in map(get_origin, (annotation, *get_args(annotation))):
             next(remaining, None)  # the user's name for the entry
-        model = next(_models_in(annotation), model)
-    return [name for name, field in model.model_fields.items() if not field.exclude]
+        models = list(_models_in(annotation)) or models
+    return [name for own in models for name, field in own.model_fields.items() if not field.exclude]
 
 
 def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:

@@ -15,6 +15,7 @@ from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.config.faults import describe
 from hybrid_mpi.config.presets import preset_names, preset_text
 from hybrid_mpi.config.settings import MAX_SCENARIOS, Config
+from hybrid_mpi.config.shells import naming_faults
 from hybrid_mpi.methods.plugins import method_class
 from hybrid_mpi.methods.registry import builtin_method, builtin_names
 
@@ -75,7 +76,7 @@ def config_from_table(table: Mapping[str, Any], folder: Path | None = None) -> C
             _method_options(Config.model_validate(naming, context=context), tables, faults)
         raise InputError(*faults) from None
 
-    faults = []
+    faults = _shell_faults(config)
     options = _method_options(config, tables, faults)
     scenarios = _expand_grids(config, faults)
     if faults:
@@ -114,6 +115,26 @@ def _method_options(
         except InputError as error:
             faults.extend(error.args)
     return {name: values for name, values in options.items() if values}
+
+
+def _shell_faults(config: Config) -> list[str]:
+    shells = config.shells or {}
+    faults = list(naming_faults(shells))
+    faults += [
+        f"scenarios.{label}.shells.{name}: there is no such shell. "
+        + (suggest(name, shells) if shells else f"Add [shells.{name}].")
+        for label, scenario in config.scenarios.items()
+        for name in scenario.shells or ()
+        if name not in shells
+    ]
+    if config.cosmology and not any(shell.bias for shell in shells.values()):
+        faults.append("cosmology: has no effect until a [shells.NAME] table has a redshift and a bias.")
+    own_skies = {shell.mock_maps is not None for shell in shells.values()}
+    if len(own_skies) > 1 or (shells and config.sky.mock_maps):
+        faults.append(
+            "mock_maps: give every [shells.NAME] table its own, or none, and leave it out of [sky]."
+        )
+    return faults
 
 
 def _expand_grids(config: Config, faults: list[str]) -> dict[str, Any]:

@@ -1,9 +1,9 @@
 """The [scenarios.NAME] and [grids.NAME] tables."""
 
 import itertools
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_serializer, model_validator
 
 from hybrid_mpi.common.settings import Frozen, Name
 from hybrid_mpi.config.sources import MapSource
@@ -14,7 +14,7 @@ Kind = Literal["add", "mul", "both"]
 Group = Annotated[tuple[Name, ...], Field(min_length=1)]
 
 
-class Scenario(Frozen):
+class ScenarioKeys(Frozen):
     epsilon: dict[Name, Amplitude] = Field(default_factory=dict)
     beta: dict[Name, Amplitude] = Field(default_factory=dict)
     # Standard deviations of normal draws that each mock adds to the amplitudes above.
@@ -41,6 +41,25 @@ class Scenario(Frozen):
     def templates_named(self) -> dict[str, tuple[str, ...]]:
         keys = ("epsilon", "beta", "epsilon_scatter", "beta_scatter", "withhold")
         return {key: tuple(getattr(self, key)) for key in keys}
+
+
+class Scenario(ScenarioKeys):
+    shells: dict[Name, ScenarioKeys] | None = None
+    """Each key that is given here takes the place of the scenario's, for that shell."""
+
+    @field_serializer("shells")
+    def _given_keys_alone(self, shells: dict[str, ScenarioKeys] | None) -> dict[str, Any] | None:
+        return shells and {
+            name: own.model_dump(mode="json", include=own.model_fields_set, exclude_none=True)
+            for name, own in shells.items()
+        }
+
+    def in_shell(self, name: str) -> "Scenario":
+        own = (self.shells or {}).get(name, ScenarioKeys())
+        keys = {key: getattr(own, key) for key in own.model_fields_set}
+        if keys.keys() & {"multiplicative", "weights"}:  # two ways to give one factor
+            keys = {"multiplicative": None, "weights": None} | keys
+        return self.model_copy(update=keys | {"shells": None})
 
 
 class Grid(Frozen):

@@ -1,6 +1,5 @@
 """The config as frozen settings. docs/config.md describes each key."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -9,7 +8,8 @@ from pydantic import AfterValidator, Field, ValidationInfo, field_validator, mod
 from hybrid_mpi.common.settings import Frozen, Name
 from hybrid_mpi.config.clean import CleanSettings
 from hybrid_mpi.config.scenarios import Grid, Scenario
-from hybrid_mpi.config.sources import Frame, MapSource, SpectrumSource, TemplateSource
+from hybrid_mpi.config.shells import MAX_JOINT_SHELLS, Cosmology, Shell
+from hybrid_mpi.config.sources import Frame, MapSource, MockMaps, SpectrumSource, TemplateSource
 from hybrid_mpi.methods.base import Method
 from hybrid_mpi.methods.paper.hybrid_options import HybridOptions
 from hybrid_mpi.methods.plugins import method_class
@@ -18,24 +18,6 @@ MAX_NSIDE = 4096
 MAX_MOCKS = 10_000_000
 MAX_SCENARIOS = 10_000
 MAX_TEMPLATES = 200
-_INDEX = re.compile(r"\{index(?::(0\d)d?)?\}")
-
-
-class MockMaps(MapSource):
-    """The user's own mocks: `path` holds `{index}`, or for instance `{index:04d}`."""
-
-    kind: Literal["overdensity", "density"]
-    first: int = Field(0, ge=0)
-
-    @field_validator("path")
-    @classmethod
-    def _has_index(cls, path: Path) -> Path:
-        if not _INDEX.search(str(path)):
-            raise ValueError("must hold {index} or a padded form such as {index:04d}, for the mock's number")
-        return path
-
-    def path_of(self, mock: int) -> Path:
-        return Path(_INDEX.sub(lambda match: format(self.first + mock, match[1] or ""), str(self.path)))
 
 
 class RegionSource(MapSource):
@@ -110,6 +92,8 @@ class Config(Frozen):
     plugins: dict[Name, str] = Field(default_factory=dict)
     sky: SkySettings = SkySettings()
     templates: dict[Name, TemplateSource] = Field(default_factory=dict, max_length=MAX_TEMPLATES)
+    shells: dict[Name, Shell] | None = None
+    cosmology: Cosmology | None = None
     scenarios: dict[Name, Scenario] = Field(default_factory=dict)
     grids: dict[Name, Grid] = Field(default_factory=dict, max_length=100)
     spectra: SpectraSettings = SpectraSettings()
@@ -126,6 +110,13 @@ class Config(Frozen):
         if repeated := sorted({name for name in methods if methods.count(name) > 1}):
             raise ValueError(f"lists {', '.join(repeated)} more than once")
         return methods
+
+    @field_validator("shells")
+    @classmethod
+    def _not_too_many(cls, shells: dict[str, Shell] | None) -> dict[str, Shell] | None:
+        if shells and len(shells) > MAX_JOINT_SHELLS:
+            raise ValueError(f"{len(shells)} are more than the limit of {MAX_JOINT_SHELLS}; split the run")
+        return shells or None
 
     @field_validator("plugins")
     @classmethod
@@ -151,7 +142,8 @@ class Config(Frozen):
 
     @model_validator(mode="after")
     def _rescale_needs_counts(self) -> Self:
-        if self.sky.rescale in ("paper", "linear") and self.sky.counts is None and not self.clean.shells:
+        counts = self.sky.counts or self.clean.shells or any(s.counts for s in (self.shells or {}).values())
+        if self.sky.rescale in ("paper", "linear") and not counts:
             raise ValueError("sky.rescale fits templates to an observed map; set sky.counts or remove it")
         return self
 

@@ -1,6 +1,7 @@
 """Where an input lies, and what its file does not say about itself."""
 
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -38,6 +39,7 @@ FRAME_SPELLINGS: dict[str, Frame] = {
 ORDERING_SPELLINGS: dict[str, Ordering] = {"ring": "ring", "nested": "nested", "nest": "nested"}
 ARRAY = Path("<array>")  # what messages call a source that has no file
 FORMULA = Path("<formula>")
+_INDEX = re.compile(r"\{index(?::(0\d)d?)?\}")
 
 ONE_OR_MORE = BeforeValidator(lambda value: [value] if isinstance(value, str | int | Path) else value)
 Bits = Annotated[tuple[Annotated[StrictInt, Field(ge=0, le=4095)], ...], ONE_OR_MORE, Field(min_length=1)]
@@ -119,6 +121,23 @@ class MapSource(ColumnSource):
     def _any_spelling(cls, value: Any, info: ValidationInfo) -> Any:
         spellings = ORDERING_SPELLINGS if info.field_name == "ordering" else FRAME_SPELLINGS
         return spellings.get(value.lower(), value) if isinstance(value, str) else value
+
+
+class MockMaps(MapSource):
+    """The user's own mocks: `path` holds `{index}`, or for instance `{index:04d}`."""
+
+    kind: Literal["overdensity", "density"]
+    first: int = Field(0, ge=0)
+
+    @field_validator("path")
+    @classmethod
+    def _has_index(cls, path: Path) -> Path:
+        if not _INDEX.search(str(path)):
+            raise ValueError("must hold {index} or a padded form such as {index:04d}, for the mock's number")
+        return path
+
+    def path_of(self, mock: int) -> Path:
+        return Path(_INDEX.sub(lambda match: format(self.first + mock, match[1] or ""), str(self.path)))
 
 
 class TemplateSource(MapSource):

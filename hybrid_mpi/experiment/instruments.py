@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_mpi.common.arrays import Floats, Integers
+from hybrid_mpi.common.arrays import Complexes, Floats, Integers
 from hybrid_mpi.experiment.trends import TrendMeter
 from hybrid_mpi.methods.base import Correction
 from hybrid_mpi.sky.harm import gained_power
@@ -23,9 +23,12 @@ class Instruments:
     slices: SlicedShell | None  # with [redshift]
     meter: TrendMeter | None  # with [trends]
 
-    def cleaned_spectrum(self, cleaned: Observation, correction: Correction) -> Floats:
+    def cleaned_spectrum(
+        self, cleaned: Observation, correction: Correction, alm: Complexes | None = None
+    ) -> Floats:
         """C̃_ℓ of a cleaned map, less its shot noise and any bias that the method states."""
-        pseudo = self.spectra(cleaned.density, cleaned.noise)
+        alm = self.spectra.contrast_alm(cleaned.density) if alm is None else alm
+        pseudo = self.spectra.of_alm(alm, cleaned.noise)
         return pseudo if correction.spectrum_bias is None else pseudo - correction.spectrum_bias
 
     def made_worse(self, seen: Observation, before: Floats, cleaned: Observation, after: Floats) -> bool:

@@ -44,6 +44,7 @@ class Pipeline:
         skies: Callable[[int], Floats] | None = None,
     ) -> None:
         self.config, self.survey, self._skies = config, survey, skies
+        self._shell: tuple[str, ...] = ()  # among several, its name, which enters its random streams
         self.injections = _injections(config.scenarios, maps or {}, survey, config.seed)
         self.spectra = PseudoSpectra(Transforms(survey.footprint), config.spectra.iterations)
         self.field = LognormalField(self.spectra.transforms, survey.spectrum)
@@ -81,7 +82,7 @@ class Pipeline:
     def _missed_spectrum(self) -> list[str]:
         wanted, achieved = self.survey.spectrum[self.ell], self.field.achieved[self.ell]
         missed = self.ell[np.abs(achieved - wanted) > SPECTRUM_TOLERANCE * wanted]
-        if not len(missed) or self._skies is not None:
+        if not len(missed) or self.own_skies:
             return []
         return [
             f"No lognormal field has this spectrum: the mocks miss it by over {SPECTRUM_TOLERANCE:.0%} at "
@@ -95,6 +96,17 @@ class Pipeline:
         other.config = self.config.model_copy(update={"scenarios": dict(scenarios)})
         other.injections = _injections(scenarios, maps, self.survey, self.config.seed)
         return other
+
+    def as_shell(self, name: str, bandpowers: Bandpowers) -> "Pipeline":
+        """A pipeline with the same methods, as one of several shells that share their bands."""
+        other = copy.copy(self)
+        other._shell, other.bandpowers = (name,), bandpowers
+        other.instruments = replace(self.instruments, bandpowers=bandpowers)
+        return other
+
+    @property
+    def own_skies(self) -> bool:
+        return self._skies is not None
 
     def null_mock(self, index: int) -> Observation:
         return null_mock(self.field, self.survey, self.config.seed, index)
@@ -118,21 +130,32 @@ class Pipeline:
     def run(self, scenario: str, mock: int, methods: Sequence[str] | None = None) -> Record:
         """The task, for `methods` or else for all."""
         injection = self.injections[scenario]
-        contamination = injection.contamination(mock)
-        observed = self.observe(injection, mock, contamination)
-        found = {}
-        for name in self.config.methods if methods is None else methods:
-            try:
-                found[name] = self.measure(self.clean(observed, name), name)
-            except Exception as error:
-                error.add_note(f"(in method {name!r})")
-                raise
+        observed = self.observe(injection, mock, injection.contamination(mock))
+        names = self.config.methods if methods is None else methods
+        found = {name: self.clean_and_measure(observed, name)[1] for name in names}
         return Record(self.measure(observed), found)
 
-    def observe(self, injection: Injection, mock: int, contamination: Contamination) -> Observed:
-        sky, sampling = self.sky(mock), stream(self.config.seed, "counts", mock, injection.name)
+    def clean_and_measure(self, observed: Observed, name: str) -> tuple[Cleaned, dict[str, object]]:
+        try:
+            cleaned = self.clean(observed, name)
+            return cleaned, self.measure(cleaned, name)
+        except Exception as error:
+            error.add_note(f"(in method {name!r}{''.join(f', shell {shell!r}' for shell in self._shell)})")
+            raise
+
+    def observe(
+        self,
+        injection: Injection,
+        mock: int,
+        contamination: Contamination,
+        sky: Floats | None = None,
+        sample: Callable[[Floats], Floats] | None = None,
+    ) -> Observed:
+        """A shell is given the `sky`, and the way to `sample` it, that it has in common with others."""
+        sky = self.sky(mock) if sky is None else sky
+        sampling = stream(self.config.seed, "counts", mock, injection.name, *self._shell)
         galaxies = observe(
-            contamination.applied_to(sky), self.survey.footprint, self.survey.mean_count, sampling
+            contamination.applied_to(sky), self.survey.footprint, self.survey.mean_count, sampling, sample
         )
         return Observed(self.instruments, injection, mock, sky, contamination, galaxies, sampling)
 
@@ -144,7 +167,7 @@ class Pipeline:
             assert truth.beta is not None
             told = replace(truth, epsilon=truth.epsilon[observed.offered], beta=truth.beta[observed.offered])
             return Cleaned(observed, method.clean_knowing(observed.seen.copy(), told))
-        rng = stream(self.config.seed, "method", name, observed.mock, injection.name)
+        rng = stream(self.config.seed, "method", name, observed.mock, injection.name, *self._shell)
         return Cleaned(observed, method.clean(observed.seen.copy(), rng))
 
     def measure(self, stage: Observed | Cleaned, method: str | None = None) -> dict[str, object]:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.arrays import Booleans, Complexes, Floats
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.experiment.injection import Injection
 from hybrid_mpi.experiment.instruments import Instruments
@@ -40,8 +40,12 @@ class Observed:
         return self.galaxies.divided_by(self.assumed_mean)
 
     @cached_property
+    def seen_alm(self) -> Complexes:
+        return self.instruments.spectra.contrast_alm(self.seen.density)
+
+    @cached_property
     def seen_spectrum(self) -> Floats:
-        return self.instruments.spectra(self.seen.density, self.seen.noise)
+        return self.instruments.spectra.of_alm(self.seen_alm, self.seen.noise)
 
     @cached_property
     def offered(self) -> Booleans:
@@ -53,8 +57,12 @@ class Observed:
         return self.galaxies.corrected(self.contamination.multiplicative, self.contamination.additive)
 
     @cached_property
+    def ideal_alm(self) -> Complexes:
+        return self.instruments.spectra.contrast_alm(self.ideal.density)
+
+    @cached_property
     def reference(self) -> Floats:
-        return self.instruments.spectra(self.ideal.density, self.ideal.noise)
+        return self.instruments.spectra.of_alm(self.ideal_alm, self.ideal.noise)
 
     @property
     def clipped_fraction(self) -> float:
@@ -106,10 +114,14 @@ class Cleaned:
         return self.mean - np.nansum(self.by_template("epsilon") * self.instruments.survey.monopoles)
 
     @cached_property
-    def spectrum(self) -> Floats:
+    def alm(self) -> Complexes:
         if self.correction.changes_nothing:
-            return self.observed.seen_spectrum / self.unit**2
-        return self.instruments.cleaned_spectrum(self.galaxies, self.correction) / self.unit**2
+            return self.observed.seen_alm
+        return self.instruments.spectra.contrast_alm(self.galaxies.density)
+
+    @cached_property
+    def spectrum(self) -> Floats:
+        return self.instruments.cleaned_spectrum(self.galaxies, self.correction, self.alm) / self.unit**2
 
     @property
     def flags(self) -> Flag:

@@ -17,6 +17,7 @@ def figures(
     *,
     scenarios: Sequence[str] | None = None,
     methods: Sequence[str] | None = None,
+    pairs: Sequence[str] | None = None,
     skip_diverged: bool = False,
 ) -> dict[str, Figure]:
     """A report's figures by name, such as "errors-one-both", from `Results` or from the summary of `clean`.
@@ -26,8 +27,9 @@ def figures(
     with figure_style():
         if isinstance(source, Results):
             started = [name for name in scenarios or source.scenarios if source.counts(name).done]
-            panels = Panels(source, started, methods or source.methods, skip_diverged)
-            return {f"{panel.section}-{panel.subject}": panel.figure for panel in panels}
+            panels = Panels(source, started, methods or source.methods, skip_diverged, pairs)
+            with source._opened():
+                return {f"{panel.section}-{panel.subject}": panel.figure for panel in panels}
         if not isinstance(source, Mapping) or "bandpowers" not in source:
             raise InputError(
                 'figures takes Results, or the summary of one map, such as summary["shells"][NAME].'

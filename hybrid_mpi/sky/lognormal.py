@@ -5,7 +5,7 @@ from functools import cache
 import ducc0
 import numpy as np
 
-from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.arrays import Complexes, Floats
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.transforms import Transforms
 
@@ -62,29 +62,41 @@ def _grid_correlation(nside: int, nodes: int) -> Floats:
     return Legendre(nodes).correlation(np.diff(stretched, prepend=0) / modes)
 
 
-def gaussian_spectrum(spectrum: Floats, nside: int) -> tuple[Floats, Floats]:
+def lognormal_spectrum(gaussian: Floats, nside: int) -> tuple[Floats, Floats]:
+    """The spectrum on the pixel grid of lognormal fields whose Gaussians have this one, and their 1 + ξ."""
+    lmax = len(gaussian) - 1
+    nodes = 3 * (lmax + 1)
+    legendre = Legendre(nodes)
+    ratio = np.exp(np.clip(legendre.correlation(gaussian), -50, 50))
+    wide = legendre.spectrum(ratio - 1, 2 * lmax)
+    achieved = wide[: lmax + 1].copy()
+    wide[: lmax + 1] = 0
+    achieved += legendre.spectrum(legendre.correlation(wide) * _grid_correlation(nside, nodes), lmax)
+    return achieved, ratio
+
+
+def gaussian_spectrum(spectrum: Floats, nside: int, limit: Floats | None = None) -> tuple[Floats, Floats]:
     """The spectrum of the Gaussian field behind a lognormal one, and the spectrum that it achieves.
 
     ξ_G = ln(1 + ξ) is the first guess. Newton steps then make up for two things: ξ_G has power above
     ℓ_max that cannot be synthesised, and the lognormal field has power there that the pixel grid
     aliases back (1–2% at 2·Nside). Negative Gaussian modes are clipped: there the spectrum is missed.
+    A cross-spectrum is clipped to ±`limit` instead, the geometric mean of the two Gaussian spectra.
     """
     lmax = len(spectrum) - 1
-    nodes = 3 * (lmax + 1)
-    legendre = Legendre(nodes)
+    legendre = Legendre(3 * (lmax + 1))
+    lowest, highest = (0, np.where(spectrum > 0, np.inf, 0)) if limit is None else (-limit, limit)
     ratio = np.maximum(1 + legendre.correlation(spectrum), 1e-3)
     proposal = legendre.spectrum(np.log(ratio), lmax)
     tried = []
     for _ in range(MAX_ITERATIONS):
-        gaussian = np.where(spectrum > 0, np.maximum(proposal, 0), 0)
-        ratio = np.exp(np.clip(legendre.correlation(gaussian), -50, 50))
-        wide = legendre.spectrum(ratio - 1, 2 * lmax)
-        achieved = wide[: lmax + 1].copy()
-        wide[: lmax + 1] = 0
-        achieved += legendre.spectrum(legendre.correlation(wide) * _grid_correlation(nside, nodes), lmax)
-        # A mode that is already at zero cannot give up any more power.
-        excess = np.where((gaussian == 0) & (achieved > spectrum), 0, achieved - spectrum)
-        miss = float(np.sqrt(np.mean((excess / (np.abs(achieved) + spectrum + 1e-300)) ** 2)))
+        gaussian = np.clip(proposal, lowest, highest)
+        achieved, ratio = lognormal_spectrum(gaussian, nside)
+        # A mode that is already at its limit can go no further.
+        stuck = np.where(achieved > spectrum, gaussian == lowest, gaussian == limit)
+        excess = np.where(stuck, 0, achieved - spectrum)
+        scale = np.abs(achieved) + (spectrum if limit is None else limit)
+        miss = float(np.sqrt(np.mean((excess / (scale + 1e-300)) ** 2)))
         tried.append((miss, gaussian, achieved))
         if miss < TOLERANCE or miss > 2 * tried[0][0]:
             break
@@ -92,14 +104,30 @@ def gaussian_spectrum(spectrum: Floats, nside: int) -> tuple[Floats, Floats]:
     return min(tried, key=lambda attempt: attempt[0])[1:]
 
 
-class LognormalField:
-    """Draws 1 + δ on a footprint. `achieved` is the spectrum that the draws really have."""
+class GaussianField:
+    """Draws a field on a footprint. `achieved` is the spectrum that the draws really have."""
 
     def __init__(self, transforms: Transforms, spectrum: Floats) -> None:
         self.transforms = transforms
-        self.gaussian, self.achieved = gaussian_spectrum(spectrum, transforms.footprint.nside)
-        self._amplitudes = transforms.amplitudes(self.gaussian)
-        self._half_variance = pixel_variance(self.gaussian) / 2
+        self.gaussian = self.achieved = spectrum
+        self._amplitudes = transforms.amplitudes(spectrum)
 
     def draw(self, rng: np.random.Generator) -> Floats:
-        return np.exp(self.transforms.gaussian_field(self._amplitudes, rng) - self._half_variance)
+        return self.coloured(self.transforms.white_alm(rng))
+
+    def coloured(self, white: Complexes) -> Floats:
+        """The field that these unit deviates give. It spoils them."""
+        return self.transforms.coloured(white, self._amplitudes)
+
+
+class LognormalField(GaussianField):
+    """Draws 1 + δ."""
+
+    def __init__(self, transforms: Transforms, spectrum: Floats) -> None:
+        gaussian, achieved = gaussian_spectrum(spectrum, transforms.footprint.nside)
+        super().__init__(transforms, gaussian)
+        self.achieved = achieved
+        self._half_variance = pixel_variance(gaussian) / 2
+
+    def coloured(self, white: Complexes) -> Floats:
+        return np.exp(super().coloured(white) - self._half_variance)

@@ -1,5 +1,6 @@
 """A galaxy map as a method sees it, and the truth that it does not."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,10 +38,17 @@ class Observation:
 
 
 def observe(
-    density: Floats, footprint: Footprint, mean_count: float | None, rng: np.random.Generator
+    density: Floats,
+    footprint: Footprint,
+    mean_count: float | None,
+    rng: np.random.Generator,
+    sample: Callable[[Floats], Floats] | None = None,
 ) -> Observation:
-    """A Poisson sample of `density`, clipped at zero; without a mean count, `density` itself."""
+    """A Poisson sample of `density`, clipped at zero; without a mean count, `density` itself.
+
+    `sample` turns the expected counts into counts, in place of `rng`.
+    """
     if mean_count is None:
         return Observation(density)
-    counts = rng.poisson(mean_count * footprint.coverage * np.maximum(density, 0))
-    return Observation.from_counts(counts.astype(float), footprint, mean_count)
+    counts = (sample or rng.poisson)(mean_count * footprint.coverage * np.maximum(density, 0))
+    return Observation.from_counts(np.asarray(counts, float), footprint, mean_count)

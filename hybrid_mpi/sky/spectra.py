@@ -36,7 +36,13 @@ class PseudoSpectra:
 
     def __call__(self, density: Floats, noise: Floats | None = None) -> Floats:
         """C̃_ℓ of `density` less its footprint mean, less the shot noise of per-pixel variance `noise`."""
-        pseudo = self.transforms.power(self.alm(self.footprint.centre(density)))
+        return self.of_alm(self.contrast_alm(density), noise)
+
+    def contrast_alm(self, density: Floats) -> Complexes:
+        return self.alm(self.footprint.centre(density))
+
+    def of_alm(self, alm: Complexes, noise: Floats | None = None) -> Floats:
+        pseudo = self.transforms.power(alm)
         return pseudo if noise is None else pseudo - self.shot_noise(noise)
 
     def shot_noise(self, noise: Floats) -> float:
@@ -44,20 +50,23 @@ class PseudoSpectra:
         footprint = self.footprint
         return footprint.pixel_area**2 / (4 * np.pi) * float(footprint.coverage**2 @ noise)
 
-    def coupling(self) -> Floats:
-        """The matrix M of ⟨C̃_ℓ⟩ = Σ M_ℓℓ' C_ℓ' (Hivon et al. 2002)."""
+    def coupling(self, other: "PseudoSpectra | None" = None) -> Floats:
+        """The matrix M of ⟨C̃_ℓ⟩ = Σ M_ℓℓ' C_ℓ' (Hivon et al. 2002), or that of the cross with `other`."""
         footprint = self.footprint
-        if self.iterations:
-            mask_power = self.transforms.power(self.alm(np.ones(footprint.size)))
-        else:
-            # For a plain pixel sum M is exact, aliasing included, given the mask to 2·ℓ_max.
-            wide = Transforms(footprint, 2 * footprint.lmax)
-            mask_power = wide.power(wide.analyse(footprint.coverage))
+        transforms, alm = self._mask_alm()
+        mask_power = transforms.power(alm, other._mask_alm()[1] if other and other is not self else None)
         size = footprint.lmax + 1
         matrix = np.empty((1, size, size))
         ducc0.misc.experimental.coupling_matrix_rect(mask_power[None], (0,), matrix, nthreads=POOL_THREADS)
         matrix *= 2 * np.arange(size) + 1
         return matrix[0]
+
+    def _mask_alm(self) -> tuple[Transforms, Complexes]:
+        if self.iterations:
+            return self.transforms, self.alm(np.ones(self.footprint.size))
+        # For a plain pixel sum M is exact, aliasing included, given the mask to 2·ℓ_max.
+        wide = Transforms(self.footprint, 2 * self.footprint.lmax)
+        return wide, wide.analyse(self.footprint.coverage)
 
 
 def band_means(values: Floats, edges: Integers) -> Floats:
@@ -77,7 +86,7 @@ class Bandpowers:
         square = np.add.reduceat(binned[:, : edges[-1]], edges[:-1], axis=1)
         reported = int(np.count_nonzero(edges[1:] <= lmax + 1))
         self.condition = float(np.linalg.cond(square))
-        self._all_edges = edges
+        self.all_edges = edges
         self._decouple = np.linalg.pinv(square)[:reported]
         self.edges = edges[: reported + 1]
         self.windows = self._decouple @ binned
@@ -104,4 +113,4 @@ class Bandpowers:
         return bands
 
     def __call__(self, pseudo: Floats) -> Floats:
-        return self._decouple @ band_means(pseudo, self._all_edges)
+        return self._decouple @ band_means(pseudo, self.all_edges)

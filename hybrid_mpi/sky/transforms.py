@@ -62,7 +62,13 @@ class Transforms:
 
     def gaussian_field(self, amplitudes: Floats, rng: np.random.Generator) -> Floats:
         """A Gaussian random field. The same `rng` gives the same sky on every footprint."""
-        alm = rng.standard_normal(2 * len(self.ell)).view(np.complex128)
+        return self.coloured(self.white_alm(rng), amplitudes)
+
+    def white_alm(self, rng: np.random.Generator) -> Complexes:
+        return rng.standard_normal(2 * len(self.ell)).view(np.complex128)
+
+    def coloured(self, alm: Complexes, amplitudes: Floats) -> Floats:
+        """The field that `white_alm` gives with these amplitudes. It spoils `alm`."""
         alm *= amplitudes
         alm.imag[: self.lmax + 1] = 0
         return self.synthesise(alm)

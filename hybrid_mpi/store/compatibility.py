@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hybrid_mpi.common.arrays import ARRAY_PATH, digest
+from hybrid_mpi.common.shell_names import SHELL
 from hybrid_mpi.store import first_format
 from hybrid_mpi.store.layout import Header
 
@@ -105,7 +106,12 @@ def _settings(header: Header, other: Header, scenarios: list[str], methods: list
         | _without_places(sources)
         | {
             "science_version": int(header.attributes["science_version"]),
-            "the list of templates": list(header.layout.labels["template"]),
+            "the list of shells": list(header.layout.labels.get(SHELL, ())),
+            **{
+                f"the list of {axis}s": list(labels)
+                for axis, labels in header.layout.labels.items()
+                if axis.rpartition("/")[2] == "template"
+            },
             "plugins": {
                 name: _plugin(target) for name, target in config["plugins"].items() if name in methods
             },

@@ -14,6 +14,7 @@ import numpy as np
 from hybrid_mpi.common.drafts import replacing
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.shell_names import SHELL, shell_folder
 from hybrid_mpi.common.wording import byte_size
 from hybrid_mpi.store.layout import CONTENTS, Header, Layout, State
 from hybrid_mpi.store.reading import audit, open_results, read_layout
@@ -101,7 +102,9 @@ def _lay_out(file: h5py.File, header: Header) -> None:
         attach(dataset, ("scenario", "mock", *field.axes))
     stored = (State.PENDING, State.DONE, State.FAILED)
     file["status"].attrs.update(flag_values=np.array(stored, np.int8), flag_meanings=_meanings(stored))
-    file["flags"].attrs.update(flag_masks=np.array(list(Flag), np.uint32), flag_meanings=_meanings(Flag))
+    for folder in map(shell_folder, layout.labels[SHELL]) if SHELL in layout.labels else [""]:
+        flags = file[f"{folder}flags"]
+        flags.attrs.update(flag_masks=np.array(list(Flag), np.uint32), flag_meanings=_meanings(Flag))
 
 
 def _meanings(members: Any) -> str:

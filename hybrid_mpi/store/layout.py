@@ -96,7 +96,7 @@ class Header:
     @property
     def file_bytes(self) -> int:
         arrays = (*self.constants.values(), *self.layout.labels.values())
-        metadata = 1 << 18
+        metadata = max(1 << 18, 2048 * len(self.layout.fields))
         return (
             prod(self.layout.rows) * self.layout.row_bytes
             + sum(np.asarray(a).nbytes for a in arrays)

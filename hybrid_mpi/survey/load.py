@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.settings import SkySettings
 from hybrid_mpi.config.sources import TemplateSource
@@ -20,11 +21,15 @@ from hybrid_mpi.survey.regions import load_regions
 Templates = Mapping[str, TemplateSource]
 
 
-def load_survey(sky: SkySettings, templates: Templates, n_sigma: float) -> tuple[Survey, Account]:
-    """Raises one InputError with the faults of every file."""
-    faults, own = _missing_keys(sky, templates), templates or sky.mask or sky.counts
+def load_survey(
+    sky: SkySettings, templates: Templates, n_sigma: float, theory: Floats | None = None
+) -> tuple[Survey, Account]:
+    """Raises one InputError with the faults of every file. `theory` takes the place of sky.spectrum."""
+    faults, own = _missing_keys(sky, templates, theory is not None), templates or sky.mask or sky.counts
     raw = attempt(faults, lambda: _read_maps(sky, templates) if own else _builtin(sky))
-    if sky.spectrum is not None:
+    if raw and theory is not None:
+        raw.spectrum = theory
+    elif sky.spectrum is not None:
         from hybrid_mpi.files.spectra.reader import read_spectrum
 
         source = sky.spectrum
@@ -47,12 +52,12 @@ def load_survey(sky: SkySettings, templates: Templates, n_sigma: float) -> tuple
     return extend_to_full_sky(prepare_survey(raw, sky, n_sigma), rng, raw.account), raw.account
 
 
-def _missing_keys(sky: SkySettings, templates: Templates) -> list[str]:
+def _missing_keys(sky: SkySettings, templates: Templates, has_theory: bool) -> list[str]:
     if sky.regions and sky.full_sky:
         return ["sky.regions: the templates of sky.full_sky have no regions. Remove one of the two."]
     if not templates and (sky.mask or sky.counts):
         return ["templates: your own mask or counts need your own templates; add a [templates] table."]
-    if templates and sky.spectrum is None and sky.counts is None:
+    if templates and sky.spectrum is None and sky.counts is None and not has_theory:
         return ["sky.spectrum: the mocks need a spectrum; give a table, or sky.counts to measure it from."]
     return []
 

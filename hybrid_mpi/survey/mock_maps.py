@@ -4,8 +4,7 @@ from pathlib import Path
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.config.settings import MockMaps
-from hybrid_mpi.config.sources import MapSource
+from hybrid_mpi.config.sources import MapSource, MockMaps
 from hybrid_mpi.files.access import sha256
 from hybrid_mpi.files.maps.further import FurtherMap
 from hybrid_mpi.survey.prepared import Survey

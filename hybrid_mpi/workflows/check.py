@@ -13,17 +13,17 @@ from hybrid_mpi.common.wording import byte_size, duration
 from hybrid_mpi.config.clean import CleanSettings
 from hybrid_mpi.config.for_cleaning import shell_configs
 from hybrid_mpi.config.load import ConfigSource, load_config
+from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.config.settings import Config
-from hybrid_mpi.experiment.pipeline import Pipeline
+from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.store.creation import check_space
 from hybrid_mpi.store.resume import extension
 from hybrid_mpi.survey.account import Account
-from hybrid_mpi.survey.load import load_survey
 from hybrid_mpi.workflows.ensemble import own_mocks
 from hybrid_mpi.workflows.estimate import estimate_cost
 from hybrid_mpi.workflows.header import describe_run
-from hybrid_mpi.workflows.loading import load_inputs
+from hybrid_mpi.workflows.loading_shells import load_experiment
 from hybrid_mpi.workflows.probe import parallel_obstacle
 
 _NO_CLEAN_TABLE = (CleanSettings(), CleanSettings(method="adaptive"))
@@ -52,7 +52,7 @@ def check_config(
         if faults:
             raise InputError(*dict.fromkeys(faults))
         if not (runs or cleans):
-            account = load_survey(config.sky, config.templates, config.hybrid.n_sigma)[1]
+            account = load_experiment(config.model_copy(update={"scenarios": {"none": Scenario()}}))[1]
             account.warnings.append("Add a scenario for `run`, or sky.counts for `clean`.")
             _describe("Inputs", account)
 
@@ -90,13 +90,14 @@ def _check_cleaning(config: Config, timing: bool) -> None:
 
 def _check_ensemble(config: Config, output: Path | None, folder: Path, timing: bool) -> None:
     mocks = own_mocks(config)
-    pipeline, account = load_inputs(config)
+    pipeline, account = load_experiment(config)
     _describe("Inputs", account)
     header = describe_run(pipeline, account, mocks)
     tasks, free = prod(header.layout.rows), shutil.disk_usage(folder).free
     lines = [
         f"{tasks:,} tasks: {config.mocks:,} mocks × {len(config.scenarios)} scenario(s), "
-        f"with {', '.join(config.methods)}",
+        f"with {', '.join(config.methods)}"
+        + (f", on each of {len(config.shells)} shell(s)" if config.shells else ""),
         f"file size: {byte_size(header.file_bytes)}; {byte_size(free)} free in {folder}",
     ]
     if output is not None and output.exists():
@@ -109,7 +110,7 @@ def _check_ensemble(config: Config, output: Path | None, folder: Path, timing: b
     _section("Cost", *lines, *(_timings(pipeline, tasks) if timing else []))
 
 
-def _timings(pipeline: Pipeline, tasks: int) -> list[str]:
+def _timings(pipeline: Experiment, tasks: int) -> list[str]:
     cost = estimate_cost(pipeline)
     total = tasks * cost.task_seconds + cost.start_up_seconds
     return [

@@ -6,13 +6,14 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from math import prod
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.settings import Config
-from hybrid_mpi.experiment.pipeline import Pipeline
+from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.methods.plugins import method_class
 from hybrid_mpi.parallel import dispatch
 from hybrid_mpi.parallel.mpi import World
@@ -24,6 +25,7 @@ from hybrid_mpi.store.writing import RowWriter
 from hybrid_mpi.workflows.probe import parallel_obstacle
 
 MAX_ROWS = 20_000_000
+E = TypeVar("E", bound=Experiment)
 
 
 @dataclass(frozen=True)
@@ -54,13 +56,13 @@ class Tally:
 
 
 @contextmanager
-def distributed(world: World, pipeline: Pipeline | None) -> Iterator[Pipeline]:
+def distributed(world: World, pipeline: E | None) -> Iterator[E]:
     """Rank 0's pipeline on every rank, calibrated on start-up mocks that they share out."""
     # A plug-in's module must be there before it is unpickled.
     naming = world.broadcast(pipeline.config.model_dump(include={"methods", "plugins"}) if pipeline else None)
     world.each(lambda: [method_class(name, naming["plugins"]) for name in naming["methods"]])
     with world.sharing(pipeline) as shared:
-        statistics = world.map(shared.null_statistics, range(shared.config.hybrid.null_mocks))
+        statistics: Any = world.map(shared.null_statistics, range(shared.config.hybrid.null_mocks))
         world.each(lambda: shared.calibrate(statistics))
         yield shared
 

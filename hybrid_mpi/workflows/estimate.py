@@ -4,10 +4,11 @@ import resource
 import sys
 import time
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from hybrid_mpi.experiment.pipeline import Pipeline
+from hybrid_mpi.experiment.tomography import Experiment, Tomography
 
 TRIAL_NULL_MOCKS = 20
 TRIAL_TASKS = 8
@@ -22,15 +23,16 @@ class Cost:
     rank_bytes: int  # this process's peak, inputs included
 
 
-def estimate_cost(pipeline: Pipeline) -> Cost:
+def estimate_cost(pipeline: Experiment) -> Cost:
     """Leaves `pipeline` calibrated on too few mocks for any other use."""
     config = pipeline.config
-    statistics = [pipeline.null_statistics(0)]  # the first of anything pays for compiling
+    statistics: list[Any] = [pipeline.null_statistics(0)]  # the first of anything pays for compiling
     started = time.process_time()
     statistics += [pipeline.null_statistics(index) for index in range(1, TRIAL_NULL_MOCKS)]
     start_up = (time.process_time() - started) * config.hybrid.null_mocks / (TRIAL_NULL_MOCKS - 1)
     # Methods may invert a covariance between templates, which needs more mocks than templates.
-    enough = min(config.hybrid.null_mocks, 3 * len(pipeline.survey.names))
+    shells = pipeline.shells.values() if isinstance(pipeline, Tomography) else [pipeline]
+    enough = min(config.hybrid.null_mocks, 3 * max(len(shell.survey.names) for shell in shells))
     pipeline.calibrate(
         statistics + [pipeline.null_statistics(index) for index in range(len(statistics), enough)]
     )

@@ -14,8 +14,10 @@ from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.measurements import axis_labels
 from hybrid_mpi.experiment.pipeline import Pipeline
+from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.store.layout import FORMAT, SCIENCE_VERSION, Header, Layout
 from hybrid_mpi.survey.account import Account
+from hybrid_mpi.workflows.joint_header import joint_header
 
 # Every other key shapes every row. These are compared for the rows that two runs share, or not at all.
 _NOT_SHAPING = ("mocks", "methods", "plugins", "method_options", "scenarios", "grids", "clean")
@@ -47,7 +49,15 @@ def package_versions() -> dict[str, str]:
     return versions
 
 
-def describe_run(pipeline: Pipeline, account: Account, mocks: Integers) -> Header:
+def describe_run(experiment: Experiment, account: Account, mocks: Integers) -> Header:
+    provenance = _provenance(experiment.config, account)
+    if isinstance(experiment, Pipeline):
+        return _describe_shell(experiment, mocks, provenance)
+    headers = {name: _describe_shell(pipeline, mocks, {}) for name, pipeline in experiment.shells.items()}
+    return joint_header(experiment, headers, provenance)
+
+
+def _describe_shell(pipeline: Pipeline, mocks: Integers, provenance: dict[str, Any]) -> Header:
     config, survey, edges = pipeline.config, pipeline.survey, pipeline.bandpowers.edges
     footprint, measured = survey.footprint, tuple(each.field for each in pipeline.measurements)
     labels = {
@@ -86,13 +96,18 @@ def describe_run(pipeline: Pipeline, account: Account, mocks: Integers) -> Heade
         "mean_count": np.nan if survey.mean_count is None else survey.mean_count,
         "simulated_templates": int(survey.simulated),
     }
+    return Header(layout, {name: values for name, (_, values) in constants.items()}, attributes, provenance)
+
+
+def _provenance(config: Config, account: Account) -> dict[str, Any]:
     kinds = {name: kind for name, (kind, _) in config.method_kinds().items()}
-    provenance = {
+    ignored = (*_NOT_SHAPING, *(() if config.shells else ("shells", "cosmology")))
+    return {
         "config": config.as_table(),
         "input_hashes": account.hashes,
         "method_versions": {name: kind.version for name, kind in kinds.items()},
         "set_up": {
-            "keys": [key for key in Config.model_fields if key not in _NOT_SHAPING],
+            "keys": [key for key in Config.model_fields if key not in ignored],
             "defaults": {name: _defaults(kind.Options) for name, kind in kinds.items()},
             "mended_versions": {name: kind.mended_versions for name, kind in kinds.items()},
         },
@@ -100,7 +115,6 @@ def describe_run(pipeline: Pipeline, account: Account, mocks: Integers) -> Heade
         "notes": account.notes,
         "warnings": account.warnings,
     }
-    return Header(layout, {name: values for name, (_, values) in constants.items()}, attributes, provenance)
 
 
 def _defaults(options: type[Frozen]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """From a config to a pipeline, with every input read."""
 
+from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.injection import unknown_templates
@@ -9,9 +10,10 @@ from hybrid_mpi.survey.load import load_survey
 from hybrid_mpi.survey.scenario_maps import load_scenario_maps
 
 
-def load_inputs(config: Config) -> tuple[Pipeline, Account]:
+def load_inputs(config: Config, theory: Floats | None = None) -> tuple[Pipeline, Account]:
+    """Of one shell. `theory` takes the place of sky.spectrum."""
     try:
-        survey, account = load_survey(config.sky, config.templates, config.hybrid.n_sigma)
+        survey, account = load_survey(config.sky, config.templates, config.hybrid.n_sigma, theory)
     except InputError as error:
         named = config.templates and not any(source.may_be_set for source in config.templates.values())
         scenarios = config.scenarios.items() if named else ()

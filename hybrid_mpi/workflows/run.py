@@ -7,11 +7,11 @@ from hybrid_mpi.common.errors import RunError
 from hybrid_mpi.common.lock import exclusive
 from hybrid_mpi.common.wording import duration
 from hybrid_mpi.config.load import ConfigSource, load_config
-from hybrid_mpi.experiment.pipeline import Pipeline
+from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.store.resume import Backlog, prepare_file
 from hybrid_mpi.workflows.ensemble import Job, Tally, distributed, own_mocks, run_tasks
 from hybrid_mpi.workflows.header import describe_run
-from hybrid_mpi.workflows.loading import load_inputs
+from hybrid_mpi.workflows.loading_shells import load_experiment
 
 
 def run_ensemble(
@@ -22,8 +22,8 @@ def run_ensemble(
     output = world.broadcast(output.resolve())
     with ExitStack() as stack:
 
-        def prepare() -> tuple[Pipeline, Backlog]:
-            pipeline, account = load_inputs(
+        def prepare() -> tuple[Experiment, Backlog]:
+            pipeline, account = load_experiment(
                 load_config(config, **({} if mocks is None else {"mocks": mocks}))
             )
             header = describe_run(pipeline, account, own_mocks(pipeline.config, shard))

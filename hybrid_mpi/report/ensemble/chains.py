@@ -1,12 +1,14 @@
 """How the chains of `hybrid` behaved."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import product
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from hybrid_mpi.analysis import Results
 from hybrid_mpi.analysis.formats import ABSENT
+from hybrid_mpi.analysis.summary import of_pair
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.report.style import BLUE, new_figure
@@ -15,9 +17,9 @@ HEADING = ("scenario", "chains", "acceptance", "median gap", "largest gap", "ξ"
 SMALLEST_GAP = 1e-8
 
 
-def chain_table(results: Results, scenarios: Sequence[str]) -> list[list[str]]:
+def chain_table(shells: Mapping[str, Results], scenarios: Sequence[str]) -> list[list[str]]:
     rows = []
-    for scenario in scenarios:
+    for (label, results), scenario in product(shells.items(), scenarios):
         acceptance, gap, xi2 = (
             _ran(results, name, [scenario]) for name in ("chain_acceptance", "chain_gap", "xi2")
         )
@@ -27,7 +29,7 @@ def chain_table(results: Results, scenarios: Sequence[str]) -> list[list[str]]:
             numbers = [f"{np.median(acceptance):.2f}", *(f"{value:.1e}" for value in values)]
         flags = results.read("flags", scenario, "hybrid")
         counts = (np.count_nonzero(flags & int(flag)) for flag in (Flag.NOT_CONVERGED, Flag.AT_FLOOR))
-        rows.append([scenario, str(len(gap)), *numbers, *map(str, counts)])
+        rows.append([of_pair(label, scenario), str(len(gap)), *numbers, *map(str, counts)])
     return rows
 
 

@@ -10,14 +10,15 @@ import h5py
 
 from hybrid_mpi.analysis import Results, formats
 from hybrid_mpi.analysis.bands import Band
-from hybrid_mpi.analysis.summary import summarise
+from hybrid_mpi.analysis.summary import chosen_pairs, summarise
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.report.ensemble import chains, tables
 from hybrid_mpi.report.ensemble.panels import MAX_MAPS, Panel, Panels
 from hybrid_mpi.report.page import embed, figure_bytes, render, write_file
 from hybrid_mpi.report.style import figure_style
 
-MAX_DRAWN_SCENARIOS = 24
+MAX_DRAWN_SCENARIOS = 24  # over all shells
+MAX_DRAWN_SHELLS = 4
 
 
 def write_report(
@@ -29,21 +30,29 @@ def write_report(
     bands: Sequence[Band] | None = None,
     scenarios: Sequence[str] | None = None,
     methods: Sequence[str] | None = None,
+    pairs: Sequence[str] | None = None,
     skip_diverged: bool = False,
 ) -> int:
     """Returns how many figures the page holds. With `figures`, each is also saved in that folder."""
     _check_places(output, figures)
     summary = summarise(
-        results, bands=bands, scenarios=scenarios, methods=methods, skip_diverged=skip_diverged
+        results, bands=bands, scenarios=scenarios, methods=methods, pairs=pairs, skip_diverged=skip_diverged
     )
     methods = list(formats.grouped(summary.rows, "method"))
     started = [name for name in formats.grouped(summary.rows, "scenario") if results.counts(name).done]
-    drawn = started[:MAX_DRAWN_SCENARIOS]
+    views = chosen_pairs(results, pairs)
+    first = results.shells[:MAX_DRAWN_SHELLS]
+    shown = {
+        label: view for label, view in views.items() if pairs or not first or set(view._shown) <= set(first)
+    }
+    shells = {label: view for label, view in shown.items() if not view._pair}
+    drawn = started[: max(MAX_DRAWN_SCENARIOS // max(len(shells), 1), 1)]
 
+    spectra = formats.grouped(summary.rows, "spectrum")
     sections: dict[str, list[tuple[str, str]]] = defaultdict(list)
     files: dict[str, bytes] = {}
     with results._opened(), figure_style():
-        for panel in Panels(results, drawn, methods, skip_diverged):
+        for panel in Panels(results, drawn, methods, skip_diverged, list(shown)):
             sections[panel.section].append((embed(panel.figure), panel.caption))
             if figures:
                 files[_file_stem(panel, files)] = figure_bytes(panel.figure, figure_format)
@@ -55,15 +64,18 @@ def write_report(
             summary=summary,
             summary_tables={
                 (spectrum, statistic): formats.table_cells(rows, statistic)
-                for spectrum, rows in formats.grouped(summary.rows, "spectrum").items()
+                for spectrum, rows in spectra.items()
                 for statistic in ("median", "bias")
             },
             spectrum_titles=formats.SPECTRUM_TITLES,
             sections=sections,
             undrawn=len(started) - len(drawn),
-            unmapped=max(len(results.templates) - MAX_MAPS, 0),
-            costs=[tables.COST_HEADING, *tables.cost_table(results, drawn, methods, skip_diverged)],
-            chains=[chains.HEADING, *chains.chain_table(results, drawn)] if "hybrid" in methods else None,
+            undrawn_pairs=len(views) - len(shown),
+            densities=[name for name in spectra if name in ("pseudo", "bandpower")],
+            redshifts=[name for name in spectra if name.startswith("redshift")],
+            unmapped=max(max(len(view.templates) for view in shown.values()) - MAX_MAPS, 0),
+            costs=[tables.COST_HEADING, *tables.cost_table(shown, drawn, methods, skip_diverged)],
+            chains=[chains.HEADING, *chains.chain_table(shells, drawn)] if "hybrid" in methods else None,
             failures=[tables.FAILURE_HEADING, *tables.failure_table(results)],
             attributes=results._attributes,
             config=json.dumps(results.provenance["config"], indent=1, ensure_ascii=False),

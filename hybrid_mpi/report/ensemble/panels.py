@@ -1,7 +1,8 @@
 """Every figure of a result file's report, made one at a time."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,9 @@ from matplotlib.figure import Figure
 from hybrid_mpi.analysis import Results
 from hybrid_mpi.analysis.formats import NEGLIGIBLE, SPECTRUM_TITLES
 from hybrid_mpi.analysis.results import Spectrum
+from hybrid_mpi.analysis.summary import chosen_pairs, of_pair
 from hybrid_mpi.report.ensemble.chains import chain_figures
+from hybrid_mpi.report.ensemble.pair_figure import CROSS_LABEL, pair_figure
 from hybrid_mpi.report.ensemble.spectrum_figures import bias_figure, error_figure
 from hybrid_mpi.report.ensemble.template_figures import correlation_figure, recovery_figure
 from hybrid_mpi.report.sky_map import SkyView
@@ -32,8 +35,52 @@ class Panels:
     scenarios: Sequence[str]  # each has a row that is done
     methods: Sequence[str]
     skip_diverged: bool
+    pairs: Sequence[str] | None = None  # with shells, those to draw; by default all
 
     def __iter__(self) -> Iterator[Panel]:
+        if not self.results.shells:
+            yield from self._cleaning()
+            yield from self._survey()
+            return
+        if len(self.results.pairs) > 1:
+            yield from map(self._overview, self.scenarios)
+        one_survey = "survey/templates" in self.results._constants
+        for label, view in chosen_pairs(self.results, self.pairs).items():
+            own = replace(self, results=view)
+            panels = map(own._cross, self.scenarios) if view._pair else own._cleaning()
+            name = label if view._pair else view._shown[0]
+            for panel in chain(panels, () if one_survey or view._pair else own._survey()):
+                yield Panel(
+                    panel.section, f"{name}-{panel.subject}", f"{name}: {panel.caption}", panel.figure
+                )
+        if one_survey:
+            yield from self._survey()
+
+    def _title(self, scenario: str) -> str:
+        return of_pair(self.results._pair or "".join(self.results._shown), scenario)
+
+    def _overview(self, scenario: str) -> Panel:
+        results, band = self.results, self.results.default_bands[0]
+        names = list(dict.fromkeys(name for label in results.pairs for name in label.split("*")))
+        biases = {method: np.full((len(names),) * 2, np.nan) for method in self.methods}
+        for label, view in chosen_pairs(results, None).items():
+            column, row = sorted(map(names.index, label.split("*")))
+            spectrum: Spectrum = "cross" if view._pair else "bandpower"
+            for method, matrix in biases.items():
+                errors = view.errors(
+                    scenario, method, [band], spectrum=spectrum, skip_diverged=self.skip_diverged
+                )
+                matrix[row, column] = np.nan if errors.diverged else errors.bias[0]
+        figure = pair_figure(f"{scenario}, ℓ {band[0]}–{band[1]}", names, biases)
+        caption = f"{scenario}: the bias of every pair on large scales; grey where a method diverged."
+        return Panel("pairs", scenario, caption, figure)
+
+    def _cross(self, scenario: str) -> Panel:
+        panel = self._bias(scenario, "cross")
+        panel.figure.axes[0].set_ylabel(CROSS_LABEL)
+        return panel._replace(section="cross")
+
+    def _cleaning(self) -> Iterator[Panel]:
         for scenario in self.scenarios:
             for spectrum in self.results.spectra:
                 yield self.errors(scenario, spectrum)
@@ -42,7 +89,6 @@ class Panels:
         if "hybrid" in self.methods and self.scenarios:
             for name, figure in chain_figures(self.results, self.scenarios).items():
                 yield Panel("chains", name, f"The {name} of each chain.", figure)
-        yield from self._survey()
 
     def errors(self, scenario: str, spectrum: Spectrum) -> Panel:
         results = self.results
@@ -50,20 +96,18 @@ class Panels:
             method: results.errors(scenario, method, spectrum=spectrum, skip_diverged=self.skip_diverged)
             for method in self.methods
         }
-        figure = error_figure(scenario, curves, results.methods, results.f_sky)
+        figure = error_figure(self._title(scenario), curves, results.methods, results.f_sky)
         caption = f"{scenario}: {SPECTRUM_TITLES[spectrum]}, {results.counts(scenario).done} mocks."
         if exact := [method for method, errors in curves.items() if (errors.median <= NEGLIGIBLE).all()]:
             caption += f" The median is zero, and so has no line, for {', '.join(exact)}."
         return Panel(spectrum if spectrum.startswith("redshift") else "errors", scenario, caption, figure)
 
-    def _bias(self, scenario: str) -> Panel:
+    def _bias(self, scenario: str, spectrum: Spectrum = "bandpower") -> Panel:
         curves = {
-            method: self.results.errors(
-                scenario, method, spectrum="bandpower", skip_diverged=self.skip_diverged
-            )
+            method: self.results.errors(scenario, method, spectrum=spectrum, skip_diverged=self.skip_diverged)
             for method in self.methods
         }
-        figure = bias_figure(scenario, curves, self.results.methods)
+        figure = bias_figure(self._title(scenario), curves, self.results.methods)
         return Panel("bias", scenario, f"{scenario}: the bias of each bandpower.", figure)
 
     def _recovery(self, scenario: str) -> Iterator[Panel]:
@@ -73,15 +117,14 @@ class Panels:
                 for method in self.methods
             }
             if found := {method: own for method, own in found.items() if np.isfinite(own.recovered).any()}:
-                figure = recovery_figure(scenario, symbol, found, self.results.methods)
+                figure = recovery_figure(self._title(scenario), symbol, found, self.results.methods)
                 yield Panel(parameter, scenario, f"{scenario}: {symbol}.", figure)
 
     def _survey(self) -> Iterator[Panel]:
         results, names = self.results, self.results.templates
-        with results._opened() as file:
-            coverage, templates = file["survey/coverage"][:], file["survey/templates"][:]
+        coverage, templates = results.constant("survey/coverage"), results.constant("survey/templates")
         view = SkyView(
-            results._attributes["nside"], results._labels["survey/pixel"], results._attributes["frame"]
+            results._attributes["nside"], results.constant("survey/pixel"), results._attributes["frame"]
         )
         footprint = view.figure(coverage, "footprint", "coverage", limits=(0, 1), colours="Blues")
         yield Panel("survey", "footprint", "The observed fraction of each pixel; grey is outside.", footprint)

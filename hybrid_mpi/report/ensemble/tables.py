@@ -1,11 +1,13 @@
 """The tables of a result file's report, beyond its summary."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import product
 
 from hybrid_mpi.analysis import Results
 from hybrid_mpi.analysis.chi2 import SPARE_MOCKS
 from hybrid_mpi.analysis.formats import ABSENT, with_error
+from hybrid_mpi.analysis.summary import of_pair
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.store.layout import State
 
@@ -16,11 +18,11 @@ MAX_CAUSES = 20
 
 
 def cost_table(
-    results: Results, scenarios: Sequence[str], methods: Sequence[str], skip_diverged: bool
+    views: Mapping[str, Results], scenarios: Sequence[str], methods: Sequence[str], skip_diverged: bool
 ) -> list[list[str]]:
     rows = []
-    for scenario in scenarios:
-        rows.append([scenario])
+    for (label, results), scenario in product(views.items(), scenarios):
+        rows.append([of_pair(label, scenario)])
         for method in methods:
             try:
                 chi2 = results.delta_chi2(scenario, method, skip_diverged=skip_diverged)

@@ -1,0 +1,99 @@
+"""The [shells.NAME] and [cosmology] tables. docs/shells.md describes each key."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, StrictInt, StrictStr, field_validator, model_validator
+
+from hybrid_mpi.common.errors import suggest
+from hybrid_mpi.common.settings import Frozen, Name
+from hybrid_mpi.config.sample import Sample
+from hybrid_mpi.config.sources import ColumnSource, MapSource, MockMaps, SpectrumSource, TemplateSource
+
+MAX_JOINT_SHELLS = 30
+MAX_REDSHIFT = 10.0
+
+
+class GaussianRedshifts(Frozen):
+    centre: float = Field(gt=0, le=MAX_REDSHIFT)
+    width: float = Field(ge=1e-3, le=2)
+
+
+class RedshiftTable(ColumnSource):
+    """n(z), in any unit. From Python, `array` is {"z": …, "nz": …}."""
+
+    z_column: StrictStr | StrictInt | None = None
+
+
+class Shell(Sample):
+    """Each key that [sky] has as well takes its place for this shell."""
+
+    mask: MapSource | None = None
+    counts: MapSource | None = None
+    spectrum: SpectrumSource | None = None
+    mock_maps: MockMaps | None = None
+    mean_count: float | None = Field(None, gt=0, le=1e12)
+    templates: dict[Name, TemplateSource] = Field(default_factory=dict)
+    """Besides those that all shells share, or in their place if the names are the same."""
+    redshift: GaussianRedshifts | RedshiftTable | None = None
+    bias: float | None = Field(None, gt=0, le=20)
+    cross: dict[Name, SpectrumSource] = Field(default_factory=dict)
+    shared: dict[Name, Annotated[float, Field(strict=True, ge=0, le=1)]] = Field(default_factory=dict)
+    """The correlation coefficient of this shell's shot noise with another's."""
+
+    @field_validator("redshift", mode="wrap")
+    @classmethod
+    def _gaussian_or_table(cls, value: Any, _: Any, info: Any) -> Any:
+        """The kind is chosen here, so that a fault is reported for that kind alone."""
+        if isinstance(value, GaussianRedshifts | RedshiftTable | None):
+            return value
+        if isinstance(value, str | Path) or (isinstance(value, dict) and {"path", "array"} & set(value)):
+            return RedshiftTable.model_validate(value, context=info.context)
+        if isinstance(value, dict):
+            return GaussianRedshifts.model_validate(value)
+        columns = list(value) if isinstance(value, Iterable) else []
+        if len(columns) != 2:
+            raise ValueError("should be a Gaussian's [centre, width], or the path of a table of n(z)")
+        if isinstance(columns[0], Iterable) and not isinstance(columns[0], str):
+            return RedshiftTable.model_validate({"array": dict(zip(("z", "nz"), columns, strict=True))})
+        return GaussianRedshifts(centre=columns[0], width=columns[1])
+
+    @model_validator(mode="after")
+    def _theory_needs_redshifts(self) -> Self:
+        if self.bias is not None and self.redshift is None:
+            raise ValueError("bias asks for spectra from theory, which need redshift too; add it")
+        return self
+
+
+class Cosmology(Frozen):
+    """A flat universe. The defaults are those of Planck 2018."""
+
+    h: float = Field(0.6766, ge=0.4, le=1)
+    omega_m: float = Field(0.3111, ge=0.1, le=0.9)
+    omega_b: float = Field(0.049, ge=0.02, le=0.08)
+    n_s: float = Field(0.9665, ge=0.7, le=1.3)
+    sigma8: float = Field(0.8102, ge=0.3, le=1.5)
+    m_nu: float = Field(0.06, ge=0, le=1)
+    w: float = Field(-1.0, ge=-2, le=-0.4)
+    f_nl: float = Field(0.0, ge=-2000, le=2000)
+    merger_bias: float = Field(1.0, ge=0, le=3)
+    """The p of the response to f_NL, which is proportional to b − p."""
+    nonlinear: bool = True
+    rsd: bool = True
+
+
+def naming_faults(shells: Mapping[str, Shell]) -> Iterator[str]:
+    """Names that the result file cannot hold, and pairs that do not exist or are given twice."""
+    for name, shell in shells.items():
+        if name.startswith(".") or {"/", "\\", "*"} & set(name):
+            yield f"shells.{name}: a shell's name cannot start with a dot, or hold a slash or *."
+        for key in ("cross", "shared"):
+            for other in getattr(shell, key):
+                where = f"shells.{name}.{key}.{other}"
+                if other == name:
+                    yield f"{where}: names the shell itself; name another."
+                elif other not in shells:
+                    yield f"{where}: there is no such shell. {suggest(other, shells)}"
+                elif name < other and name in getattr(shells[other], key):
+                    yield f"{where}: is also given as shells.{other}.{key}.{name}; keep one."
