@@ -7,29 +7,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullLocator
 
-from hybrid_mpi.analysis.bands import Band
-from hybrid_mpi.analysis.shifts.formats import ByMethod
-from hybrid_mpi.analysis.shifts.outcome import GOOD, MARGINAL, Shift
+from hybrid_mpi.analysis.shifts.outcome import GOOD, MARGINAL, Shift, Shifts
 from hybrid_mpi.report.style import BLACK, COLUMN_INCHES, GREEN, GREY, ORANGE, literal, method_style
 
 MAX_PANELS = 6
 REACH = 300  # in σ; what lies beyond is drawn at the edge
-CAPTION = (
-    "A point is the mean shift and its bar the extra scatter, over one survey's error σ. The axis is linear "
-    f"within ±{MARGINAL:g}σ and logarithmic beyond. On the right is the cost, both in quadrature."
-)
 
 
-def shift_figure(
-    title: str, methods: ByMethod, band: Band, biases: Sequence[str], all_methods: Sequence[str] = ()
-) -> Figure:
+def shift_figure(shifts: Shifts, scenario: str, all_methods: Sequence[str] = ()) -> Figure:
     """A panel for each parameter. The shells' biases share one, which shows each method's worst."""
-    panels = list(_panels(methods, biases).items())[:MAX_PANELS]
+    methods, band = shifts[scenario], shifts.band
+    panels = list(_panels(methods, shifts.biases).items())[:MAX_PANELS]
     height = 0.95 + len(panels) * (0.32 + 0.17 * len(methods))
     figure = Figure(figsize=(COLUMN_INCHES, height), layout="constrained")
     column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
-    for axes, (heading, shifts) in zip(column, panels, strict=True):
-        _draw(axes, shifts, all_methods or list(methods))
+    for axes, (heading, own) in zip(column, panels, strict=True):
+        _draw(axes, own, all_methods or list(methods))
         axes.set_title(heading, fontsize=8)
     reach = min(max(3.0, *(1.6 * _extent(shift) for _, own in panels for shift in own.values())), REACH)
     last = column[-1]
@@ -40,12 +33,12 @@ def shift_figure(
     last.xaxis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
     last.set(xlim=(-reach, reach), xlabel="shift ± extra scatter, in σ")
     last.tick_params(axis="x", labelsize=7)
-    figure.suptitle(f"{literal(title, 32)}, $\\ell$ {band[0]}–{band[1]}", fontsize=8.5)
+    figure.suptitle(f"{literal(scenario, 32)}, $\\ell$ {band[0]}–{band[1]}", fontsize=8.5)
     figure.legend(*last.get_legend_handles_labels(), loc="outside lower center", ncols=2, handlelength=1.5)
     return figure
 
 
-def _panels(methods: ByMethod, biases: Sequence[str]) -> dict[str, dict[str, Shift]]:
+def _panels(methods: Mapping[str, Mapping[str, Shift]], biases: Sequence[str]) -> dict[str, dict[str, Shift]]:
     panels = {}
     for name, first in next(iter(methods.values())).items():
         if name not in biases:

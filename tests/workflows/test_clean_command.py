@@ -156,9 +156,17 @@ def test_the_saved_config_repeats_the_forecast_whose_scatter_is_the_error(home, 
 
 def test_the_report_holds_its_figures_and_escapes_names(home):
     page = (home / "out/report.html").read_text("utf-8")
-    assert page.count('<img src="data:image/svg+xml') == 4 + 2 + 1 + 3 + 1
+    assert page.count('<img src="data:image/svg+xml') == 4 + 2 + 1 + 3 + 2
     assert "&lt;b&gt;seeing" in page
     assert "<b>" not in page
+
+
+def test_the_shifts_are_those_of_the_forecast_file(home, capsys):
+    found = json.loads((home / "out/summary.json").read_text("utf-8"))["shifts"]["methods"]
+    assert run("shifts", home / "out/forecast.h5", "--skip-diverged", "--format", "json") == 0
+    assert found == json.loads(capsys.readouterr().out)["fitted"]
+    assert found["none"]["amplitude"]["shift"] > abs(found["jittery"]["amplitude"]["shift"])
+    assert "fitted, amplitude: σ = " in (home / "out/report.html").read_text("utf-8")
 
 
 def test_three_ranks_give_what_one_gives(home, tmp_path):

@@ -21,6 +21,8 @@ from hybrid_mpi.analysis.observed.null_tests import null_tests
 from hybrid_mpi.analysis.observed.redshifts import RedshiftFindings
 from hybrid_mpi.analysis.observed.verdict import remnants, verdict
 from hybrid_mpi.analysis.rows import Rows
+from hybrid_mpi.analysis.shifts.formats import as_summary
+from hybrid_mpi.analysis.shifts.measure import measure_shifts
 from hybrid_mpi.common.errors import RunError
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.config.for_cleaning import SCENARIO
@@ -145,6 +147,7 @@ def conclude(
             "split_unknown_share": forecast.share(Flag.SPLIT_UNKNOWN),
         }
         | band_forecast(forecast),
+        "shifts": as_summary(measure_shifts(rows, skip_diverged=True)),
     }
     if config.clean.compare:
         summary["comparison"] = {

@@ -1,11 +1,12 @@
 """From a result file to the shift of every parameter, in every scenario and for every method."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hybrid_mpi.analysis.bands import Band
+from hybrid_mpi.analysis.rows import Rows
 from hybrid_mpi.analysis.shifts import parameters as named
 from hybrid_mpi.analysis.shifts.fit import LinearFit, Parameter, are_degenerate
 from hybrid_mpi.analysis.shifts.outcome import Shift, Shifts
@@ -14,15 +15,12 @@ from hybrid_mpi.analysis.summary import missing_rows
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
 
-if TYPE_CHECKING:
-    from hybrid_mpi.analysis.results import Results
-
 FEW_MOCKS = 20
 Fits = Mapping[str, tuple[str, ...]]
 
 
 def measure_shifts(
-    results: "Results",
+    results: Rows,
     band: Band | None = None,
     *,
     derivatives: Mapping[str, Any] | None = None,
@@ -66,7 +64,7 @@ def measure_shifts(
 
 
 def _of_scenario(
-    results: "Results",
+    results: Rows,
     spectra: FittedSpectra,
     guess: Floats,
     parameters: Mapping[str, Parameter],
@@ -97,7 +95,7 @@ def _of_scenario(
 
 
 def _cautions(
-    results: "Results", found: Mapping[str, Mapping[str, Mapping[str, Shift]]], skipped: bool
+    results: Rows, found: Mapping[str, Mapping[str, Mapping[str, Shift]]], skipped: bool
 ) -> Iterator[str]:
     counts = [
         f"{method} in {count} of {results.counts(scenario).done} mocks of {scenario}"

@@ -1,26 +1,23 @@
 """A result file's bandpowers as a fit sees them: every pair of shells, within a range of ℓ."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hybrid_mpi.analysis.bands import Band
 from hybrid_mpi.analysis.covariance import gaussian_covariance, mode_counts
+from hybrid_mpi.analysis.rows import Rows
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
-
-if TYPE_CHECKING:
-    from hybrid_mpi.analysis.results import Results
 
 
 class FittedSpectra:
     """Spectra are (pair, band). A file without [shells] has one shell, whose name is empty."""
 
-    def __init__(self, results: "Results", band: Band | None) -> None:
+    def __init__(self, results: Rows, band: Band | None) -> None:
         self._results = results
         self._chosen = _wholly_within(results, band)
-        lower, upper = results.bandpower_ranges[self._chosen].T
+        lower, upper = (edges[self._chosen] for edges in results._band_edges)
         self.covered: Band = int(lower[0]), int(upper[-1])
         self.shells: Sequence[str] = ("",)
         self.labels: Sequence[str] = ("*",)
@@ -60,9 +57,9 @@ class FittedSpectra:
         return reference.mean(axis=0) if len(reference) else self.level
 
 
-def _wholly_within(results: "Results", band: Band | None) -> slice:
+def _wholly_within(results: Rows, band: Band | None) -> slice:
     """A scale cut must let in no multipole from beyond it."""
-    lower, upper = results.bandpower_ranges.T
+    lower, upper = results._band_edges
     if band is None:
         return slice(None)
     if np.shape(band) != (2,):

@@ -8,9 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
+from hybrid_mpi.analysis.shifts.formats import from_summary
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.experiment.measurements import ESTIMATORS
 from hybrid_mpi.report.cleaning.tables import SYMBOLS, Summary
+from hybrid_mpi.report.shift_figure import shift_figure
 from hybrid_mpi.report.style import (
     BLACK,
     BLUE,
@@ -62,6 +65,8 @@ def summary_figures(summary: Summary) -> dict[str, Figure]:
         drawn["leave_out"] = leave_out(summary)
     if "redshift_fluctuations" in summary:
         drawn |= {f"redshift-{name}": redshift_spectra(summary, name) for name in ESTIMATORS}
+    if "shifts" in summary:  # an older summary has none
+        drawn["shifts"] = shift_figure(from_summary(summary["shifts"], SCENARIO), SCENARIO)
     return drawn | {
         "spectra": spectra(summary),
         "change": change(summary),

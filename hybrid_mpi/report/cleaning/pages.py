@@ -5,8 +5,11 @@ from urllib.parse import quote
 
 from hybrid_mpi.analysis.observed.maps import CorrectedMaps
 from hybrid_mpi.analysis.observed.null_tests import FALSE_ALARMS
+from hybrid_mpi.analysis.shifts.formats import from_summary
+from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.report.cleaning import figures, tables
 from hybrid_mpi.report.page import embed, render
+from hybrid_mpi.report.shift_section import ShiftSection
 from hybrid_mpi.report.sky_map import SkyView, colour_limits
 from hybrid_mpi.report.style import figure_style
 from hybrid_mpi.survey.prepared import Survey
@@ -29,6 +32,7 @@ def shell_report(name: str, summary: tables.Summary, survey: Survey, maps: Corre
             level=FALSE_ALARMS / len(templates),
             maps=_maps(survey, maps, summary["mean_count"]["value"]),
             figures=images,
+            shifts=ShiftSection.of(from_summary(summary["shifts"], SCENARIO), summary["warnings"]),
             drawn=lambda start: {k.removeprefix(start): x for k, x in images.items() if k.startswith(start)},
         )
 
