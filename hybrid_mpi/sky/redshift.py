@@ -17,6 +17,11 @@ def mean_redshift(weight_sum: np.ndarray, redshift_sum: np.ndarray) -> float:
     return float(redshift_sum.sum() / weight_sum.sum())
 
 
+def filled(weight_sum: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The pixels that hold more than a shell's far tail: a tenth of a typical galaxy's weight, or more."""
+    return weight_sum > 0.1 * variance.sum() / weight_sum.sum()
+
+
 def fluctuation_i(weight_sum: np.ndarray, redshift_sum: np.ndarray) -> np.ndarray:
     """Estimator I: ΣWz / ΣW − z̄, NaN in an empty pixel.
 

@@ -113,8 +113,8 @@ def _with_redshifts(pipeline: Pipeline, fit: Fit, findings: Findings) -> Finding
     summary["warnings"] += found.warnings
     if sums[1] is None:
         summary["notes"].append(
-            "The spectra of the redshift fluctuations hold their shot noise, since the counts' file has no "
-            "column ARF_VAR. Make it again with `hybrid-mpi maps` to have it removed."
+            "The spectra of the redshift fluctuations hold their shot noise, since the counts' file does "
+            "not state it. Make it again with `hybrid-mpi maps` to have it removed."
         )
     return replace(findings, redshifts=found)
 

@@ -16,6 +16,7 @@ LARGE_EXCESS = 0.2
 MISMATCH_SIGMAS = 3.0
 MISMATCHED_BANDS = 0.25
 MANY_LOST = 0.05
+SWAMPED = 100.0
 
 _HYBRID_BIAS = (
     "hybrid's β is biased: it gives 2/3 of the true value, and shot noise pulls it towards ζ/3. The errors "
@@ -47,6 +48,7 @@ def cautions(summary: Mapping[str, Any], sky: SkySettings, fit: Fit, forecast: F
         *_biased_amplitudes(summary["templates"]),
         *_mean_count(sky, fit),
         *_mocks(summary, sky, fit, forecast),
+        *_swamped_bands(summary["bandpowers"]),
         *_other_methods(summary.get("comparison", {})),
         *_weights(summary["footprint"]["empty_fraction"], fit),
     ]
@@ -59,6 +61,17 @@ def _scale_dependence(templates: Mapping[str, Any]) -> Iterator[str]:
         yield (
             f"The slope of {', '.join(names)} differs between large and small scales, and was fitted so. "
             "Such a template is a noisy or indirect tracer of what acts: no single ε and β describe it."
+        )
+
+
+def _swamped_bands(bands: Mapping[str, Any]) -> Iterator[str]:
+    left = np.maximum(np.abs(bands["after"]), bands["after_error"] - bands["doubts"]["shape"])
+    ratios = (bands["before"] - bands["after"]) / left
+    if len(swamped := np.flatnonzero(ratios > SWAMPED)):
+        yield (
+            f"At ℓ {bands['lower'][swamped[0]]}–{bands['upper'][swamped[-1]]} the contamination had up to "
+            f"{ratios.max():.0f} times the power that is left. A flaw in the fit, too small for the null "
+            "tests, would be as large as the signal there. Leave those bands out, or mask the worst sky."
         )
 
 

@@ -16,7 +16,7 @@ UNSPLIT_MOCKS = 1 / 3
 REDRAWS = 24
 LEAST_RESPONSE = 0.05
 # The share of the removed power that a response of unknown shape may leave; see docs/errors.md.
-SHAPE_ERROR = 0.01
+SHAPE_ERROR = 0.002
 
 
 def split_is_unknown(fit: Fit, forecast: Forecast) -> bool:

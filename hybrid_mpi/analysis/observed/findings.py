@@ -17,6 +17,7 @@ from hybrid_mpi.analysis.observed.doubts import split_is_unknown
 from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast
 from hybrid_mpi.analysis.observed.further_tests import FurtherTests
+from hybrid_mpi.analysis.observed.maps import corrected_maps
 from hybrid_mpi.analysis.observed.null_tests import null_tests
 from hybrid_mpi.analysis.observed.redshifts import RedshiftFindings
 from hybrid_mpi.analysis.observed.verdict import remnants, verdict
@@ -43,7 +44,8 @@ class _Assessment:
     """One method's fit of the map, held against its mocks. Raises RunError if too few of those are sound."""
 
     def __init__(self, pipeline: Pipeline, name: str, fit: Fit, rows: Rows, uncontaminated: Trends) -> None:
-        self.fit, self.forecast = fit, (forecast := Forecast.read(rows, name))
+        with rows._opened():
+            self.fit, self.forecast = fit, (forecast := Forecast.read(rows, name))
         if len(forecast) <= forecast.total / 2:
             raise RunError(
                 f"The method {name!r} diverges on {forecast.total - len(forecast)} of {forecast.total} "
@@ -77,7 +79,9 @@ class _Assessment:
                 zip(survey.names, null_tests(self.meter, maps[0], maps[1], **mocks), strict=True)
             ),
             "null_tests": further.of_terms(),
-            "pieces" if survey.regions is None else "regions": further.of_zones(survey.footprint.weights),
+            "pieces" if survey.regions is None else "regions": further.of_zones(
+                self._instruments, self.fit.cleaned
+            ),
         }
 
     def beside(self, main: "_Assessment") -> dict[str, Any]:
@@ -124,7 +128,7 @@ def conclude(
             "square_degrees": footprint.square_degrees,
             "f_sky": footprint.f_sky,
             "masked": account.masked,
-            "empty_fraction": footprint.mean(1.0 * (fit.observed.density == 0)),
+            "empty_fraction": footprint.mean(corrected_maps(survey, fit).empty),
         },
         "mean_count": {
             "value": fit.mean_count,

@@ -8,12 +8,16 @@ import numpy as np
 from scipy import stats
 
 from hybrid_mpi.analysis.observed.null_tests import FALSE_ALARMS
-from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.arrays import Floats, Integers
+from hybrid_mpi.experiment.instruments import Instruments
 from hybrid_mpi.experiment.trends import WEIGHTINGS, TrendMeter, Trends
+from hybrid_mpi.sky.observation import Observation
+from hybrid_mpi.survey.observed_spectrum import smooth_spectrum_of
 
 LEVEL = FALSE_ALARMS / 2  # for each of the tests here
 LARGE_SCALES = WEIGHTINGS.index("large scales")
 TAIL_DEGREES = 60  # lognormal skies stray further than Gaussian ones, however many mocks give the scatter
+LOST_POWER = 1.15  # taking the offsets out takes true structure too
 Pick = Callable[[Trends], Floats]
 
 
@@ -36,15 +40,19 @@ class FurtherTests:
             )
         return tests | {"span": _with_verdict(self._span(self.before), self._span(self.after))}
 
-    def of_zones(self, weights: Floats) -> dict[str, Any]:
+    def of_zones(self, instruments: Instruments, cleaned: Observation) -> dict[str, Any]:
         """Empty for a footprint of one piece without regions."""
         labels, templates = self.meter.labels["trends/zone"], self.meter.labels["trends/template"]
         if len(labels) < 2:
             return {}
+        weights, calmer = (
+            instruments.survey.footprint.weights,
+            _calming(instruments, cleaned, self.meter.zones),
+        )
         return {
             label: {
                 "area": weights[self.meter.zones == zone].sum(),
-                "density": self._density(zone, len(labels)),
+                "density": self._density(zone, len(labels), calmer[zone]),
                 "slopes": self._strongest(_slopes_of(zone), templates, families=len(labels)),
             }
             for zone, label in enumerate(labels)
@@ -73,11 +81,11 @@ class FurtherTests:
 
         return _with_verdict(test(self.before), test(self.after))
 
-    def _density(self, zone: int, zones: int) -> dict[str, Any]:
+    def _density(self, zone: int, zones: int, calmer: float) -> dict[str, Any]:
         def test(measured: Trends) -> dict[str, Any]:
             sigmas, scatter = self._significances(lambda x: x.zone_means, measured)
-            contrast, p_value = measured.zone_means[zone], self._chance(sigmas[zone], zones)
-            return {"contrast": contrast, "contrast_error": scatter[zone], "p_value": p_value}
+            contrast, p_value = measured.zone_means[zone], self._chance(sigmas[zone] / calmer, zones)
+            return {"contrast": contrast, "contrast_error": calmer * scatter[zone], "p_value": p_value}
 
         return _with_verdict(test(self.before), test(self.after))
 
@@ -87,6 +95,26 @@ class FurtherTests:
         excess = (np.log(max(float(measured.explained), 1e-300)) - mocks.mean()) / mocks.std(ddof=1)
         rms, chance = np.sqrt(measured.explained), np.exp(mocks.mean() / 2)
         return {"rms": rms, "rms_by_chance": chance, "p_value": stats.t.sf(excess, len(mocks) - 1)}
+
+
+def _calming(instruments: Instruments, cleaned: Observation, zones: Integers) -> Floats:
+    """By how much less each zone's mean would scatter in mocks that had not learnt the offsets from the map.
+
+    A large offset raises the measured spectrum at the lowest multipoles, and would so excuse itself.
+    """
+    survey, spectra = instruments.survey, instruments.spectra
+    footprint, transforms = survey.footprint, spectra.transforms
+    weights, shifted = footprint.weights, zones + 1
+    means = np.bincount(shifted, weights * cleaned.density) / np.bincount(shifted, weights).clip(min=1e-300)
+    level = cleaned.divided_by(np.where(means > 0, means, 1)[shifted])
+    both = np.array([smooth_spectrum_of(level, spectra).cl, survey.spectrum])
+    both += spectra.shot_noise(level.noise) / footprint.power_fraction if level.noise is not None else 0
+    modes = 2 * np.arange(footprint.lmax + 1) + 1
+    windows = [
+        transforms.power(spectra.alm(footprint.centre(1.0 * (zones == z)))) for z in range(zones.max() + 1)
+    ]
+    without, with_offsets = both @ (modes * windows).T
+    return np.minimum(LOST_POWER * np.sqrt(without / with_offsets), 1)
 
 
 def _slopes_of(zone: int) -> Pick:

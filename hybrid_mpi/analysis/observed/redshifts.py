@@ -8,18 +8,20 @@ import numpy as np
 from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.null_tests import null_tests
 from hybrid_mpi.analysis.observed.verdict import FAILED
-from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.experiment.instruments import Instruments
 from hybrid_mpi.experiment.measurements import ESTIMATORS
 from hybrid_mpi.experiment.trends import Trends
 from hybrid_mpi.methods.regression import Regression
+from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.over_cleaning import OverCleaning
+from hybrid_mpi.sky.redshift import filled
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.survey.observed_spectrum import measure_spectrum
 
 MAX_MOCKS = 100  # rank 0 runs them alone
-FEWEST_GALAXIES = 0.1  # of the mean count, or of one galaxy; estimator I takes a pixel with less for empty
+LEAST_LEFT = 0.1  # estimator I has no value where the additive correction leaves less of the count
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,26 +36,26 @@ def clean_redshifts(
     instruments: Instruments,
     fit: Fit,
     sums: Floats,
-    squares: Floats | None,
+    spreads: Floats | None,
     *,
     mocks: int,
     n_sigma: float,
     seed: int,
 ) -> RedshiftFindings:
-    """`sums` is Σw(z − z̄) and `squares` Σw²(z − z̄)², in counts.
+    """`sums` is Σw(z − z̄), in counts; `spreads` is each estimator's mean (z − z̄)², for its shot noise.
 
     The galaxies get the density's correction. Systematics also shift their mean redshift, which no correction
     of the density knows, so each estimator then loses the templates that stand out in it.
     """
     survey, correction = instruments.survey, fit.correction
-    expected = fit.observed_mean * survey.footprint.coverage
-    raw = fit.observed, sums / expected, None if squares is None else squares / expected**2
-    one = np.ones(survey.footprint.size)
-    least = FEWEST_GALAXIES * min(1.0, 1 / (survey.mean_count or 1))
-    before = _estimators(instruments, *raw, one, 0 * one, least)
-    corrected = _estimators(instruments, *raw, correction.multiplicative, correction.additive, least)
+    assert survey.counts is not None
+    variance = survey.counts if survey.count_variance is None else survey.count_variance
+    expected, one = fit.observed_mean * survey.footprint.coverage, np.ones(survey.footprint.size)
+    raw = survey.footprint, fit.observed, sums / expected, spreads, filled(survey.counts, variance)
+    before = _estimators(*raw, one, 0 * one)
+    corrected = _estimators(*raw, correction.multiplicative, correction.additive)
 
-    found = RedshiftFindings({}, {}, {"shot_noise_removed": squares is not None}, [])
+    found = RedshiftFindings({}, {}, {"shot_noise_removed": spreads is not None}, [])
     for name, old, new in zip(ESTIMATORS, before, corrected, strict=True):
         cleaned, found.covariances[name], found.summary[name] = _clean(
             instruments, old, new, min(mocks, MAX_MOCKS), n_sigma, stream(seed, "redshift fluctuations", name)
@@ -67,26 +69,26 @@ def clean_redshifts(
 
 
 def _estimators(
-    instruments: Instruments,
+    footprint: Footprint,
     count: Observation,
     sums: Floats,
-    squares: Floats | None,
+    spreads: Floats | None,
+    occupied: Booleans,
     multiplicative: Floats,
     additive: Floats,
-    least: float,
 ) -> list[Observation]:
     """Each with its shot noise. What is subtracted is given the sample's mean redshift, as in `run`."""
-    footprint, divided = instruments.survey.footprint, count.density / multiplicative
-    centred = (
-        sums / multiplicative - footprint.mean(sums / multiplicative) / footprint.mean(divided) * divided
-    )
-    density = divided - additive
-    local = np.where((divided > least) & (density > FEWEST_GALAXIES * divided), density, np.nan)
+    divided, sums = count.divided_by(multiplicative), sums / multiplicative
+    assert divided.noise is not None
+    centred = sums - footprint.mean(sums) / footprint.mean(divided.density) * divided.density
+    density = divided.density - additive
+    local = np.where(occupied & (density > LEAST_LEFT * divided.density), density, np.nan)
+    norms: tuple[Floats | float, ...] = (local, footprint.mean(density))
     return [
         Observation(
-            centred / norm, None if squares is None else np.nan_to_num(squares / (multiplicative * norm) ** 2)
+            centred / norm, None if spreads is None else np.nan_to_num(spreads[i] * divided.noise / norm**2)
         )
-        for norm in (local, footprint.mean(density))
+        for i, norm in enumerate(norms)
     ]
 
 
@@ -102,7 +104,7 @@ def _clean(
     survey, spectra, meter = instruments.survey, instruments.spectra, instruments.meter
     assert meter is not None
     footprint, transforms, noise = survey.footprint, spectra.transforms, corrected.noise
-    old, values, filled = (
+    old, values, occupied = (
         np.nan_to_num(raw.density),
         np.nan_to_num(corrected.density),
         ~np.isnan(corrected.density),
@@ -132,7 +134,7 @@ def _clean(
     regression.calibrate(np.array([regression.project(mock(seed)) for seed in seeds]))
     active, slopes = regression.detect(values, n_sigma)
     fitted = slopes @ survey.templates
-    cleaned = np.where(filled, values - fitted, 0)
+    cleaned = np.where(occupied, values - fitted, 0)
     reference, after, plain_trends, cleaned_trends = [], [], [], []
     for sky in map(mock, seeds):
         again = without_templates(sky + fitted)

@@ -63,11 +63,15 @@ class ShellSums:
                 maps["ARF_II"] = estimators.fluctuation_ii(self.weight, self.redshift, coverage=coverage)
         return maps
 
-    def redshift_variance(self) -> np.ndarray:
-        """Σw²(z − z̄)², which is the shot noise of Σw(z − z̄)."""
+    def redshift_spreads(self) -> tuple[float, float]:
+        """The mean (z − z̄)² that turns Σw² into the shot noise of estimator I, and of II."""
         assert self.redshift is not None
         mean = estimators.mean_redshift(self.weight, self.redshift)
-        return np.maximum(self._squares[1] - 2 * mean * self._squares[0] + mean**2 * self.variance, 0)
+        squares = self._squares[1] - 2 * mean * self._squares[0] + mean**2 * self.variance
+        filled = estimators.filled(self.weight, self.variance)
+        inverse = self.weight[filled] ** -2.0
+        first = squares[filled] @ inverse / (self.variance[filled] @ inverse)
+        return float(first), float(squares.sum() / self.variance.sum())
 
     def mean_count(self, coverage: np.ndarray) -> float:
         return float(self.weight.sum() / coverage.sum())

@@ -92,8 +92,6 @@ def _recipe(request: MapRequest) -> str:
 
 def _write_shell(stream: BinaryIO, maps: CatalogueMaps, sums: ShellSums, number: int) -> str:
     columns = sums.maps(maps.coverage) | maps.columns
-    if sums.redshift is not None:
-        columns[product.REDSHIFT_VARIANCE] = sums.redshift_variance()
     nside = maps.grid.nside
     header = fits.BinTableHDU.from_columns([fits.Column(name, "D") for name in columns]).header
     header.update(
@@ -108,6 +106,8 @@ def _write_shell(stream: BinaryIO, maps: CatalogueMaps, sums: ShellSums, number:
         facts = [f"z = {sums.shell.centre:g}, σ = {sums.shell.width:g}", f"{facts[0]} within 3σ"]
     if sums.redshift is not None:
         header["ZMEAN"] = mean_redshift(sums.weight, sums.redshift), "weighted mean redshift"
+        for keyword, spread in zip(product.REDSHIFT_SPREADS, sums.redshift_spreads(), strict=True):
+            header[keyword] = spread, "mean (z - ZMEAN)^2, as an estimator weighs it"
         header[product.REDSHIFT_COLUMN] = _ascii(maps.redshift_column or "")
         facts.append(f"mean redshift {header['ZMEAN']:.5g}")
     if len(maps.shells) > 1:

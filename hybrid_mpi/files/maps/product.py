@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 COVERAGE, REGION = "COVERAGE", "REGION"
 VARIANCE_SUFFIX = "_VAR"  # the column of Σw² is named after its column of counts
-REDSHIFT_VARIANCE = "ARF_VAR"  # Σw²(z − z̄)², after all other columns
-SHELL_COLUMNS = ("COUNTS", "COUNTS_VAR", COVERAGE, "DELTA", "ARF_I", "ARF_II", REDSHIFT_VARIANCE)
+SHELL_COLUMNS = ("COUNTS", "COUNTS_VAR", COVERAGE, "DELTA", "ARF_I", "ARF_II")
 
 CENTRE, WIDTH, REDSHIFT_COLUMN = "ZCENTRE", "ZSIGMA", "ZCOLUMN"
+REDSHIFT_SPREADS = ("ZVAR1", "ZVAR2")  # times Σw², the shot noise of each estimator's sum
 RANDOMS_A_PIXEL, RANDOMS_NOISE, MASK_AREA = "NRANDOM", "RNOISE", "MASKAREA"
 SHARED, MOST_SHARING = "WSUM", 9999  # WSUM2 is Σw·w₂ over the galaxies; a keyword has 8 letters
 RECIPE = "RECIPE"  # JSON: the catalogue, the randoms and the mask, as a config gives them

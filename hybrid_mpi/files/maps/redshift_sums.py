@@ -12,24 +12,25 @@ from hybrid_mpi.files.maps.layers import COUNTS
 from hybrid_mpi.files.maps.reader import Chunk, MapFile
 from hybrid_mpi.sky.footprint import Footprint
 
-_MEAN, _SQUARES = "mean", "squares"
+_MEAN = "mean"
 
 
 def read_redshift_sums(
     source: MapSource, footprint: Footprint, frame: str | None, counts: Floats
 ) -> tuple[Floats, Floats | None] | None:
-    """Σw(z − z̄) of the galaxies in `counts`, and Σw²(z − z̄)² if the file has it; None without redshifts."""
+    """Σw(z − z̄) of the galaxies in `counts`, and each estimator's mean (z − z̄)² if stated; else None."""
     further = FurtherMap(source, COUNTS, footprint, frame)
     file = further.file
     if file.columns[COUNTS].upper() != "COUNTS" or not (column := file.column_named("ARF_I")):
         return None
     file.add_column(_MEAN, column)
-    if column := file.column_named(product.REDSHIFT_VARIANCE):
-        file.add_column(_SQUARES, column)
     sums = further.totals(_Sums(file))
     # A finer mask may have hidden some of the file's galaxies.
     share = np.divide(counts, sums[COUNTS], out=np.zeros(len(counts)), where=sums[COUNTS] > 0)
-    return share * sums[_MEAN], share * sums[_SQUARES] if _SQUARES in sums else None
+    # The first holds for the file's own pixels. In larger, fuller ones both estimators weigh alike.
+    keywords = product.REDSHIFT_SPREADS if file.nside == footprint.nside else product.REDSHIFT_SPREADS[1:] * 2
+    stated = all(isinstance(file.header.get(keyword), float) for keyword in keywords)
+    return share * sums[_MEAN], np.array([file.header[keyword] for keyword in keywords]) if stated else None
 
 
 class _Sums:
