@@ -58,7 +58,8 @@ def _agreed(tables: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
         name: value
         for name, value in tables[0].items()
         if all(
-            np.array_equal(value, other.get(name, ()), np.asarray(value).dtype.kind == "f") for other in tables
+            np.array_equal(value, other.get(name, ()), np.asarray(value).dtype.kind == "f")
+            for other in tables
         )
     }
 

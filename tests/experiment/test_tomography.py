@@ -47,7 +47,9 @@ def test_every_pair_is_unbiased_with_own_masks_shared_galaxies_and_an_outside_ma
 
 def test_shared_noise_follows_the_weights_and_the_assumed_mean_count():
     scenarios = {"dusty": {"beta": {"dust": 0.25}, "shells": {"b": {"mean_error": 0.25}}}}
-    tomography = experiment(two_shells({"mean_count": 2}, {"mean_count": 3, "shared": {"a": 0.6}}, scenarios=scenarios))
+    tomography = experiment(
+        two_shells({"mean_count": 2}, {"mean_count": 3, "shared": {"a": 0.6}}, scenarios=scenarios)
+    )
     observed = tomography.observe("dusty", 0, tomography.skies(0))
     meter = PairMeter(tomography.pairs, observed, {}, tomography.noise)
     exact = {

@@ -32,6 +32,7 @@ ALARMS = (
     "disagree",
     "cannot be trusted",
     "do not match",
+    "times the power",
 )
 
 
@@ -81,21 +82,27 @@ def trial(truth: Pipeline, seed: int, method: str | None, mocks: int) -> dict[st
         "before": bands.before,
         "debiased": bands.debiased,
         "error": bands.error("debiased"),
-        "scatter": np.sqrt(np.diag(bands.covariance("debiased") - bands.beyond_mocks)),
         **bands.doubts,
     }
     told = {key: result.summary[key] for key in ("warnings", "flags", "verdict", "mocks")}
     return {key: values.tolist() for key, values in arrays.items()} | told
 
 
-def judge(found: dict[str, Any]) -> dict[str, Any]:
+def statistical_error(truth: Pipeline) -> np.ndarray:
+    mocks = map(truth.null_mock, range(100))
+    return np.std(
+        [truth.bandpowers(truth.spectra(mock.density, mock.noise)) for mock in mocks], axis=0, ddof=1
+    )
+
+
+def judge(found: dict[str, Any], statistical: np.ndarray) -> dict[str, Any]:
     debiased, error = np.array(found["debiased"]), np.array(found["error"])
     pulls = (debiased - found["truth"]) / error
     chance = len(pulls) * 2 * stats.t.sf(np.abs(pulls).max(), found["mocks"] - 1)
     return {
         "pulls": pulls,
         "agrees": chance > AGREES_ABOVE,
-        "well": (np.abs(debiased - found["same_sky"]) < WELL_CLEANED * np.array(found["scatter"])).all(),
+        "well": (np.abs(debiased - found["same_sky"]) < WELL_CLEANED * statistical).all(),
         "warned": any(word in text for text in found["warnings"] for word in ALARMS),
     }
 
@@ -124,13 +131,14 @@ def main() -> None:
     cases = [x for pattern in args.cases for x in [c for c in known if fnmatch(c, pattern)] or [pattern]]
     args.folder.mkdir(parents=True, exist_ok=True)
     surveys = {case: survey_of(case, args.nside) for case in cases}
+    errors = {case: statistical_error(survey) for case, survey in surveys.items()}
     trials: dict[str, list[dict[str, Any]]] = {case: [] for case in cases}
     for seed in range(args.first_seed, args.first_seed + args.seeds):
         for case, survey in surveys.items():
             path = args.folder / f"{case}-{args.method}-{survey.config.sky.nside}-{args.mocks}-{seed}.json"
             if not path.exists():
                 path.write_text(json.dumps(trial(survey, seed, args.method, args.mocks)))
-            trials[case].append(judge(json.loads(path.read_text())))
+            trials[case].append(judge(json.loads(path.read_text()), errors[case]))
     print("| case | surveys | bands within 1σ, 2σ | first band | agree ", end="")
     print("| do not, warned | do not, silent | well cleaned, yet warned |")
     print("|---" * 8 + "|")
