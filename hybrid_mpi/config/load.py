@@ -129,6 +129,13 @@ def _shell_faults(config: Config) -> list[str]:
     ]
     if config.cosmology and not any(shell.bias for shell in shells.values()):
         faults.append("cosmology: has no effect until a [shells.NAME] table has a redshift and a bias.")
+    elif config.cosmology and config.cosmology.f_nl:
+        faults += [
+            f"cosmology.f_nl: enters only spectra from theory. Give shells.{name} a bias, and no spectrum, "
+            "cross or mock_maps."
+            for name, shell in shells.items()
+            if not shell.bias or shell.spectrum or shell.cross or shell.mock_maps
+        ]
     own_skies = {shell.mock_maps is not None for shell in shells.values()}
     if len(own_skies) > 1 or (shells and config.sky.mock_maps):
         faults.append(

@@ -12,7 +12,7 @@ from hybrid_mpi.common.quantities import Field
 from hybrid_mpi.common.shell_names import PAIR, PAIR_BANDPOWER, PAIR_REFERENCE, pair_label, shell_folder
 from hybrid_mpi.common.tasks import Record
 from hybrid_mpi.config.settings import Config
-from hybrid_mpi.experiment.pair_meter import PairMeter
+from hybrid_mpi.experiment.pair_meter import PairMeter, stated_biases
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.experiment.stages import Observed
 from hybrid_mpi.sky.correlations import Pair
@@ -81,6 +81,8 @@ class Tomography:
             footprints = {name: pipeline.survey.footprint for name, pipeline in shells.items()}
             means = {name: pipeline.survey.mean_count or 0 for name, pipeline in shells.items()}
             self.noise = SharedNoise(footprints, means, self._shared)
+        sharing = self.noise.achieved if self.noise else {}
+        self._biases = stated_biases(self.pairs, self.shells, self.fields, sharing, config)
 
     def wanted(self, pair: Pair) -> Floats:
         """The spectrum that was asked of the mocks."""
@@ -152,7 +154,7 @@ class Tomography:
             for name, pipeline in self.shells.items():
                 cleaned[name], measured = pipeline.clean_and_measure(observed[name], method)
                 found[method] |= _in_folder(name, measured)
-            found[method][PAIR_BANDPOWER] = meter.of_cleaned(cleaned)
+            found[method][PAIR_BANDPOWER] = meter.of_cleaned(cleaned, self._biases[scenario, method])
         row: dict[str, object] = {PAIR_REFERENCE: meter.of_reference()}
         for name, pipeline in self.shells.items():
             row |= _in_folder(name, pipeline.measure(observed[name]))

@@ -15,6 +15,7 @@ from hybrid_mpi.methods.regression import Regression
 from hybrid_mpi.sky.contamination import Contamination
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.observation import Observation
+from hybrid_mpi.sky.removal import Removal
 from hybrid_mpi.sky.spectra import PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
 
@@ -90,6 +91,7 @@ class Method(ABC):
     # Earlier versions whose numbers differ only where they were faulty. Their files resume, with a warning.
     mended_versions: ClassVar[tuple[int, ...]] = ()
     stored_diagnostics: ClassVar[tuple[Quantity, ...]] = ()  # those that the result file keeps
+    removal: Removal | None = None  # the projection behind its `spectrum_bias`, which cross-spectra need too
 
     def __init__(self, context: Context, options: Any) -> None:
         self.context = context

@@ -54,19 +54,17 @@ def load_cross_spectra(
     cross, independent = {}, []
     faults: list[str] = []
     for a, b in combinations(shells, 2):
-        scale = np.sqrt(autos[a] * autos[b])
         if b in shells[a].cross or a in shells[b].cross:
             from hybrid_mpi.files.spectra.cross import read_cross_spectrum  # brings in the slow file readers
 
             owner, other = (a, b) if b in shells[a].cross else (b, a)
-            key = f"shells.{owner}.cross.{other}"
+            key, scale = f"shells.{owner}.cross.{other}", np.sqrt(autos[a] * autos[b])
             if table := attempt(faults, partial(read_cross_spectrum, shells[owner].cross[other], scale, key)):
                 cross[a, b], account.hashes[key] = table.cl, table.sha256
                 account.notes += table.notes
                 account.warnings += table.warnings
         elif theory and (a, b) in theory.spectra:
-            own = np.sqrt(theory.spectra[a, a] * theory.spectra[b, b])
-            cross[a, b] = theory.spectra[a, b] * np.divide(scale, own, out=np.zeros_like(own), where=own > 0)
+            cross[a, b] = theory.spectra[a, b] * _over_theory(autos, theory, (a, b))
         else:
             independent.append(f"{a}*{b}")
     if faults:
@@ -79,6 +77,23 @@ def load_cross_spectra(
     names = list(shells)
     matrix = _possible(names, as_matrix(names, {(a, a): autos[a] for a in names} | cross), account)
     return {(a, b): spectrum for (a, b), spectrum in by_pair(names, matrix).items() if a != b}
+
+
+def derivatives_for(autos: Mapping[str, Floats], theory: Theory | None) -> dict[str, dict[Pair, Floats]]:
+    """Theory's, scaled to these auto-spectra. None unless it knows every shell, since all would respond."""
+    if theory is None or any((name, name) not in theory.spectra for name in autos):
+        return {}
+    return {
+        parameter: {pair: values * _over_theory(autos, theory, pair) for pair, values in own.items()}
+        for parameter, own in theory.derivatives.items()
+    }
+
+
+def _over_theory(autos: Mapping[str, Floats], theory: Theory, pair: Pair) -> Floats:
+    """√(C_aa C_bb) over theory's: 1 unless a table has taken its place."""
+    a, b = pair
+    given, own = np.sqrt(autos[a] * autos[b]), np.sqrt(theory.spectra[a, a] * theory.spectra[b, b])
+    return np.divide(given, own, out=np.zeros_like(own), where=own > 0)
 
 
 def _possible(names: list[str], matrix: Floats, account: Account) -> Floats:

@@ -10,7 +10,7 @@ from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.experiment.tomography import Experiment, Tomography
 from hybrid_mpi.sky.correlations import Pair
 from hybrid_mpi.survey.account import Account
-from hybrid_mpi.survey.shell_spectra import load_cross_spectra, load_theory
+from hybrid_mpi.survey.shell_spectra import derivatives_for, load_cross_spectra, load_theory
 from hybrid_mpi.workflows.loading import load_inputs
 
 
@@ -38,7 +38,7 @@ def load_experiment(config: Config) -> tuple[Experiment, Account]:
         pipelines,
         load_cross_spectra(shells, autos, theory, account),
         shared=shared_galaxies(shells),
-        derivatives=theory.derivatives if theory else None,
+        derivatives=derivatives_for(autos, theory),
         without_f_nl=theory.without_f_nl if theory and config.cosmology and config.cosmology.f_nl else None,
     )
     account.warnings += tomography.warnings

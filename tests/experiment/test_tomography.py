@@ -11,6 +11,8 @@ from hybrid_mpi.experiment.pair_meter import PairMeter
 from hybrid_mpi.experiment.stages import Cleaned
 from hybrid_mpi.experiment.tomography import OutsideTracer, Tomography
 from hybrid_mpi.sky.footprint import Footprint
+from hybrid_mpi.sky.lognormal import GaussianField
+from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.workflows.loading_shells import load_experiment
 
 
@@ -56,7 +58,26 @@ def test_shared_noise_follows_the_weights_and_the_assumed_mean_count():
         name: Cleaned(own, Correction(own.contamination.multiplicative, own.contamination.additive))
         for name, own in observed.items()
     }
-    assert meter.of_cleaned(exact) == pytest.approx(meter.of_reference() / 1.25 ** np.arange(3)[:, None])
+    assert meter.of_cleaned(exact, {}) == pytest.approx(meter.of_reference() / 1.25 ** np.arange(3)[:, None])
+
+
+def test_deprojection_states_its_bias_for_the_cross_spectrum_too():
+    rng = np.random.default_rng(0)
+    whole = GaussianField(Transforms(Footprint.full_sky(NSIDE)), 1.0 * (np.arange(3 * NSIDE) < 12))
+    templates = {f"map{index}": whole.draw(rng) for index in range(12)}
+    b = {"mean_count": 8, "mask": EAST, "shared": {"a": 0.7}}
+    table = two_shells({"mean_count": 8}, b, templates=templates, methods=["deprojection"])
+    tomography = experiment(table | {"scenarios": {"dusty": {}}})
+    records = [tomography.run("dusty", mock) for mock in range(60)]
+    change = np.array(
+        [
+            each.methods["deprojection"]["pairs/bandpower"] - each.row["pairs/reference_bandpower"]
+            for each in records
+        ]
+    )[:, 1]
+    stated = tomography.pairs.bandpowers["a", "b"](tomography._biases["dusty", "deprojection"]["a", "b"])
+    assert np.abs(sigmas_from(0, change)).max() < 3.5
+    assert sigmas_from(0, change + stated)[0] < -8
 
 
 def test_one_dust_map_contaminates_the_cross_spectrum_with_the_product_of_the_amplitudes():
@@ -120,6 +141,10 @@ def test_noise_in_a_cross_spectrum_is_repaired_with_a_warning():
         (two_shells(b={"redshift": {"centre": 1, "widht": 1}}), "Did you mean 'width'"),
         (two_shells(b={"maen_count": 3}), "Did you mean 'mean_count'"),
         (two_shells(cosmology={"f_nl": 10}), "cosmology: has no effect"),
+        (
+            two_shells({"bias": 2, "redshift": [1, 0.1]}, cosmology={"f_nl": 10}),
+            "cosmology.f_nl: enters only",
+        ),
         (two_shells(scenarios={"x": {"shells": {"c": {}}}}), "scenarios.x.shells.c: there is no such"),
         (
             two_shells(scenarios={"x": {"shells": {"b": {"beta": {"dst": 0.1}}}}}),

@@ -7,6 +7,7 @@ import numpy as np
 from hybrid_mpi.methods.base import Context, Correction, Method
 from hybrid_mpi.methods.peers.projection import Projection
 from hybrid_mpi.sky.observation import Observation
+from hybrid_mpi.sky.removal import Removal
 
 
 class Deprojection(Method):
@@ -14,6 +15,7 @@ class Deprojection(Method):
         super().__init__(context, options)
         # NaMaster fits masked templates to the masked map.
         self._projection = Projection.of(context, context.footprint.coverage**2)
+        self.removal = Removal(context.templates, self._projection.filters)
 
     def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
         zeta = self._projection.filters @ observation.density

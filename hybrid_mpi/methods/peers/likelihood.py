@@ -11,6 +11,7 @@ from hybrid_mpi.methods.base import Context, Correction, Method
 from hybrid_mpi.methods.peers.floor import floored
 from hybrid_mpi.methods.peers.projection import Projection
 from hybrid_mpi.sky.observation import Observation
+from hybrid_mpi.sky.removal import Removal
 
 MAX_ITERATIONS = 200
 GRADIENT_TOLERANCE = 1e-6
@@ -27,7 +28,8 @@ class Likelihood(Method):
         self._whiten = np.linalg.inv(np.linalg.cholesky((templates * weights) @ templates.T))
         self._basis = self._whiten @ templates
         # The noise in a takes true power, which the authors add back to the two-point function.
-        self._bias = Projection.of(context, weights).bias
+        projection = Projection.of(context, weights)
+        self._bias, self.removal = projection.bias, Removal(templates, projection.filters)
 
     def null_statistic(self, observation: Observation) -> Floats:
         a, b, _ = self._fit(observation.density)
