@@ -14,7 +14,7 @@ import healpy as hp
 import numpy as np
 
 from hybrid_mpi import clean_map
-from hybrid_mpi.report.cleaning.tables import measured
+from hybrid_mpi.report.cleaning.tables import as_text, measured
 from tools.support.commands import hybrid_mpi, write_config
 from tools.support.reference_setup import DATA, sdss_survey
 
@@ -104,13 +104,16 @@ def run_clean(config: Path, output: Path, *options: str) -> dict[str, Any]:
 
 def sdss(folder: Path) -> None:
     table = sdss_survey()
-    unscaled = write_config(folder / "unscaled.toml", table | {"sky": table["sky"] | UNSCALED["sky"]})
-    for method in ("additive", "hybrid", "adaptive"):
-        show(f'{method}, rescale = "none"', run_clean(unscaled, folder / method, "--method", method))
-    kept = table | {"sky": table["sky"] | UNSCALED["sky"] | {"depleted_edge": "keep"}}
+    config = write_config(folder / "sdss.toml", table | {"mocks": 100})
+    summary = run_clean(config, folder / "defaults", "--compare", "adaptive", "hybrid", "additive")
+    show("defaults", summary)
+    print(as_text(summary))
+    for method, found in summary["comparison"].items():
+        trends = (f"{name} {x['rms']:.1%}, p = {x['p_value']:.2g}" for name, x in found["templates"].items())
+        print(f"  {method}: {'; '.join(trends)}")
+    kept = table | {"mocks": 100, "sky": table["sky"] | {"depleted_edge": "keep"}}
     with_edge = write_config(folder / "edge.toml", kept)
     show("additive, with the depleted edge", run_clean(with_edge, folder / "edge", "--method", "additive"))
-    show("defaults", run_clean(write_config(folder / "sdss.toml", table), folder / "defaults"))
 
 
 def injection(folder: Path) -> None:
@@ -155,6 +158,7 @@ def main() -> None:
     args = parser.parse_args()
     if unknown := set(args.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()!r}")
+    sdss_survey()  # stops with a message if the reference data is absent
     with tempfile.TemporaryDirectory() as scratch:
         folder = (args.output or Path(scratch)).absolute()
         folder.mkdir(parents=True, exist_ok=True)

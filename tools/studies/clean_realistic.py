@@ -54,7 +54,7 @@ def trial(truth: Pipeline, seed: int, method: str | None, mocks: int) -> dict[st
     footprint, contamination, rng = (
         survey.footprint,
         injection.contamination(0),
-        stream(seed, "realistic survey"),
+        stream(seed, "realistic survey", injection.name),
     )
     expected = (survey.mean_count or 0) * footprint.coverage
     counts = rng.poisson(expected * contamination.applied_to(truth.field.draw(rng)).clip(min=0))

@@ -106,7 +106,7 @@ def comparison(summary: Summary) -> Figure:
         if name != summary["method"] and "difference" in x
     }
     looks = ((method_style(name, list(others)), found["difference"]) for name, found in others.items())
-    return _in_errors(summary, list(looks), f"less {literal(summary['method'], 16)}, in σ")
+    return _in_errors(summary, list(looks), f"difference from {literal(summary['method'], 16)}, in σ")
 
 
 def leave_out(summary: Summary) -> Figure:
@@ -122,8 +122,6 @@ def _in_errors(summary: Summary, curves: Sequence[tuple[dict[str, Any], Summary]
     axes.axhspan(-1, 1, color=GREY, alpha=0.15, linewidth=0)
     for look, found in curves:
         axes.plot(_ell(summary), _array(found["in_errors"]), **dict(look, marker=look.get("marker", ".")))
-    axes.set_yscale("symlog", linthresh=1, linscale=1.5)
-    axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
     axes.set(xlabel="$\\ell$", ylabel=label)
     if curves:
         add_legend(figure)
