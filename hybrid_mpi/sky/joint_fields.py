@@ -40,9 +40,13 @@ class JointFields:
 
     def draw(self, rng_of: Callable[[str], np.random.Generator]) -> dict[str, Floats]:
         """`rng_of(name)` is that field's own stream."""
-        mixed, start = np.array([self._transforms.white_alm(rng_of(name)) for name in self._names]), 0
-        for m in range(self._transforms.lmax + 1):  # the coefficients of one m lie together, from ℓ = m
-            block = mixed[:, start : (start := start + self._transforms.lmax + 1 - m)].T
-            parts = self._mixing[m:] @ np.stack([block.real, block.imag], axis=-1)
-            block.real, block.imag = parts[..., 0], parts[..., 1]
-        return {name: self._fields[name].coloured(alm) for name, alm in zip(self._names, mixed, strict=True)}
+        transforms, names = self._transforms, self._names
+        mixed = np.array([transforms.white_alm(rng_of(name)) for name in names])  # in the order `by_ell`
+        for ell, mixing in enumerate(self._mixing):
+            block = mixed.view(float)[:, ell * (ell + 1) : (ell + 1) * (ell + 2)]
+            block[:] = mixing @ block
+        maps, alm = {}, np.empty_like(mixed[0])
+        for name, row in zip(names, mixed, strict=True):
+            alm[transforms.by_ell] = row
+            maps[name] = self._fields[name].coloured(alm)
+        return maps

@@ -58,14 +58,13 @@ class PairSpectra:
     def pseudo(self, alm: Mapping[str, Complexes]) -> dict[Pair, Floats]:
         """C̃_ℓ of every pair, with its noise left in, from each map's `PseudoSpectra.alm`."""
         names = sorted(self.spectra)  # so that their order changes not even the rounding
-        lmax = self.spectra[names[0]].footprint.lmax
-        m = np.arange(lmax + 1)
-        starts = m * (2 * lmax + 1 - m) // 2
-        stacked = np.array([alm[name] for name in names])
-        stacked[:, : lmax + 1] /= np.sqrt(2)  # each m > 0 stands for ±m
-        matrix = np.empty((lmax + 1, len(names), len(names)))
-        for ell in range(lmax + 1):
-            block = stacked.take(starts[: ell + 1] + ell, axis=1).view(float)
-            matrix[ell] = block @ block.T / (ell + 0.5)
+        transforms = self.spectra[names[0]].transforms
+        ells = np.arange(transforms.lmax + 1)
+        stacked = np.empty((len(names), len(transforms.ell)), complex)
+        for name, row in zip(names, stacked, strict=True):
+            alm[name].take(transforms.by_ell, out=row, mode="clip")
+        stacked[:, ells * (ells + 1) // 2] /= np.sqrt(2)  # each m > 0 stands for ±m
+        blocks = np.split(stacked.view(float), (ells * (ells + 1))[1:], axis=1)
+        matrix = np.array([block @ block.T for block in blocks]) / (ells + 0.5)[:, None, None]
         found = by_pair(names, matrix)
         return {(a, b): found[min(a, b), max(a, b)] for a, b in self.pairs}

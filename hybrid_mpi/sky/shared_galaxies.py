@@ -35,13 +35,18 @@ def poisson_quantiles(expected: Floats, normal: Floats) -> Floats:
     Correlated `normal` give correlated counts, each of which is still exactly Poisson.
     """
     normal = np.clip(normal, -7, 7)  # beyond, a probability is too close to 1 to search for
+    root, square = np.sqrt(expected), normal**2
+    skew = np.minimum(expected, 1) * (square + 2) / 6 * (1 - normal / (12 * np.maximum(root, 1)))
+    guess = expected + root * normal + skew
+    counts = np.maximum(np.floor(guess), 0)
+    # The expansion errs by under (1 + normal⁴)/(20·expected), so only a guess near a step needs a search.
+    sure = np.abs(guess - np.rint(guess)) * expected > (1 + square**2) / 20
+    doubtful = np.flatnonzero(~sure | (guess < 3))
     level = special.ndtr(normal)
-    guess = expected + np.sqrt(expected) * normal + np.minimum(expected, 1) * (normal**2 - 1) / 6
-    counts = np.maximum(np.round(guess), 0)
-    moving = np.flatnonzero(counts > 0)
+    moving = doubtful[counts[doubtful] > 0]
     while len(moving := moving[special.pdtr(counts[moving] - 1, expected[moving]) >= level[moving]]):
         counts[moving] -= 1
-    moving = np.arange(len(counts))
+    moving = doubtful
     while len(moving := moving[special.pdtr(counts[moving], expected[moving]) < level[moving]]):
         counts[moving] += 1
     return counts

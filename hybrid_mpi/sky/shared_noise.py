@@ -59,7 +59,8 @@ class SharedNoise:
         self, footprints: Mapping[str, Footprint], means: Mapping[str, float], shared: Mapping[Pair, float]
     ) -> None:
         self._names = names = sorted({name for pair in shared for name in pair})
-        self._footprints = footprints
+        pixels = np.unique(np.concatenate([footprints[name].pixels for name in names]))
+        self._size, self._slots = len(pixels), [np.searchsorted(pixels, footprints[n].pixels) for n in names]
         typical = {name: means[name] * footprints[name].mean(footprints[name].coverage) for name in names}
         deviates = {
             (a, b): np.array([_deviate_correlation(wanted, (typical[a], typical[b]))])
@@ -83,12 +84,8 @@ class SharedNoise:
 
     def deviates(self, rng_of: Callable[[str], np.random.Generator]) -> dict[str, Floats]:
         """For `poisson_quantiles`, on the footprint of each shell that shares any galaxies."""
-        pixels = np.unique(np.concatenate([self._footprints[name].pixels for name in self._names]))
-        mixed = self._mixing @ np.array([rng_of(name).standard_normal(len(pixels)) for name in self._names])
-        return {
-            name: row[np.searchsorted(pixels, self._footprints[name].pixels)]
-            for name, row in zip(self._names, mixed, strict=True)
-        }
+        mixed = self._mixing @ np.array([rng_of(name).standard_normal(self._size) for name in self._names])
+        return {name: row[slots] for name, row, slots in zip(self._names, mixed, self._slots, strict=True)}
 
     def covariance(self, pair: Pair, first: Floats, second: Floats) -> Floats:
         """Of the two shells' counts in pixels where they expect `first` and `second` galaxies."""

@@ -1,9 +1,11 @@
 """Spherical harmonic transforms that visit only the rings which touch the footprint."""
 
+from functools import cached_property
+
 import ducc0
 import numpy as np
 
-from hybrid_mpi.common.arrays import Complexes, Floats
+from hybrid_mpi.common.arrays import Complexes, Floats, Integers
 from hybrid_mpi.sky.footprint import Footprint
 
 POOL_THREADS = 0  # ducc0's word for "as many threads as its pool has"; see hybrid_mpi.common.threads
@@ -27,6 +29,11 @@ class Transforms:
         self._rings["ringstart"] = packed_starts.astype(np.uint64)
         self._slots = footprint.pixels - starts[ring] + packed_starts[position]
         self._packed_size = int(lengths.sum())
+
+    @cached_property
+    def by_ell(self) -> Integers:
+        """The order that puts the a_ℓm of each ℓ together: from ℓ(ℓ + 1)/2 on, with rising m."""
+        return np.argsort(self.ell, kind="stable")
 
     def synthesise(self, alm: Complexes) -> Floats:
         packed = ducc0.sht.synthesis(
