@@ -12,6 +12,7 @@ __version__ = "1.0.0"
 _PUBLIC = {
     "run": "workflows.library:run",
     "clean": "workflows.library:clean",
+    "theory": "workflows.theory:theory",
     "figures": "report.figures:figures",
     "Results": "analysis:Results",
     "clean_map": "workflows.clean_map:clean_map",

@@ -42,6 +42,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="plain",
         help="desi: galaxies and randoms for two caps, a bit mask, vetoes and weights (default: %(default)s)",
     )
+    parser.add_argument(
+        "--shell",
+        type=float,
+        nargs=2,
+        action="append",
+        metavar=("Z", "SIGMA"),
+        help="a Gaussian shell, as for `maps`; repeat for several. The sky then changes with redshift, as "
+        "theory says (this needs CAMB)",
+    )
+    parser.add_argument(
+        "--bias", type=float, nargs=2, metavar=("B0", "B1"), help="with --shell, b = B0 + B1·z (default: 1 1)"
+    )
     parser.add_argument("--seed", type=int, default=1, help="of the galaxies (default: %(default)s)")
     parser.add_argument("--overwrite", action="store_true", help="replace earlier output in DIR")
 
@@ -49,6 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     limit_threads()
 
+    from hybrid_mpi.files.catalogues.binning import Shell
     from hybrid_mpi.workflows.simulate import FILES, simulate
 
     given = {"epsilon": args.epsilon or [], "beta": args.beta or []}
@@ -62,6 +75,8 @@ def main(args: argparse.Namespace) -> int:
         seed=args.seed,
         overwrite=args.overwrite,
         form=args.form,
+        shells=[Shell(*numbers) for numbers in args.shell or ()],
+        bias=args.bias,
     )
     print(f"Simulated {rows:,} galaxies, with ε = {epsilon} and β = {beta}.")
     print(f"Wrote {args.output}: {', '.join(FILES[args.form])}")

@@ -1,5 +1,6 @@
 """The [clean] table. docs/clean.md describes each key."""
 
+from collections.abc import Iterable, Iterator
 from typing import Self
 
 from pydantic import Field, field_validator, model_validator
@@ -7,8 +8,21 @@ from pydantic import Field, field_validator, model_validator
 from hybrid_mpi.common.settings import Name
 from hybrid_mpi.config.sample import Sample
 from hybrid_mpi.config.sources import MapSource, SpectrumSource, TemplateSource
+from hybrid_mpi.config.tracers import TracerSettings
 
-MAX_SHELLS = 100
+MAX_SHELLS, MAX_TRACERS = 100, 10
+_BESIDE_FOLDERS = ("summary.json", "report.html", "spectra.sacc", "forecast.h5", "forecast.toml")
+
+
+def folder_faults(names: Iterable[str]) -> Iterator[str]:
+    """Each shell's name is that of its folder."""
+    taken = set(_BESIDE_FOLDERS)
+    for name in names:
+        if name.startswith(".") or {"/", "\\"} & set(name) or len(name.encode()) > 255:
+            yield f"{name!r} names a folder, so it cannot start with a dot or hold a slash"
+        elif name.casefold() in taken:
+            yield f"{name!r} names a folder, and that name is taken; choose another"
+        taken.add(name.casefold())
 
 
 class ShellSettings(Sample):
@@ -25,17 +39,15 @@ class CleanSettings(Sample):
     trend_bins: int = Field(10, ge=2, le=100)
     group_correlation: float = Field(0.5, gt=0, le=1)
     shells: dict[Name, ShellSettings] = Field(default_factory=dict, max_length=MAX_SHELLS)
+    joint: bool | None = None
+    """False leaves out the pairs, and the second forecast that they need."""
+    tracers: dict[Name, TracerSettings] | None = Field(None, max_length=MAX_TRACERS)
 
     @field_validator("shells")
     @classmethod
     def _names_fit_folders(cls, shells: dict[str, ShellSettings]) -> dict[str, ShellSettings]:
-        taken = {"summary.json", "report.html"}
-        for name in shells:
-            if name.startswith(".") or {"/", "\\"} & set(name) or len(name.encode()) > 255:
-                raise ValueError(f"{name!r} names a folder, so it cannot start with a dot or hold a slash")
-            if name.casefold() in taken:
-                raise ValueError(f"{name!r} names a folder, and that name is taken; choose another")
-            taken.add(name.casefold())
+        if fault := next(folder_faults(shells), None):
+            raise ValueError(fault)
         return shells
 
     @model_validator(mode="after")

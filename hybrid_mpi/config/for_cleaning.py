@@ -1,12 +1,17 @@
 """From a config to one for each map that it asks to clean."""
 
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 from hybrid_mpi.common.errors import InputError, attempt
+from hybrid_mpi.config.clean import folder_faults
 from hybrid_mpi.config.load import with_methods
+from hybrid_mpi.config.per_shell import SKY_KEYS, shell_config
 from hybrid_mpi.config.sample import Sample
-from hybrid_mpi.config.scenarios import Scenario
+from hybrid_mpi.config.scenarios import Scenario, ScenarioKeys
 from hybrid_mpi.config.settings import Config, TrendSettings
+from hybrid_mpi.config.shells import Shell
 from hybrid_mpi.methods.base import InformedMethod
 from hybrid_mpi.methods.plugins import method_class
 
@@ -15,26 +20,84 @@ UNCORRECTED = "none"
 MIN_MOCKS = 20
 
 
+def shells_to_clean(config: Config) -> dict[str, Shell]:
+    """Those with counts. A [clean.shells.NAME] table overrules the keys of a [shells.NAME] one."""
+    shells = dict(config.shells or {})
+    for name, own in config.clean.shells.items():
+        given = {key: getattr(own, key) for key in own.model_fields_set}
+        shells[name] = shells.get(name, Shell()).model_copy(update=given)
+    names = [name for name, shell in shells.items() if shell.counts]
+    return {
+        name: shells[name].model_copy(
+            update={"shared": {x: r for x, r in shells[name].shared.items() if x in names}}
+        )
+        for name in names
+    }
+
+
 def shell_configs(config: Config) -> dict[str, Config]:
     """By shell name, or under "" without shells. Each can be run, as a forecast with nothing injected."""
-    if not config.clean.shells:
-        if config.sky.counts is None:
-            raise InputError(
-                "sky.counts: there is no map to clean. Give one, or a [clean.shells.NAME] table for each; "
-                "`hybrid-mpi maps` makes them from a catalogue."
-            )
-        return {"": for_cleaning(config)}
+    shells = shells_to_clean(config)
+    if faults := _shell_faults(config, shells):
+        raise InputError(*faults)
     shared, configs = for_cleaning(config), {}
-    for name, shell in config.clean.shells.items():
-        sky = {"counts": shell.counts, "spectrum": shell.spectrum or config.sky.spectrum}
+    for name, shell in shells.items():
+        # Here a shell's mean_count is an external n̄, and the mocks take the shot noise of its map.
+        alone = shell_config(
+            shared.model_copy(update={"shells": {name: shell.model_copy(update={"mean_count": None})}}), name
+        )
         sample = {key: value for key in Sample.model_fields if (value := getattr(shell, key)) is not None}
-        own = {
-            "sky": config.sky.model_copy(update=sky),
-            "templates": config.templates | shell.templates,
-            "clean": config.clean.model_copy(update=sample | {"shells": {}}),
-        }
-        configs[name] = shared.model_copy(update=own)
-    return configs
+        own = config.clean.model_copy(update=sample | {"shells": {}, "tracers": None})
+        configs[name] = alone.model_copy(update={"clean": own})
+    return configs or {"": shared}
+
+
+def _shell_faults(config: Config, shells: Mapping[str, Shell]) -> list[str]:
+    clean, faults = config.clean, [f"shells: {fault}." for fault in folder_faults(shells)]
+    if not shells and config.sky.counts is None:
+        faults.append(
+            "sky.counts: there is no map to clean. Give one, or counts in a [shells.NAME] table for each; "
+            "`hybrid-mpi maps` makes them from a catalogue."
+        )
+    if shells and not clean.shells:
+        faults += [
+            f"shells.{name}: has no counts to clean. Give them, or remove the table."
+            for name in config.shells or ()
+            if name not in shells
+        ]
+    if shells and clean.mean_count is not None:
+        faults.append("clean.mean_count: with shells, it belongs in each [shells.NAME] table.")
+    if clean.tracers and (not shells or clean.joint is False):
+        fix = "Remove clean.joint" if shells else "Move sky.counts to a [shells.NAME] table"
+        faults.append(f"clean.tracers: are crossed with shells that are measured together. {fix}.")
+    return faults
+
+
+def joint_config(
+    config: Config,
+    forecasts: Mapping[str, Config],
+    cross: Mapping[tuple[str, str], Any],
+    shared: Mapping[tuple[str, str], float],
+    band_width: int,
+) -> Config:
+    """The `forecasts` of the shells of `config` as one ensemble, with these `cross`-spectra as arrays."""
+    shells, scenarios = {}, {}
+    for name, own in shells_to_clean(config).items():
+        sky, scenario = forecasts[name].sky, forecasts[name].scenarios[SCENARIO]
+        shells[name] = Shell(
+            **{key: getattr(sky, key) for key in SKY_KEYS},
+            templates=own.templates,
+            cross={a: spectrum for (a, b), spectrum in cross.items() if b == name},
+            shared={a: min(float(value), 1.0) for (a, b), value in shared.items() if b == name},
+        )
+        scenarios[name] = ScenarioKeys(**{key: getattr(scenario, key) for key in scenario.model_fields_set})
+    joint = {
+        "shells": shells,
+        "scenarios": {SCENARIO: Scenario(shells=scenarios)},
+        "sky": config.sky.model_copy(update=dict.fromkeys(SKY_KEYS)),
+        "spectra": config.spectra.model_copy(update={"band_width": band_width}),
+    }
+    return for_cleaning(config).model_copy(update=joint)
 
 
 def for_cleaning(config: Config) -> Config:
@@ -43,7 +106,13 @@ def for_cleaning(config: Config) -> Config:
         raise InputError(*faults)
     trends = TrendSettings(bins=config.clean.trend_bins)
     forecast = config.model_copy(
-        update={"redshift": None, "trends": trends, "scenarios": {SCENARIO: Scenario()}}
+        update={
+            "redshift": None,
+            "shells": None,
+            "cosmology": None,
+            "trends": trends,
+            "scenarios": {SCENARIO: Scenario()},
+        }
     )
     return with_methods(forecast, [UNCORRECTED, config.clean.method, *config.clean.compare])
 

@@ -82,7 +82,7 @@ class Tomography:
             means = {name: pipeline.survey.mean_count or 0 for name, pipeline in shells.items()}
             self.noise = SharedNoise(footprints, means, self._shared)
         sharing = self.noise.achieved if self.noise else {}
-        self._biases = stated_biases(self.pairs, self.shells, self.fields, sharing, config)
+        self.biases = stated_biases(self.pairs, self.shells, self.fields, sharing, config)
 
     def wanted(self, pair: Pair) -> Floats:
         """The spectrum that was asked of the mocks."""
@@ -154,7 +154,7 @@ class Tomography:
             for name, pipeline in self.shells.items():
                 cleaned[name], measured = pipeline.clean_and_measure(observed[name], method)
                 found[method] |= _in_folder(name, measured)
-            found[method][PAIR_BANDPOWER] = meter.of_cleaned(cleaned, self._biases[scenario, method])
+            found[method][PAIR_BANDPOWER] = meter.of_cleaned(cleaned, self.biases[scenario, method])
         row: dict[str, object] = {PAIR_REFERENCE: meter.of_reference()}
         for name, pipeline in self.shells.items():
             row |= _in_folder(name, pipeline.measure(observed[name]))

@@ -10,14 +10,15 @@ from hybrid_mpi.analysis.observed.maps import CorrectedMaps
 from hybrid_mpi.config.paths import matching_files
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.files.folder import write_json
-from hybrid_mpi.products.forecast_config import forecast_files, write_forecast_config
+from hybrid_mpi.products.forecast_config import FORECAST_CONFIG, forecast_files, write_forecast_config
 from hybrid_mpi.products.galaxy_weights import weight_files
 from hybrid_mpi.products.map_files import CREATOR, MAP_FILES, write_corrected_maps
 from hybrid_mpi.products.redshift_files import write_redshifts
 from hybrid_mpi.products.spectrum_files import SPECTRUM_FILES, write_bandpowers, write_correlation
+from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.prepared import Survey
 
-SUMMARY, REPORT, FORECAST = "summary.json", "report.html", "forecast.h5"
+SUMMARY, REPORT, FORECAST, SPECTRA = "summary.json", "report.html", "forecast.h5", "spectra.sacc"
 FORMAT_VERSION = 1
 _STAMP: dict[str, Any] = {"creator": CREATOR, "format_version": FORMAT_VERSION}
 
@@ -27,12 +28,12 @@ def shell_files(config: Config) -> list[str]:
     return [*MAP_FILES, *SPECTRUM_FILES, *weights, FORECAST, *forecast_files(config), REPORT, SUMMARY]
 
 
-def all_files(shells: Mapping[str, Config]) -> list[str]:
+def all_files(shells: Mapping[str, Config], *, joint: bool) -> list[str]:
     """Each named shell has a folder of its own."""
     if "" in shells:
         return shell_files(shells[""])
     inner = [f"{name}/{file}" for name, config in shells.items() for file in shell_files(config)]
-    return [*inner, REPORT, SUMMARY]
+    return [*inner, *([SPECTRA, FORECAST, FORECAST_CONFIG] if joint else []), REPORT, SUMMARY]
 
 
 def input_files(table: Mapping[str, Any]) -> Iterator[Path]:
@@ -68,12 +69,19 @@ def write_shell(
 
 
 def write_overview(
-    folder: Path, summaries: Mapping[str, Mapping[str, Any]], files: Sequence[str]
+    folder: Path,
+    summaries: Mapping[str, Mapping[str, Any]],
+    files: Sequence[str],
+    account: Account,
+    spectra: Mapping[str, Any] | None,
 ) -> dict[str, Any]:
-    from hybrid_mpi.report.cleaning.pages import overview_report
+    """`account` and `spectra` are those of the pairs."""
+    from hybrid_mpi.report.cleaning.overview import overview_report
 
     warnings = [f"{name}: {text}" for name, summary in summaries.items() for text in summary["warnings"]]
-    (folder / REPORT).write_text(overview_report(summaries), encoding="utf-8")
-    summary = _STAMP | {"warnings": warnings, "shells": summaries, "files": files}
+    (folder / REPORT).write_text(overview_report(summaries, account, spectra), encoding="utf-8")
+    summary = _STAMP | {"warnings": warnings + account.warnings, "shells": summaries, "notes": account.notes}
+    summary |= {"spectra": spectra, "input_hashes": account.hashes} if spectra else {}
+    summary["files"] = files
     write_json(folder / SUMMARY, summary)
     return summary

@@ -24,16 +24,19 @@ _IMAGED, _BRIGHT_STAR = 0, 9  # bits of the mask
 
 
 def _scatter(footprint: Footprint, counts: Integers, rng: np.random.Generator) -> tuple[Integers, Integers]:
-    """Each point's place in the footprint, and its NESTED pixel at the finest Nside."""
-    slots = rng.permutation(np.repeat(np.arange(footprint.size), counts))
+    """Each point's place in the flattened `counts`, and its NESTED pixel at the finest Nside."""
+    slots = rng.permutation(np.repeat(np.arange(counts.size), counts.ravel()))
     children = (_FINEST_NSIDE // footprint.nside) ** 2
-    return slots, footprint.nested_pixels()[slots] * children + rng.integers(children, size=len(slots))
+    return slots, footprint.nested_pixels()[slots % footprint.size] * children + rng.integers(
+        children, size=len(slots)
+    )
 
 
-def _table(spots: Integers, rng: np.random.Generator) -> Table:
-    """Redshifts do not depend on the position."""
+def _table(spots: Integers, rng: np.random.Generator, redshift: Floats | None = None) -> Table:
+    """By default, redshifts do not depend on the position."""
     ra, dec = hp.pix2ang(_FINEST_NSIDE, spots, nest=True, lonlat=True)
-    redshift = REDSHIFT + REDSHIFT_WIDTH * stats.norm.ppf(rng.uniform(0.002, 0.998, len(spots)))
+    if redshift is None:
+        redshift = REDSHIFT + REDSHIFT_WIDTH * stats.norm.ppf(rng.uniform(0.002, 0.998, len(spots)))
     columns = {"RA": ra, "DEC": dec, "Z": redshift.astype("f4")}
     return Table(columns, units={"RA": "deg", "DEC": "deg"}, copy=False)
 
@@ -44,9 +47,14 @@ def _write(path: Path, table: Table, name: str) -> None:
     hdu.writeto(path)
 
 
-def write_plain(path: Path, footprint: Footprint, counts: Integers, rng: np.random.Generator) -> int:
-    """Gives the number of galaxies."""
-    _write(path, _table(_scatter(footprint, counts, rng)[1], rng), "GALAXIES")
+def write_plain(
+    path: Path, footprint: Footprint, counts: Integers, rng: np.random.Generator, edges: Floats | None = None
+) -> int:
+    """With `edges` in redshift, `counts` has a row for each slice. Gives the number of galaxies."""
+    slots, spots = _scatter(footprint, counts, rng)
+    layer = slots // footprint.size
+    redshift = None if edges is None else rng.uniform(edges[layer], edges[layer + 1])
+    _write(path, _table(spots, rng, redshift), "GALAXIES")
     return int(counts.sum())
 
 

@@ -12,6 +12,7 @@ from hybrid_mpi.analysis.observed.correlation import MeasuredCorrelation
 from hybrid_mpi.analysis.observed.estimates import STAGES, Estimates
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.products.map_files import CREATOR
+from hybrid_mpi.sky.pixel_window import pixel_window
 
 _BANDS, _BINS, _SACC = "bandpowers.txt", "correlation.txt", "bandpowers.sacc"
 _PREFIXES = {_BANDS: "", _BINS: "correlation_"}
@@ -67,11 +68,12 @@ def _write_table(
 
 
 def _as_sacc(bands: MeasuredBandpowers, mocks: int) -> sacc.Sacc:
-    """A tracer for each stage, since each is a map of its own."""
+    """A tracer for each stage, since each is a map of its own. Its beam is the pixel window."""
     data, ell = sacc.Sacc(), np.arange(bands.windows.shape[1])
     window = sacc.BandpowerWindow(ell, bands.windows.T)
+    beam = pixel_window(len(ell) // 3)
     for stage in STAGES:
-        data.add_tracer("Map", stage, quantity="galaxy_density", spin=0, ell=ell, beam=np.ones(len(ell)))
+        data.add_tracer("Map", stage, quantity="galaxy_density", spin=0, ell=ell, beam=beam)
         data.add_ell_cl("galaxy_density_cl", stage, stage, bands.ell, getattr(bands, stage), window=window)
     data.add_covariance(bands.joint_covariance)
     data.metadata.update(creator=CREATOR, mocks=mocks, pixel_window="not divided out")

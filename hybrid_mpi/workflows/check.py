@@ -41,9 +41,8 @@ def check_config(
             raise InputError(f"The folder {folder} does not exist. Create it, or choose another -o.")
         # Shells bring their own counts; without a spectrum beside them, the config is for `clean` alone.
         runs = config.scenarios and (not config.clean.shells or config.sky.counts or config.sky.spectrum)
-        cleans = config.clean.shells or (
-            config.sky.counts and (not runs or config.clean not in _NO_CLEAN_TABLE)
-        )
+        counts = config.sky.counts or any(shell.counts for shell in (config.shells or {}).values())
+        cleans = config.clean.shells or (counts and (not runs or config.clean not in _NO_CLEAN_TABLE))
         faults: list[str] = []
         if runs:
             attempt(faults, lambda: _check_ensemble(config, output, folder, timing))
@@ -79,13 +78,17 @@ def _describe(title: str, account: Account) -> None:
 
 
 def _check_cleaning(config: Config, timing: bool) -> None:
-    from hybrid_mpi.workflows.clean import load_shells
+    from hybrid_mpi.workflows.clean_inputs import load_clean_inputs
 
-    for name, (pipeline, account) in load_shells(shell_configs(config)).items():
+    inputs = load_clean_inputs(config, shell_configs(config))
+    forecasts = 2 if inputs.joint else 1  # alone, and with the other shells
+    for name, (pipeline, account) in inputs.shells.items():
         shell = f" of shell {name}" if name else ""
         _describe(f"Inputs{shell}, for `clean`", account)
         if timing:
-            _section(f"Cost{shell}, for `clean`", *_timings(pipeline, pipeline.config.mocks))
+            _section(f"Cost{shell}, for `clean`", *_timings(pipeline, forecasts * pipeline.config.mocks))
+    if inputs.account.notes or inputs.account.warnings:
+        _describe("Pairs, for `clean`", inputs.account)
 
 
 def _check_ensemble(config: Config, output: Path | None, folder: Path, timing: bool) -> None:

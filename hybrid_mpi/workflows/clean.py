@@ -1,38 +1,29 @@
 """`clean`: from a config to a published folder."""
 
 import os
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from hybrid_mpi.analysis.observed.findings import plain
 from hybrid_mpi.analysis.observed.maps import CorrectedMaps
-from hybrid_mpi.common.errors import InputError, attempt
+from hybrid_mpi.common.shell_names import pair_label
 from hybrid_mpi.config.for_cleaning import shell_configs
 from hybrid_mpi.config.load import ConfigSource, load_config
-from hybrid_mpi.config.settings import Config
+from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.files.folder import OutputFolder, writing
 from hybrid_mpi.products import clean_folder
-from hybrid_mpi.products.galaxy_weights import Weighted, check_catalogues, write_weights
+from hybrid_mpi.products.forecast_config import forecast_files, write_forecast_config
+from hybrid_mpi.products.galaxy_weights import Weighted, write_weights
+from hybrid_mpi.products.joint_sacc import write_joint_sacc
+from hybrid_mpi.workflows.clean_inputs import CleanInputs, load_clean_inputs
 from hybrid_mpi.workflows.ensemble import Job
-from hybrid_mpi.workflows.fitting import Shell, load_shell
+from hybrid_mpi.workflows.fitting import Shell
 from hybrid_mpi.workflows.header import package_versions
-from hybrid_mpi.workflows.shell_job import cleaning
-
-
-def load_shells(configs: Mapping[str, Config]) -> dict[str, Shell]:
-    """Read every shell's input, or raise one InputError with the faults of all."""
-    shells, faults = {}, []
-    for name, config in configs.items():
-        found: list[str] = []
-        attempt(found, partial(check_catalogues, config.clean))
-        if shell := attempt(found, partial(load_shell, config)):
-            shells[name] = shell
-        faults += [f"clean.shells.{name}: {fault}" if name else fault for fault in found]
-    if faults:
-        raise InputError(*faults)
-    return shells
+from hybrid_mpi.workflows.joint_job import measure_pairs
+from hybrid_mpi.workflows.shell_job import Cleaning, cleaning
 
 
 def clean_into(
@@ -48,23 +39,29 @@ def clean_into(
     world = job.world
     with ExitStack() as stack:
 
-        def prepare() -> tuple[OutputFolder, dict[str, Shell]]:
+        def prepare() -> tuple[OutputFolder, CleanInputs]:
             config = load_config(source, **({} if mocks is None else {"mocks": mocks}))
             chosen = {key: value for key, value in (choices or {}).items() if value}
             config = config.model_copy(update={"clean": config.clean.model_copy(update=chosen)})
             configs = shell_configs(config)
-            folder = OutputFolder(
-                path, clean_folder.SUMMARY, clean_folder.all_files(configs), overwrite=overwrite
-            )
             own = [Path(source)] if isinstance(source, str | os.PathLike) else []
-            folder.check([*own, *clean_folder.input_files(config.as_table())])
-            shells = load_shells(configs)
-            stack.enter_context(folder.drafting(job.console.warn))
-            return folder, shells
 
-        folder, shells = world.on_root(prepare) or (None, {})
-        draft, names = world.broadcast((folder.draft, list(shells)) if folder else None)
-        summaries = {name: _clean_shell(job, name, shells.pop(name, None), draft / name) for name in names}
+            def checked(joint: bool) -> OutputFolder:
+                files = clean_folder.all_files(configs, joint=joint)
+                folder = OutputFolder(path, clean_folder.SUMMARY, files, overwrite=overwrite)
+                folder.check([*own, *clean_folder.input_files(config.as_table())])
+                return folder
+
+            checked(joint=False)  # before the slow reading, which tells whether there will be pairs
+            inputs = load_clean_inputs(config, configs)
+            folder = checked(joint=inputs.joint is not None)
+            stack.enter_context(folder.drafting(job.console.warn))
+            for warning in inputs.account.warnings:
+                job.console.warn(warning)
+            return folder, inputs
+
+        folder, inputs = world.on_root(prepare) or (None, CleanInputs({}))
+        summaries, spectra = _clean_all(job, inputs, folder)
 
         def publish() -> dict[str, Any]:
             assert folder is not None
@@ -72,14 +69,56 @@ def clean_into(
                 f"{name}/{file}".lstrip("/") for name, own in summaries.items() for file in own["files"]
             )
             with writing():
-                summary = summaries.get("") or clean_folder.write_overview(draft, summaries, folder.files)
+                summary = summaries.get("") or clean_folder.write_overview(
+                    folder.draft, summaries, folder.files, inputs.account, spectra
+                )
             folder.publish()
             return summary
 
         return world.broadcast(world.on_root(publish))
 
 
-def _clean_shell(job: Job, name: str, shell: Shell | None, folder: Path) -> Any:
+def _clean_all(job: Job, inputs: CleanInputs, folder: OutputFolder | None) -> tuple[dict[str, Any], Any]:
+    """Rank 0 has the `inputs` and the `folder`, and gets each shell's summary and that of the pairs."""
+    plan = (folder.draft, list(inputs.shells), inputs.joint is not None) if folder else None
+    draft, names, joint = job.world.broadcast(plan)
+    summaries, done = {}, {}
+    pipelines: dict[str, Pipeline] = {}
+    with ExitStack() as held:
+        for name in names:
+            keep = partial(pipelines.__setitem__, name) if joint else lambda _: None
+            shell = _cleaned_shell(job, name, inputs.shells.pop(name, None), draft / name, keep)
+            cleaned, summaries[name] = held.enter_context(shell)
+            if not joint:
+                held.close()  # one shell at a time is all that memory need hold
+            elif cleaned:
+                done[name] = cleaned
+        if not joint:
+            return summaries, None
+        measured = measure_pairs(job, pipelines, inputs.joint, done, draft / clean_folder.FORECAST)
+
+        def write() -> Any:
+            assert measured is not None
+            assert inputs.joint is not None
+            assert folder is not None
+            spectra, config = measured
+            folder.expect(forecast_files(config))
+            with writing():
+                write_joint_sacc(
+                    draft / clean_folder.SPECTRA, spectra, inputs.joint.tracers, config.sky.nside
+                )
+                write_forecast_config(draft, config)
+            shared = {pair_label(pair): value for pair, value in inputs.joint.shared.items()}
+            return plain(spectra.as_table() | {"shared": shared})
+
+        return summaries, job.world.on_root(write)
+
+
+@contextmanager
+def _cleaned_shell(
+    job: Job, name: str, shell: Shell | None, folder: Path, on_forecast: Callable[[Pipeline], None]
+) -> Iterator[tuple[Cleaning | None, Any]]:
+    """Writes the shell's folder. Rank 0 gets its cleaning and its summary."""
     weighted: list[Weighted] = []
 
     def weigh(maps: CorrectedMaps) -> None:
@@ -91,7 +130,7 @@ def _clean_shell(job: Job, name: str, shell: Shell | None, folder: Path) -> Any:
 
     if shell and name:
         job.console.say(f"Shell {name}:")
-    with cleaning(job, shell, folder / clean_folder.FORECAST, weigh) as done:
+    with cleaning(job, shell, folder / clean_folder.FORECAST, weigh, on_forecast) as done:
 
         def write() -> dict[str, Any]:
             assert done is not None
@@ -104,4 +143,4 @@ def _clean_shell(job: Job, name: str, shell: Shell | None, folder: Path) -> Any:
                     folder, name, done.pipeline.config, done.pipeline.survey, done.findings, done.maps
                 )
 
-        return job.world.on_root(write)
+        yield done, job.world.on_root(write)

@@ -17,6 +17,7 @@ from hybrid_mpi.common.wording import duration
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.experiment.pipeline import Pipeline, ScenarioMaps
+from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.experiment.trends import Trends
 from hybrid_mpi.files.maps.redshift_sums import read_redshift_sums
 from hybrid_mpi.store.resume import prepare_file
@@ -35,6 +36,7 @@ class Cleaning:
     account: Account
     maps: CorrectedMaps
     findings: Findings
+    fit: Fit
 
 
 @contextmanager
@@ -43,10 +45,12 @@ def cleaning(
     shell: Shell | None,
     forecast_file: Path,
     on_fit: Callable[[CorrectedMaps], None] = lambda _: None,
+    on_forecast: Callable[[Pipeline], None] = lambda _: None,
 ) -> Iterator[Cleaning | None]:
     """Rank 0 gives the `shell`, and gets its cleaning for as long as the ranks share its arrays.
 
-    `on_fit` gets the corrected maps before the forecast, which takes far longer than they do.
+    `on_fit` gets the corrected maps before the forecast, which takes far longer than they do. `on_forecast`
+    gets that forecast's pipeline, on every rank.
     """
     world, console = job.world, job.console
     if shell is not None:
@@ -73,7 +77,8 @@ def cleaning(
 
         injected = stack.enter_context(world.sharing(world.on_root(start)))
         forecasting = world.each(lambda: pipeline.injecting(*injected))
-        _run_forecast(job, forecasting, account, forecast_file)
+        on_forecast(forecasting)
+        run_forecast(job, forecasting, account, forecast_file)
         nulls = world.map(
             lambda index: meter(pipeline.null_mock(index).density), range(config.hybrid.null_mocks)
         )
@@ -86,9 +91,14 @@ def cleaning(
                 if name != config.clean.method
             }
             fits = {config.clean.method: fit, **others}
-            findings = conclude(forecasting, account, fits, Rows(forecast_file), Trends.stacked(nulls))
+            with (rows := Rows(forecast_file))._opened():
+                findings = conclude(forecasting, account, fits, rows, Trends.stacked(nulls))
             return Cleaning(
-                forecasting, account, corrected_maps(survey, fit), _with_redshifts(pipeline, fit, findings)
+                forecasting,
+                account,
+                corrected_maps(survey, fit),
+                _with_redshifts(pipeline, fit, findings),
+                fit,
             )
 
         done = world.on_root(finish)
@@ -135,7 +145,7 @@ def _leave_out_templates(job: Job, pipeline: Pipeline, findings: Findings | None
     )
 
 
-def _run_forecast(job: Job, pipeline: Pipeline, account: Account, path: Path) -> None:
+def run_forecast(job: Job, pipeline: Experiment, account: Account, path: Path) -> None:
     backlog = job.world.on_root(
         lambda: prepare_file(path, describe_run(pipeline, account, own_mocks(pipeline.config)), job.console)
     )

@@ -1,6 +1,6 @@
 """A contaminated galaxy catalogue on the built-in survey, with its mask, its templates and the truth."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import healpy as hp
@@ -14,6 +14,7 @@ from hybrid_mpi.config.faults import describe
 from hybrid_mpi.config.scenarios import Amplitude, Scenario
 from hybrid_mpi.config.settings import Nside, SkySettings
 from hybrid_mpi.experiment.injection import Injection
+from hybrid_mpi.files.catalogues.binning import Shell
 from hybrid_mpi.files.folder import OutputFolder, write_json, writing
 from hybrid_mpi.products import simulated_catalogues as catalogues
 from hybrid_mpi.products.map_files import CREATOR, write_healpix
@@ -22,6 +23,7 @@ from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.builtin import builtin_maps
 from hybrid_mpi.survey.load import load_survey
+from hybrid_mpi.survey.sliced_universe import COSMOLOGY, SlicedUniverse
 
 CATALOGUE, MASK, TEMPLATES = "catalogue.fits", "mask.fits", "templates.fits"
 TRUE_MAP, TRUTH = "truth.fits", "truth.json"
@@ -30,6 +32,7 @@ FILES = {
     "desi": (*catalogues.DESI_FILES, TRUE_MAP, TRUTH),
 }
 MAX_GALAXIES, MAX_NSIDE = {"plain": 20_000_000, "desi": 1_500_000}, 512
+BIAS = (1.0, 1.0)  # b = 1 + z
 
 
 class _Options(Frozen):
@@ -49,12 +52,18 @@ def simulate(
     seed: int,
     overwrite: bool,
     form: str = "plain",
+    shells: Sequence[Shell] = (),
+    bias: Sequence[float] | None = None,
 ) -> int:
     """Write the files into the folder `path`, and give the number of galaxies."""
     if galaxies > MAX_GALAXIES[form] or nside > MAX_NSIDE:
         raise InputError(
             f"The limits are --galaxies {MAX_GALAXIES[form]} and --nside {MAX_NSIDE}. Ask for less."
         )
+    if shells and form != "plain":
+        raise InputError("--shell: is for --form plain. Leave out one of the two.")
+    if bias and not shells:
+        raise InputError("--bias: is that of the galaxies in shells. Give --shell too.")
     folder = OutputFolder(path, TRUTH, FILES[form], overwrite=overwrite)
     folder.check()
     try:
@@ -67,14 +76,23 @@ def simulate(
     contamination = Injection("own", scenario, survey, seed, prefix="--").contamination(0)
 
     footprint, rng = survey.footprint, stream(seed, "simulated catalogue")
-    field = LognormalField(Transforms(footprint), survey.spectrum)
-    sky, mean_count = field.draw(rng), galaxies / footprint.size
+    mean_count = galaxies / footprint.size
+    truth = {"seed": seed, "nside": nside, "mean_count": mean_count, "epsilon": epsilon, "beta": beta}
+    if shells:
+        universe = SlicedUniverse(footprint, [(x.centre, x.width) for x in shells], bias or BIAS)
+        sky, edges = universe.draw(seed), universe.edges
+        deltas = {f"DELTA{number}": own - 1 for number, own in enumerate(universe.in_shells(sky), 1)}
+        biases = zip(shells, universe.in_shells(universe.biases), strict=True)
+        truth["shells"] = [{"redshift": [x.centre, x.width], "bias": float(own)} for x, own in biases]
+        truth["cosmology"] = COSMOLOGY.model_dump()
+    else:
+        sky, edges = LognormalField(Transforms(footprint), survey.spectrum).draw(rng), None
+        deltas = {"DELTA": sky - 1}
     counts = rng.poisson(
-        mean_count * np.maximum(sky + contamination.additive, 0) * contamination.multiplicative
+        galaxies / sky.size * np.maximum(sky + contamination.additive, 0) * contamination.multiplicative
     )
     templates = builtin_maps(nside, settings.survey_seed)[1]
-    truth = {"seed": seed, "nside": nside, "mean_count": mean_count, "epsilon": epsilon, "beta": beta}
-    maps = {TRUE_MAP: {"DELTA": footprint.expand(sky - 1, hp.UNSEEN)}}
+    maps = {TRUE_MAP: {name: footprint.expand(delta, hp.UNSEEN) for name, delta in deltas.items()}}
     with folder.drafting(Console().warn), writing():
         if form == "desi":
             truth["columns"] = columns = {
@@ -82,7 +100,7 @@ def simulate(
             } | catalogues.DESI_COLUMNS
             rows = catalogues.write_desi_form(folder.draft, footprint, counts, templates, columns, rng)
         else:
-            rows = catalogues.write_plain(folder.draft / CATALOGUE, footprint, counts, rng)
+            rows = catalogues.write_plain(folder.draft / CATALOGUE, footprint, counts, rng, edges)
             maps[MASK] = {"COVERAGE": footprint.expand(footprint.coverage)}
             maps[TEMPLATES] = {
                 name: footprint.expand(values, hp.UNSEEN) for name, values in templates.items()

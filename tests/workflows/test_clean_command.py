@@ -218,7 +218,9 @@ def test_a_shell_among_several_is_cleaned_as_it_is_alone(home, tmp_path):
         home / "shells.toml", TABLE | {"sky": sky, "clean": {"method": "jittery", "shells": shells}}
     )
     assert run("clean", config, "-o", out, "--overwrite") == 0
-    assert {path.name for path in out.iterdir()} == {*shells, "notes.txt", "report.html", "summary.json"}
+    joint = {"spectra.sacc", "forecast.h5", "forecast.toml", "report.html", "summary.json"}
+    assert {path.name for path in out.iterdir()} - {"arrays"} == {*shells, "notes.txt", *joint}
+    assert "hold the same galaxies" in (out / "summary.json").read_text()
     assert (out / "z 0.1/corrected.fits").read_bytes() == (home / "out/corrected.fits").read_bytes()
     assert json.loads((out / "summary.json").read_text())["shells"]["pure"]["mean_count"]["value"] == 4
     assert 'href="./z%200.1/report.html"' in (out / "report.html").read_text("utf-8")
@@ -254,6 +256,10 @@ def test_bad_input_writes_nothing(home, tmp_path, capsys, change, message):
         (("--epsilon", "stars"), "TEMPLATE=NUMBER"),
         (("--nside", 100), "--nside: 100 is not a power of two"),
         (("--galaxies", 10**9), "The limits are"),
+        (("--bias", 1, 1), "Give --shell too"),
+        (("--shell", 0.3, 0.05, "--form", "desi"), "is for --form plain"),
+        (("--shell", 0.3, 0.05, "--bias", 1, -5), "b must be above 0"),
+        (("--shell", 0.3, 0.01, "--shell", 1.5, 0.1), "fewer or wider"),
     ],
 )
 def test_simulate_refuses_bad_options(tmp_path, capsys, options, message):

@@ -1,4 +1,4 @@
-"""Runs docs/tutorial.md as it is written, and compares what it quotes with what is printed."""
+"""Runs a tutorial as it is written, and compares what it quotes with what is printed."""
 
 import io
 import re
@@ -27,9 +27,9 @@ class Walk:
     names: dict[str, Any] = field(default_factory=dict)  # what the Python blocks defined
 
 
-def walk_through(folder: Path) -> Walk:
+def walk_through(folder: Path, page: Path = PAGE) -> Walk:
     walk, printed = Walk(), io.StringIO()
-    for language, text in BLOCK.findall(PAGE.read_text("utf-8")):
+    for language, text in BLOCK.findall(page.read_text("utf-8")):
         if language == "text":
             walk.outputs.append((text, printed.getvalue()))
             continue

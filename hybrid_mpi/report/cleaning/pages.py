@@ -1,8 +1,5 @@
 """The report of a cleaning, as one self-contained page."""
 
-from collections.abc import Mapping
-from urllib.parse import quote
-
 from hybrid_mpi.analysis.observed.maps import CorrectedMaps
 from hybrid_mpi.analysis.observed.null_tests import FALSE_ALARMS
 from hybrid_mpi.analysis.shifts.formats import from_summary
@@ -35,12 +32,6 @@ def shell_report(name: str, summary: tables.Summary, survey: Survey, maps: Corre
             shifts=ShiftSection.of(from_summary(summary["shifts"], SCENARIO), summary["warnings"]),
             drawn=lambda start: {k.removeprefix(start): x for k, x in images.items() if k.startswith(start)},
         )
-
-
-def overview_report(summaries: Mapping[str, tables.Summary]) -> str:
-    links = {name: f"./{quote(name)}/report.html" for name in summaries}
-    title = "Cleaned galaxy maps"
-    return render(__package__, "shells.html", title=title, summaries=summaries, links=links, tables=tables)
 
 
 def _maps(survey: Survey, maps: CorrectedMaps, mean_count: float) -> dict[str, str]:

@@ -1,0 +1,1 @@
+"""What the cleaning of several observed maps has found of their pairs."""

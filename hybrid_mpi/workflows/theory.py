@@ -1,0 +1,40 @@
+"""`theory`: the spectra that [shells] and [cosmology] give mocks, for a model to fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.config.load import config_from_table
+from hybrid_mpi.config.settings import MAX_NSIDE
+from hybrid_mpi.config.shells import Cosmology
+from hybrid_mpi.sky.theory import EVERY_ELL_TO, Galaxies, theory_spectra
+from hybrid_mpi.survey.account import Account
+from hybrid_mpi.survey.redshifts import load_redshifts
+
+
+def theory(
+    shells: Mapping[str, Mapping[str, Any]], lmax: int, cosmology: Mapping[str, Any] | None = None
+) -> dict[tuple[str, str], Floats]:
+    """C_ℓ from ℓ = 0 to `lmax`, without a pixel window, for each two shells in either order. It needs CAMB.
+
+    `shells` and `cosmology` are a config's tables of those names. Each shell has a `bias` and a `redshift`,
+    which may also be two arrays, (z, n(z)). Raises InputError for bad input.
+    """
+    if not 2 <= lmax < 3 * MAX_NSIDE:
+        raise InputError(f"lmax: must be from 2 to {3 * MAX_NSIDE - 1}, not {lmax}.")
+    config = config_from_table({"shells": shells} | ({"cosmology": cosmology} if cosmology else {}))
+    if not config.shells:
+        raise InputError('shells: give at least one, as in {"a": {"redshift": [0.5, 0.05], "bias": 2}}.')
+    galaxies = {}
+    for name, shell in config.shells.items():
+        if shell.redshift is None or shell.bias is None:
+            raise InputError(f"shells.{name}: give both a redshift and a bias.")
+        galaxies[name] = Galaxies(
+            *load_redshifts(shell.redshift, f"shells.{name}.redshift", Account()), shell.bias
+        )
+    settings = (config.cosmology or Cosmology()).model_dump()
+    spectra = theory_spectra(galaxies, max(int(lmax), EVERY_ELL_TO), **settings).spectra
+    return {
+        key: spectrum[: int(lmax) + 1] for pair, spectrum in spectra.items() for key in (pair, pair[::-1])
+    }
