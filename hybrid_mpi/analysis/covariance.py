@@ -5,16 +5,19 @@ mocks that did not choose it (as in Abadir, Distaso & Žikeš 2014, and Joachimi
 χ² is close to the number of bandpowers, with no Hartlap factor, and many mocks give the sample covariance.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from scipy import linalg, optimize, special
 
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.sky.correlations import Pair
+from hybrid_mpi.sky.footprint import Footprint
 
 MIN_MOCKS = 3
 FOLDS = 10
+PIXELS_AT_ONCE = 2**16
 MOCKS_TO_LEARN = 10  # fewer tell nothing of the guess but its overall size
 FLOOR = 1e-8  # the smallest eigenvalue, as a share of their mean
 
@@ -24,16 +27,37 @@ def mode_counts(lower: Integers, upper: Integers, f_sky: float) -> Floats:
     return f_sky * ((upper + 1.0) ** 2 - lower**2)
 
 
-def gaussian_covariance(power: Floats, pairs: Sequence[tuple[int, int]], modes: Floats) -> Floats:
-    """Knox's covariance of bandpowers in the order (pair, band), flattened: a guess for `shrunk_covariance`.
+def gaussian_blocks(power: Floats, pairs: Sequence[tuple[int, int]], modes: Floats) -> Floats:
+    """Knox's covariance of each band, as (band, pair, pair).
 
     `power` is (field, field, band), noise included. A noisy estimate of it is made positive definite.
     """
-    total = np.stack([_positive(band) for band in np.moveaxis(power, -1, 0)], axis=-1)
-    a, b = np.array(pairs).T
-    blocks = total[np.ix_(a, a)] * total[np.ix_(b, b)] + total[np.ix_(a, b)] * total[np.ix_(b, a)]
-    size = len(pairs) * len(modes)
-    return np.einsum("pqb,bc->pbqc", blocks / modes, np.eye(len(modes))).reshape(size, size)
+    total = np.array([_positive(band) for band in np.moveaxis(power, -1, 0)])
+    (a, b), (c, d) = np.array(pairs).T[..., None], np.array(pairs).T
+    return (total[:, a, c] * total[:, b, d] + total[:, a, d] * total[:, b, c]) / modes[:, None, None]
+
+
+def in_one_matrix(blocks: Floats) -> Floats:
+    """Independent bands' covariances, in the order (pair, band)."""
+    size = blocks.shape[0] * blocks.shape[1]
+    return np.einsum("bpq,bc->pbqc", blocks, np.eye(len(blocks))).reshape(size, size)
+
+
+def gaussian_covariance(power: Floats, pairs: Sequence[tuple[int, int]], modes: Floats) -> Floats:
+    """A guess for `shrunk_covariance`."""
+    return in_one_matrix(gaussian_blocks(power, pairs, modes))
+
+
+def mask_overlaps(footprints: Mapping[str, Footprint], pairs: Sequence[Pair]) -> Floats:
+    """⟨w_a w_b w_c w_d⟩ / ⟨w_a w_b⟩⟨w_c w_d⟩ of the masks, which is 1/f_sky if all are one binary mask."""
+    masks = {name: footprint.expand(footprint.coverage) for name, footprint in footprints.items()}
+    size = len(next(iter(masks.values())))
+    sums, squares = np.zeros(len(pairs)), np.zeros((len(pairs), len(pairs)))
+    for start in range(0, size, PIXELS_AT_ONCE):
+        part = slice(start, start + PIXELS_AT_ONCE)
+        products = np.array([masks[a][part] * masks[b][part] for a, b in pairs])
+        sums, squares = sums + products.sum(axis=1), squares + products @ products.T
+    return size * squares / np.outer(sums, sums)
 
 
 def shrunk_covariance(samples: Floats, guess: Floats | None = None) -> Floats:
@@ -57,7 +81,7 @@ def shrunk_covariance(samples: Floats, guess: Floats | None = None) -> Floats:
     return _estimate(flat, guess, scalings, learn=len(flat) >= MOCKS_TO_LEARN)
 
 
-def folds(count: int) -> Iterator[Booleans]:
+def _folds(count: int) -> Iterator[Booleans]:
     """Which of `count` mocks are held out, in turn. Each is held out once."""
     number = min(count, FOLDS)
     return (np.arange(count) % number == fold for fold in range(number))
@@ -102,9 +126,9 @@ def _estimate(samples: Floats, guess: Floats | None, directions: Floats, *, lear
         root = np.linalg.cholesky(guess / np.sqrt(np.outer(variances, variances)) + FLOOR * root)
 
     # Only as many axes as every fold has. All other directions share one variance.
-    rank = min(size, min(int((~held).sum()) for held in folds(count)) - 1) if learn else 0
+    rank = min(size, min(int((~held).sum()) for held in _folds(count)) - 1) if learn else 0
     along, total = np.zeros(rank), 0.0
-    for held in folds(count):
+    for held in _folds(count):
         frame = _Frame(samples[~held], variances, root, directions, learn)
         axes = _principal_axes(frame.whiten(samples[~held]), rank)
         tested = frame.whiten(samples[held]) / np.sqrt(count * (1 + 1 / (~held).sum()))  # the mean is noisy

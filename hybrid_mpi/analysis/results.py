@@ -191,12 +191,13 @@ class Results(Rows):
         together: Sequence[str] | None = None,
         scenarios: Sequence[str] | None = None,
         methods: Sequence[str] | None = None,
+        shells: Sequence[str] | None = None,
         skip_diverged: bool = False,
     ) -> Shifts:
         """What each method does to parameters that are fitted to the bandpowers wholly within `band`.
 
         `derivatives` adds parameters: for each name, dC_ℓ/dθ as a file or as an array from ℓ = 0.
-        `together` names those to fit jointly. docs/shifts.md has the rest.
+        `together` names those to fit jointly, and `shells` those whose pairs are fitted. See docs/shifts.md.
         """
         from hybrid_mpi.analysis.shifts.measure import measure_shifts  # slow to import
 
@@ -207,6 +208,7 @@ class Results(Rows):
             together=together,
             scenarios=scenarios,
             methods=methods,
+            shells=shells,
             skip_diverged=skip_diverged,
         )
 

@@ -22,6 +22,9 @@ def add_fitting(parser: argparse.ArgumentParser) -> None:
         "--ell", type=_range, metavar="A-B", help="fit the bandpowers wholly within this range (default: all)"
     )
     group.add_argument(
+        "--shell", action="append", metavar="NAME", help="fit only the pairs of these shells; repeatable"
+    )
+    group.add_argument(
         DERIVATIVE,
         action="append",
         default=[],
@@ -49,7 +52,13 @@ def fitting(args: argparse.Namespace) -> dict[str, Any]:
             raise InputError(f"{DERIVATIVE}: {text!r} is not NAME=FILE with a new name, such as n_s=dcl.txt.")
         derivatives[name] = {"path": path, **about}
     together = args.together and [word.strip() for word in args.together.split(",")]
-    return {"band": args.ell, "derivatives": derivatives, "together": together, "option": DERIVATIVE}
+    return {
+        "band": args.ell,
+        "derivatives": derivatives,
+        "together": together,
+        "shells": args.shell,
+        "option": DERIVATIVE,
+    }
 
 
 def _range(text: str) -> tuple[int, int]:

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from hybrid_mpi.cli._fitting import add_fitting, fitting
 from hybrid_mpi.cli._selection import add_selection, selection
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
@@ -13,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", required=True, type=Path, metavar="R.html", help="the page")
     parser.add_argument("--figures", type=Path, metavar="DIR", help="also save each figure in this folder")
     parser.add_argument("--figure-format", choices=("pdf", "png"), help="of those files (default: pdf)")
+    add_fitting(parser)
 
 
 def main(args: argparse.Namespace) -> int:
@@ -28,6 +30,7 @@ def main(args: argparse.Namespace) -> int:
         args.output,
         figures=args.figures,
         figure_format=args.figure_format or "pdf",
+        fitting=fitting(args),
         **selection(args),
     )
     counts, saved = results.counts(), f", also in {args.figures}" if args.figures else ""

@@ -6,14 +6,15 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from hybrid_mpi.analysis import Results
+from hybrid_mpi.analysis.shifts.outcome import Shifts
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.report.cleaning.figures import summary_figures
-from hybrid_mpi.report.ensemble.panels import Panels
+from hybrid_mpi.report.ensemble.panels import Panels, shift_panels
 from hybrid_mpi.report.style import figure_style
 
 
 def figures(
-    source: Results | Mapping[str, Any],
+    source: Results | Shifts | Mapping[str, Any],
     *,
     scenarios: Sequence[str] | None = None,
     methods: Sequence[str] | None = None,
@@ -22,14 +23,21 @@ def figures(
 ) -> dict[str, Figure]:
     """A report's figures by name, such as "errors-one-both", from `Results` or from the summary of `clean`.
 
+    What `Results.shifts` returns gives the figures of that fit alone.
     They belong to no pyplot window: a notebook shows one that ends a cell, and `savefig` writes it.
     """
     with figure_style():
+        if isinstance(source, Shifts):
+            return {f"shifts-{panel.subject}": panel.figure for panel in shift_panels(source, ())}
         if isinstance(source, Results):
             started = [name for name in scenarios or source.scenarios if source.counts(name).done]
             panels = Panels(source, started, methods or source.methods, skip_diverged, pairs)
+            shifts = source.shifts(scenarios=started, methods=methods, skip_diverged=skip_diverged)
             with source._opened():
-                return {f"{panel.section}-{panel.subject}": panel.figure for panel in panels}
+                return {
+                    f"{panel.section}-{panel.subject}": panel.figure
+                    for panel in (*panels, *shift_panels(shifts, source.methods))
+                }
         if not isinstance(source, Mapping) or "bandpowers" not in source:
             raise InputError(
                 'figures takes Results, or the summary of one map, such as summary["shells"][NAME].'

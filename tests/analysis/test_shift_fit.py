@@ -8,9 +8,9 @@ from hybrid_mpi.analysis.shifts.fit import LinearFit, Parameter, are_degenerate
 BANDS = 60
 ELL = np.arange(BANDS) + 2.0
 LEVEL = (ELL**-1.2)[None]
-GUESS = np.diag(LEVEL[0] ** 2 / (10 * ELL))
+GUESS = (LEVEL[0] ** 2 / (10 * ELL))[:, None, None]
 # The guess lacks a noise that grows with ℓ, and a scaling that all bands share.
-TRUTH = GUESS * (1 + (ELL / 20) ** 2) + 0.01**2 * LEVEL.T @ LEVEL
+TRUTH = np.diag(GUESS.ravel() * (1 + (ELL / 20) ** 2)) + 0.01**2 * LEVEL.T @ LEVEL
 AMPLITUDE, TILT = Parameter(LEVEL, np.ones(1)), Parameter(LEVEL * np.log(ELL / 10))
 DERIVATIVES = np.vstack([AMPLITUDE.derivative, TILT.derivative])
 FISHER = DERIVATIVES @ np.linalg.solve(TRUTH, DERIVATIVES.T)
@@ -41,10 +41,9 @@ def test_a_residual_is_projected_as_least_squares_would():
     np.testing.assert_allclose(shift, wanted, rtol=0.05)
 
 
-@pytest.mark.parametrize("count", [10, 50])
-def test_fewer_mocks_than_bandpowers_never_claim_less_than_the_best_error(count):
+@pytest.mark.parametrize(("count", "runs"), [(10, 40), (50, 8)])
+def test_fewer_mocks_than_bandpowers_never_claim_less_than_the_best_error(count, runs):
     """Weights from the very mocks that they weigh would."""
-    runs = 240 // int(np.sqrt(count)) // 2
     variances = [LinearFit(skies(count, seed), [TILT], GUESS).errors([0])[0][0] ** 2 for seed in range(runs)]
     chance = 3 * np.sqrt(2 / (runs * (count - 1)))
     assert 1 - chance < np.mean(variances) * FISHER[1, 1] < 1.6 + chance

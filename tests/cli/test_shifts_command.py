@@ -9,10 +9,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from result_files import DIVERGED, DONE, FORMULA, troubled_file
 
 from hybrid_mpi import InputError, Results, run
 from hybrid_mpi.cli import main
-from tests.helpers.result_files import DIVERGED, DONE, FORMULA, troubled_file
 from tools.support.invented_results import invent_results
 
 ELL = np.arange(96)

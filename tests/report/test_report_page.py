@@ -53,13 +53,13 @@ def test_the_page_is_whole_and_names_stay_text(folder, tmp_path):
     assert MARKUP in page.text
     assert FORMULA in page.text
     assert {link[1:] for link in page.links if not link.startswith("data:")} == page.ids
-    assert {"redshift", "chains", "provenance"} <= page.ids
+    assert {"shifts", "redshift", "chains", "provenance"} <= page.ids
 
     images = [
         base64.b64decode(link.partition(",")[2]) for link in page.links if link.startswith("data:image")
     ]
     files = list((tmp_path / "figures").iterdir())
-    assert len(files) == len(images) == 2 * 6 + 2 + 3
+    assert len(files) == len(images) == 2 * 7 + 2 + 3
     assert all(b"<svg" in image for image in images)
     assert all(
         re.fullmatch(r"[\w-]+\.pdf", file.name) and b"/Type3" not in file.read_bytes() for file in files
@@ -78,6 +78,14 @@ def test_a_partial_file_lists_its_failures(folder, tmp_path):
     ):
         assert text in page.text
     assert (tmp_path / "errors-some.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_fit_of_parameters_takes_the_users_range(folder, tmp_path, monkeypatch):
+    monkeypatch.setattr(panels.Panels, "__iter__", lambda _: iter(()))
+    assert report(troubled_file(folder), "-o", tmp_path / "r.html", "--ell", "10-31") == 0
+    text = Page(tmp_path / "r.html").text
+    for part in ("2 bandpowers in ℓ 12–31", "some, amplitude: σ = ", "2 diverged"):
+        assert part in text
 
 
 def test_the_panel_draws_the_medians_and_cosmic_variance(folder):

@@ -1,17 +1,20 @@
-"""The linear fit of parameters to each mock's bandpowers. Arrays only; spectra are (pair, band)."""
+"""The linear fit of parameters to each mock's bandpowers. Arrays only; spectra are (pair, band).
+
+A `guess` is the Gaussian covariance of each band, (band, pair, pair).
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from hybrid_mpi.analysis import sampling
-from hybrid_mpi.analysis.covariance import shrunk_covariance
+from hybrid_mpi.analysis.covariance import in_one_matrix, shrunk_covariance
 from hybrid_mpi.common.arrays import Booleans, Floats
 
 MOCKS_TO_WEIGH = 40  # with fewer, the noise of the mocks' covariance costs more than the guess's faults
 MOST_MOCKS_TO_WEIGH = 4000
+MOST_BANDPOWERS_TO_WEIGH = 2000  # the time goes as their cube
 FOLDS = 5
 DEGENERATE = 1e-9  # the smallest eigenvalue of a Fisher matrix with unit diagonal
 
@@ -23,8 +26,8 @@ class Parameter:
 
 
 def are_degenerate(parameters: Sequence[Parameter], guess: Floats) -> bool:
-    derivatives = np.array([each.derivative.ravel() for each in parameters])
-    fisher = derivatives @ _solve(guess, derivatives.T)
+    derivatives = np.array([each.derivative for each in parameters])
+    fisher = derivatives.reshape(len(parameters), -1) @ _gaussian_weights(derivatives, guess)
     if not (scale := np.sqrt(np.diag(fisher))).all():
         return True
     return bool(np.linalg.eigvalsh(fisher / np.outer(scale, scale))[0] < DEGENERATE)
@@ -38,11 +41,11 @@ class LinearFit:
 
     def __init__(self, reference: Floats, parameters: Sequence[Parameter], guess: Floats) -> None:
         self._reference, self._parameters = reference, parameters
-        derivatives = np.array([each.derivative.ravel() for each in parameters])
-        self._folds = []
-        for held, covariance in _covariances(reference, guess):
-            weights = _solve(covariance, derivatives.T)
-            self._folds.append((held, weights, derivatives @ weights))
+        derivatives = np.array([each.derivative for each in parameters])
+        self._folds = [
+            (held, weights, derivatives.reshape(len(parameters), -1) @ weights)
+            for held, weights in _weights(reference, derivatives, guess)
+        ]
 
     def errors(self, together: Sequence[int]) -> tuple[Floats, Floats]:
         """The scatter of the parameters over the mocks without systematics, and its standard error."""
@@ -79,15 +82,22 @@ class LinearFit:
         return responses
 
 
-def _covariances(reference: Floats, guess: Floats) -> Iterator[tuple[Booleans, Floats]]:
-    if len(reference) < MOCKS_TO_WEIGH:
-        yield np.ones(len(reference), bool), guess
+def _weights(reference: Floats, derivatives: Floats, guess: Floats) -> Iterator[tuple[Booleans, Floats]]:
+    """Some mocks, and C⁻¹D for them, as (bandpower, parameter)."""
+    feasible = len(reference) >= MOCKS_TO_WEIGH and derivatives[0].size <= MOST_BANDPOWERS_TO_WEIGH
+    if not (feasible and (reference.std(axis=0) > 0).all()):  # a user's own mocks may all be one map
+        yield np.ones(len(reference), bool), _gaussian_weights(derivatives, guess)
         return
     for fold in range(FOLDS):
         held = np.arange(len(reference)) % FOLDS == fold
-        yield held, shrunk_covariance(reference[~held][:MOST_MOCKS_TO_WEIGH], guess)
+        covariance = shrunk_covariance(reference[~held][:MOST_MOCKS_TO_WEIGH], in_one_matrix(guess))
+        yield held, _solve(covariance, derivatives.reshape(len(derivatives), -1).T)
+
+
+def _gaussian_weights(derivatives: Floats, guess: Floats) -> Floats:
+    return _solve(guess, derivatives.T).swapaxes(0, 1).reshape(-1, len(derivatives))
 
 
 def _solve(covariance: Floats, columns: Floats) -> Floats:
-    unit = np.sqrt(np.diag(covariance))[:, None]  # bandpowers span decades
-    return linalg.cho_solve(linalg.cho_factor(covariance / unit / unit.T), columns / unit) / unit
+    unit = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))[..., None]  # bandpowers span decades
+    return np.linalg.solve(covariance / unit / unit.swapaxes(-2, -1), columns / unit) / unit

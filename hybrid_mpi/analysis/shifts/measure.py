@@ -27,16 +27,17 @@ def measure_shifts(
     together: Sequence[str] | None = None,
     scenarios: Sequence[str] | None = None,
     methods: Sequence[str] | None = None,
+    shells: Sequence[str] | None = None,
     skip_diverged: bool = False,
     option: str | None = None,
 ) -> Shifts:
     """As `Results.shifts`. `option` is how a command spells `derivatives`."""
-    spectra = FittedSpectra(results, band)
-    parameters = named.own_parameters(spectra)
-    given, warnings = named.given_parameters(
+    spectra = FittedSpectra(results, band, shells)
+    parameters, warnings = named.own_parameters(spectra)
+    given, said = named.given_parameters(
         spectra, {} if derivatives is None else derivatives, list(parameters), option
     )
-    parameters |= given
+    parameters, warnings = parameters | given, warnings + said
     names, biases, guess = list(parameters), named.bias_names(spectra.shells), spectra.guess()
     joint = named.chosen_together(together or (), names, biases)
     fits = named.fits(names, biases, joint)
@@ -54,17 +55,14 @@ def measure_shifts(
     methods = list(dict.fromkeys(methods or results.methods))
     with results._opened(), np.errstate(all="ignore"):  # a diverged row may hold infinities
         found = {
-            scenario: _of_scenario(
-                results, spectra, guess, parameters, sound, scenario, methods, skip_diverged
-            )
-            for scenario in dict.fromkeys(scenarios or results.scenarios)
+            scenario: _of_scenario(spectra, guess, parameters, sound, scenario, methods, skip_diverged)
+            for scenario in dict.fromkeys(results.scenarios if scenarios is None else scenarios)
         }
     warnings += [*missing_rows(results.counts()), *_cautions(results, found, skip_diverged)]
     return Shifts(found, spectra.covered, dict(fits), biases, _notes(spectra, fits, biases), warnings)
 
 
 def _of_scenario(
-    results: Rows,
     spectra: FittedSpectra,
     guess: Floats,
     parameters: Mapping[str, Parameter],
@@ -79,7 +77,7 @@ def _of_scenario(
     errors = {free: fit.errors(together) for free, together in places.items()}
     found: dict[str, dict[str, Shift]] = {}
     for method in methods:
-        diverged = results._diverged(scenario, method)
+        diverged = spectra.rows._diverged(scenario, method)
         kept = ~(diverged & skip_diverged)
         cleaned = spectra.cleaned(scenario, method)
         numbers = {
@@ -126,7 +124,8 @@ def _notes(spectra: FittedSpectra, fits: Fits, biases: Sequence[str]) -> list[st
     bands, pairs = spectra.level.shape[::-1]
     notes = [
         f"The fits take {bands} bandpower{'s' * (bands > 1)} in ℓ {spectra.covered[0]}–{spectra.covered[1]}"
-        + (f", of each of {pairs} auto- and cross-spectra." if pairs > 1 else "."),
+        + (f", of each of the {pairs} auto- and cross-spectra" if pairs > 1 else "")
+        + (f" of {', '.join(spectra.shells)}." if any(spectra.shells) else "."),
         "The amplitude is a fractional change of every C_ℓ, and a bias is Δb/b. No fit can hold both.",
     ]
     if alone := [name for name, free in fits.items() if len(free) == 1]:

@@ -3,18 +3,22 @@
 import json
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import h5py
 
 from hybrid_mpi.analysis import Results, formats
 from hybrid_mpi.analysis.bands import Band
+from hybrid_mpi.analysis.shifts.measure import measure_shifts
 from hybrid_mpi.analysis.summary import chosen_pairs, summarise
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.report.ensemble import chains, tables
-from hybrid_mpi.report.ensemble.panels import MAX_MAPS, Panel, Panels
+from hybrid_mpi.report.ensemble.panels import MAX_MAPS, Panel, Panels, shift_panels
 from hybrid_mpi.report.page import embed, figure_bytes, render, write_file
+from hybrid_mpi.report.shift_section import ShiftSection
 from hybrid_mpi.report.style import figure_style
 
 MAX_DRAWN_SCENARIOS = 24  # over all shells
@@ -32,8 +36,12 @@ def write_report(
     methods: Sequence[str] | None = None,
     pairs: Sequence[str] | None = None,
     skip_diverged: bool = False,
+    fitting: Mapping[str, Any] | None = None,
 ) -> int:
-    """Returns how many figures the page holds. With `figures`, each is also saved in that folder."""
+    """Returns how many figures the page holds. With `figures`, each is also saved in that folder.
+
+    `fitting` holds further keywords of `measure_shifts`.
+    """
     _check_places(output, figures)
     summary = summarise(
         results, bands=bands, scenarios=scenarios, methods=methods, pairs=pairs, skip_diverged=skip_diverged
@@ -47,12 +55,17 @@ def write_report(
     }
     shells = {label: view for label, view in shown.items() if not view._pair}
     drawn = started[: max(MAX_DRAWN_SCENARIOS // max(len(shells), 1), 1)]
+    shifts = measure_shifts(
+        results, scenarios=drawn, methods=methods, skip_diverged=skip_diverged, **fitting or {}
+    )
 
     spectra = formats.grouped(summary.rows, "spectrum")
     sections: dict[str, list[tuple[str, str]]] = defaultdict(list)
     files: dict[str, bytes] = {}
     with results._opened(), figure_style():
-        for panel in Panels(results, drawn, methods, skip_diverged, list(shown)):
+        for panel in chain(
+            Panels(results, drawn, methods, skip_diverged, list(shown)), shift_panels(shifts, results.methods)
+        ):
             sections[panel.section].append((embed(panel.figure), panel.caption))
             if figures:
                 files[_file_stem(panel, files)] = figure_bytes(panel.figure, figure_format)
@@ -69,6 +82,7 @@ def write_report(
             },
             spectrum_titles=formats.SPECTRUM_TITLES,
             sections=sections,
+            shifts=ShiftSection.of(shifts, summary.warnings),
             undrawn=len(started) - len(drawn),
             undrawn_pairs=len(views) - len(shown),
             densities=[name for name in spectra if name in ("pseudo", "bandpower")],

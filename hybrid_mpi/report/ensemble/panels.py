@@ -11,11 +11,13 @@ from matplotlib.figure import Figure
 from hybrid_mpi.analysis import Results
 from hybrid_mpi.analysis.formats import NEGLIGIBLE, SPECTRUM_TITLES
 from hybrid_mpi.analysis.results import Spectrum
+from hybrid_mpi.analysis.shifts.outcome import Shifts
 from hybrid_mpi.analysis.summary import chosen_pairs, of_pair
 from hybrid_mpi.report.ensemble.chains import chain_figures
 from hybrid_mpi.report.ensemble.pair_figure import CROSS_LABEL, pair_figure
 from hybrid_mpi.report.ensemble.spectrum_figures import bias_figure, error_figure
 from hybrid_mpi.report.ensemble.template_figures import correlation_figure, recovery_figure
+from hybrid_mpi.report.shift_figure import shift_figure
 from hybrid_mpi.report.sky_map import SkyView
 
 MAX_MAPS = 30
@@ -27,6 +29,12 @@ class Panel(NamedTuple):
     subject: str
     caption: str
     figure: Figure
+
+
+def shift_panels(shifts: Shifts, all_methods: Sequence[str]) -> Iterator[Panel]:
+    for scenario in shifts:
+        figure = shift_figure(shifts, scenario, all_methods)
+        yield Panel("shifts", scenario, f"{scenario}: what each method does to fitted parameters.", figure)
 
 
 @dataclass(frozen=True)
