@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from hybrid_mpi.analysis.shifts import fit
 from hybrid_mpi.analysis.shifts.fit import LinearFit, Parameter, are_degenerate
 
 BANDS = 60
@@ -26,24 +27,26 @@ def everyone(reference):
 
 
 def test_many_mocks_give_the_fisher_errors_alone_and_together():
-    fit = LinearFit(skies(3000, 0), [AMPLITUDE, TILT], GUESS)
+    both = LinearFit(skies(3000, 0), [AMPLITUDE, TILT], GUESS)
     within = 4 / np.sqrt(2 * 3000)
-    np.testing.assert_allclose(fit.errors([0, 1])[0], np.sqrt(np.diag(np.linalg.inv(FISHER))), rtol=within)
-    np.testing.assert_allclose(fit.errors([1])[0], FISHER[1, 1] ** -0.5, rtol=within)
+    np.testing.assert_allclose(both.errors([0, 1])[0], np.sqrt(np.diag(np.linalg.inv(FISHER))), rtol=within)
+    np.testing.assert_allclose(both.errors([1])[0], FISHER[1, 1] ** -0.5, rtol=within)
 
 
-def test_a_residual_is_projected_as_least_squares_would():
+def test_a_residual_is_projected_as_least_squares_would_within_the_error_of_the_weights():
     reference, residual = skies(3000, 1), 0.3 * LEVEL * (ELL / 2) ** -1
-    shift = LinearFit(reference, [AMPLITUDE, TILT], GUESS).shifts(
-        reference + residual, everyone(reference), [0, 1]
-    )[0]
+    both = LinearFit(reference, [AMPLITUDE, TILT], GUESS)
+    shift, error, _ = both.shifts(reference + residual, everyone(reference), [0, 1])
     wanted = np.linalg.solve(FISHER, DERIVATIVES @ np.linalg.solve(TRUTH, residual[0]))
     np.testing.assert_allclose(shift, wanted, rtol=0.05)
+    assert (np.abs(shift - wanted) < 3 * error).all()  # every mock has the same residual
+    assert (error < 0.1 * np.abs(wanted)).all()
 
 
 @pytest.mark.parametrize(("count", "runs"), [(10, 40), (50, 8)])
-def test_fewer_mocks_than_bandpowers_never_claim_less_than_the_best_error(count, runs):
+def test_weights_from_few_mocks_never_claim_less_than_the_best_error(count, runs, monkeypatch):
     """Weights from the very mocks that they weigh would."""
+    monkeypatch.setattr(fit, "MOCKS_A_BANDPOWER", 0.5)
     variances = [LinearFit(skies(count, seed), [TILT], GUESS).errors([0])[0][0] ** 2 for seed in range(runs)]
     chance = 3 * np.sqrt(2 / (runs * (count - 1)))
     assert 1 - chance < np.mean(variances) * FISHER[1, 1] < 1.6 + chance

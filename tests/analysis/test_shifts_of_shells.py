@@ -9,7 +9,7 @@ from hybrid_mpi.analysis.shifts import fit
 from hybrid_mpi.analysis.shifts.spectra import FittedSpectra
 from hybrid_mpi.sky.pixel_window import pixel_window
 
-F_NL = 20
+F_NL = 5
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +32,7 @@ def theories(tmp_path_factory):
     pytest.importorskip("camb")
     folder = tmp_path_factory.mktemp("shifts")
     shells = {"a": {"redshift": [0.6, 0.08], "bias": 2.0}, "b": {"redshift": [0.8, 0.1], "bias": 2.4}}
-    config = two_shells(mocks=30, methods=["none"], shells=shells, scenarios={"s": {}})
+    config = two_shells(mocks=200, methods=["none"], shells=shells, scenarios={"s": {}})
     return [run(config | {"cosmology": {"f_nl": value}}, folder / f"{value}.h5") for value in (0, F_NL)]
 
 
@@ -64,10 +64,10 @@ def test_the_gaussian_guess_knows_the_masks_and_the_shared_noise(tables):
     assert variances.max() < 1.6  # lognormal fields and narrow bands add to Knox's
 
 
-def test_gaussian_weights_serve_where_there_are_too_many_bandpowers(tables, monkeypatch):
-    estimated = tables.shifts()["off"]["none"]["bias_b"]
-    monkeypatch.setattr(fit, "MOST_BANDPOWERS_TO_WEIGH", 5)
+def test_gaussian_weights_are_nearly_as_good_as_the_mocks_own(tables, monkeypatch):
     gaussian = tables.shifts()["off"]["none"]["bias_b"]
+    monkeypatch.setattr(fit, "MOCKS_A_BANDPOWER", 1)
+    estimated = tables.shifts()["off"]["none"]["bias_b"]
     assert gaussian.sigma != estimated.sigma == pytest.approx(gaussian.sigma, rel=0.15)
 
 
@@ -93,7 +93,7 @@ def test_the_f_nl_of_the_mocks_comes_back(theories, monkeypatch):
 
     up, down = change(*theories), change(*theories[::-1])
     # The spectra are quadratic in f_NL, so the slope at one end gives too much, and the other too little.
-    assert 1.3 * F_NL > up["f_nl"].shift > -down["f_nl"].shift > 0.7 * F_NL
+    assert 1.15 * F_NL > up["f_nl"].shift > -down["f_nl"].shift > 0.85 * F_NL
     mean, error = (up["f_nl"].shift - down["f_nl"].shift) / 2, up["f_nl"].shift_error
     assert mean == pytest.approx(F_NL, abs=3 * error)
     assert error < 0.05 * F_NL

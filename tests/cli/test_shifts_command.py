@@ -87,7 +87,8 @@ def test_the_first_released_format_gives_shifts(tmp_path, capsys):
 
 def test_a_range_of_multipoles_takes_only_whole_bandpowers(waved):
     results = Results(waved)
-    assert results.shifts()["s"]["additive"]["amplitude"].shift > 0.05
+    share_of_modes = (12**2 - 2**2) / (62**2 - 2**2)
+    assert results.shifts()["s"]["additive"]["amplitude"].shift == pytest.approx(share_of_modes, rel=0.05)
     cut = results.shifts((3, 1000))
     assert cut.band == (12, 61)
     assert cut["s"]["additive"]["amplitude"].shift == 0

@@ -12,9 +12,8 @@ from hybrid_mpi.analysis import sampling
 from hybrid_mpi.analysis.covariance import in_one_matrix, shrunk_covariance
 from hybrid_mpi.common.arrays import Booleans, Floats
 
-MOCKS_TO_WEIGH = 40  # with fewer, the noise of the mocks' covariance costs more than the guess's faults
-MOST_MOCKS_TO_WEIGH = 4000
-MOST_BANDPOWERS_TO_WEIGH = 2000  # the time goes as their cube
+MOCKS_A_BANDPOWER = 20  # with fewer, weights from the mocks' covariance make a shift noisy, and σ no smaller
+ENOUGH_MOCKS = 4000  # more only slow the covariance down
 FOLDS = 5
 DEGENERATE = 1e-9  # the smallest eigenvalue of a Fisher matrix with unit diagonal
 
@@ -63,7 +62,24 @@ class LinearFit:
         changes = self._fitted(cleaned - self._reference, together)[kept]
         shift = changes.mean(axis=0) @ unit
         pulls = (changes - responses @ shift) @ unit
-        return shift, sampling.standard_error(pulls), sampling.scatter(changes @ unit)
+        error = np.hypot(sampling.standard_error(pulls), self._error_of_weights(cleaned, kept, together))
+        return shift, error, sampling.scatter(changes @ unit)
+
+    def _error_of_weights(self, cleaned: Floats, kept: Booleans, together: Sequence[int]) -> Floats:
+        """A jackknife over the folds. A large residual is projected only as well as the weights are known."""
+        level = self._reference[kept].mean(axis=0)
+        residual = (cleaned[kept].mean(axis=0) - level).ravel()
+        chosen = [self._parameters[index] for index in together]
+        derivatives = np.array(
+            [x.derivative if x.scaling is None else level * x.scaling[:, None] for x in chosen]
+        )
+        shifts = [
+            residual
+            @ weights[:, together]
+            @ np.linalg.inv(derivatives.reshape(len(chosen), -1) @ weights[:, together])
+            for _, weights, _ in self._folds
+        ]
+        return np.sqrt((len(shifts) - 1) * np.var(shifts, axis=0))
 
     def _fitted(self, spectra: Floats, together: Sequence[int]) -> Floats:
         """(mock, parameter)."""
@@ -84,13 +100,13 @@ class LinearFit:
 
 def _weights(reference: Floats, derivatives: Floats, guess: Floats) -> Iterator[tuple[Booleans, Floats]]:
     """Some mocks, and C⁻¹D for them, as (bandpower, parameter)."""
-    feasible = len(reference) >= MOCKS_TO_WEIGH and derivatives[0].size <= MOST_BANDPOWERS_TO_WEIGH
-    if not (feasible and (reference.std(axis=0) > 0).all()):  # a user's own mocks may all be one map
+    needed = MOCKS_A_BANDPOWER * derivatives[0].size
+    if len(reference) < needed or not (reference.std(axis=0) > 0).all():  # a user's mocks may all be one map
         yield np.ones(len(reference), bool), _gaussian_weights(derivatives, guess)
         return
     for fold in range(FOLDS):
         held = np.arange(len(reference)) % FOLDS == fold
-        covariance = shrunk_covariance(reference[~held][:MOST_MOCKS_TO_WEIGH], in_one_matrix(guess))
+        covariance = shrunk_covariance(reference[~held][: max(needed, ENOUGH_MOCKS)], in_one_matrix(guess))
         yield held, _solve(covariance, derivatives.reshape(len(derivatives), -1).T)
 
 

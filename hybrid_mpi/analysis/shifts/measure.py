@@ -8,7 +8,7 @@ import numpy as np
 from hybrid_mpi.analysis.bands import Band
 from hybrid_mpi.analysis.rows import Rows
 from hybrid_mpi.analysis.shifts import parameters as named
-from hybrid_mpi.analysis.shifts.fit import LinearFit, Parameter, are_degenerate
+from hybrid_mpi.analysis.shifts.fit import MOCKS_A_BANDPOWER, LinearFit, Parameter, are_degenerate
 from hybrid_mpi.analysis.shifts.outcome import Shift, Shifts
 from hybrid_mpi.analysis.shifts.spectra import FittedSpectra
 from hybrid_mpi.analysis.summary import missing_rows
@@ -126,6 +126,8 @@ def _notes(spectra: FittedSpectra, fits: Fits, biases: Sequence[str]) -> list[st
         f"The fits take {bands} bandpower{'s' * (bands > 1)} in ℓ {spectra.covered[0]}–{spectra.covered[1]}"
         + (f", of each of the {pairs} auto- and cross-spectra" if pairs > 1 else "")
         + (f" of {', '.join(spectra.shells)}." if any(spectra.shells) else "."),
+        f"They are weighed as for a Gaussian field, or from {MOCKS_A_BANDPOWER * bands * pairs} mocks on "
+        "by the mocks' own covariance.",
         "The amplitude is a fractional change of every C_ℓ, and a bias is Δb/b. No fit can hold both.",
     ]
     if alone := [name for name, free in fits.items() if len(free) == 1]:
