@@ -148,9 +148,17 @@ def test_the_covariance_inverts_with_fewer_mocks_than_bandpowers_and_holds_the_m
 
 def test_the_report_shows_each_pair(survey, summary):
     page = (survey.home / "out/report.html").read_text("utf-8")
-    assert page.count("<img") == len(summary["spectra"]["pairs"]) == 5
+    assert page.count("<img") - 1 == len(summary["spectra"]["pairs"]) == 5
     assert "<b>" not in page
     assert all((survey.home / "out" / name).is_file() for name in summary["files"])
+
+
+def test_the_joint_forecast_gives_each_shells_bias(survey, summary):
+    found = summary["spectra"]["shifts"]["methods"]
+    assert list(found["none"]) == ["amplitude", *(f"bias_{name}" for name in summary["shells"])]
+    before, after = (own["amplitude"]["shift"] for own in found.values())
+    assert before > 3 * abs(after)
+    assert "fitted, bias_near: σ = " in (survey.home / "out/report.html").read_text("utf-8")
 
 
 def test_ranks_change_nothing_and_the_saved_config_repeats_the_forecast(survey, summary, tmp_path):

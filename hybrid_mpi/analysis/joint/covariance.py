@@ -4,14 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from hybrid_mpi.analysis.covariance import gaussian_covariance, mode_counts
+from hybrid_mpi.analysis.covariance import gaussian_covariance, mask_overlaps, mode_counts
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.experiment.tomography import Tomography
 from hybrid_mpi.sky.correlations import Pair, as_matrix, every_pair
-from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.spectra import band_means
-
-PIXELS_AT_ONCE = 2**16
 
 
 def gaussian_guess(
@@ -35,19 +32,7 @@ def gaussian_guess(
         [(names.index(a), names.index(b)) for a, b in pairs],
         mode_counts(edges[:-1], edges[1:] - 1, 1.0),
     )
-    return whole_sky * np.kron(_overlaps(footprints, pairs), np.ones((len(edges) - 1,) * 2))
-
-
-def _overlaps(footprints: Mapping[str, Footprint], pairs: Sequence[Pair]) -> Floats:
-    """⟨w_a w_b w_c w_d⟩ / ⟨w_a w_b⟩⟨w_c w_d⟩ of the masks, which is 1/f_sky if all are one binary mask."""
-    masks = {name: footprint.expand(footprint.coverage) for name, footprint in footprints.items()}
-    size = len(next(iter(masks.values())))
-    sums, squares = np.zeros(len(pairs)), np.zeros((len(pairs), len(pairs)))
-    for start in range(0, size, PIXELS_AT_ONCE):
-        part = slice(start, start + PIXELS_AT_ONCE)
-        products = np.array([masks[a][part] * masks[b][part] for a, b in pairs])
-        sums, squares = sums + products.sum(axis=1), squares + products @ products.T
-    return size * squares / np.outer(sums, sums)
+    return whole_sky * np.kron(mask_overlaps(footprints, pairs), np.ones((len(edges) - 1,) * 2))
 
 
 def mean_count_shifts(values: Floats, pairs: Sequence[Pair], errors: Mapping[str, float]) -> Floats:

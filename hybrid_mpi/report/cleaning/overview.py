@@ -6,8 +6,12 @@ from urllib.parse import quote
 
 import numpy as np
 
+from hybrid_mpi.analysis.shifts.formats import from_summary
+from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.report.cleaning import figures, tables
 from hybrid_mpi.report.page import embed, render
+from hybrid_mpi.report.shift_figure import shift_figure
+from hybrid_mpi.report.shift_section import ShiftSection
 from hybrid_mpi.report.style import figure_style, literal
 from hybrid_mpi.survey.account import Account
 
@@ -17,6 +21,7 @@ MAX_FIGURES = 36
 def overview_report(
     summaries: Mapping[str, tables.Summary], account: Account, spectra: Mapping[str, Any] | None
 ) -> str:
+    shifts = from_summary(spectra["shifts"], SCENARIO) if spectra else None
     with figure_style():
         return render(
             __package__,
@@ -29,6 +34,8 @@ def overview_report(
             spectra=spectra,
             pairs=_table(spectra) if spectra else [],
             figures=_figures(spectra) if spectra else {},
+            shifts=shifts and ShiftSection.of(shifts, account.warnings),
+            shift_image=shifts and embed(shift_figure(shifts, SCENARIO)),
         )
 
 
