@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullLocator
@@ -19,7 +20,8 @@ def shift_figure(shifts: Shifts, scenario: str, all_methods: Sequence[str] = ())
     methods, band = shifts[scenario], shifts.band
     panels = list(_panels(methods, shifts.biases).items())[:MAX_PANELS]
     height = 0.95 + len(panels) * (0.32 + 0.17 * len(methods))
-    figure = Figure(figsize=(COLUMN_INCHES, height), layout="constrained")
+    longer = any(shift.skipped for shift in panels[0][1].values())  # the verdicts then hold a count
+    figure = Figure(figsize=(COLUMN_INCHES + 0.6 * longer, height), layout="constrained")
     column = figure.subplots(len(panels), sharex=True, squeeze=False)[:, 0]
     for axes, (heading, own) in zip(column, panels, strict=True):
         _draw(axes, own, all_methods or list(methods))
@@ -27,7 +29,7 @@ def shift_figure(shifts: Shifts, scenario: str, all_methods: Sequence[str] = ())
     reach = min(max(3.0, *(1.6 * _extent(shift) for _, own in panels for shift in own.values())), REACH)
     last = column[-1]
     last.set_xscale("symlog", linthresh=MARGINAL, linscale=1.5)
-    ticks = [tick for tick in ((1, 10, 100) if reach > 12 else (1, 3, 10)) if tick <= reach]
+    ticks = (1, 100 if reach >= 100 else 10 if reach >= 10 else 3)
     last.xaxis.set_major_locator(FixedLocator([0, *ticks, *(-tick for tick in ticks)]))
     last.xaxis.set_minor_locator(NullLocator())
     last.xaxis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
@@ -66,13 +68,20 @@ def _draw(axes: Axes, shifts: Mapping[str, Shift], all_methods: Sequence[str]) -
         axes.axvspan(side * GOOD, side * MARGINAL, color=ORANGE, alpha=0.13, lw=0, label=label)
     axes.axvline(0, color=GREY, linewidth=0.6)
     for row, (method, shift) in enumerate(shifts.items()):
-        verdict = shift.remark.replace(", ", ",\n")
+        verdict = shift.remark
         if _drawn(shift):
             look = method_style(method, all_methods, marker=True)
             del look["label"]
-            centre = min(max(shift.shift / shift.sigma, -0.8 * REACH), 0.8 * REACH)
-            axes.errorbar(centre, row, xerr=shift.scatter / shift.sigma, elinewidth=1, **look)
-            cost = f"{shift.cost:.2f}" if shift.cost < 9.995 else f"{shift.cost:.3g}"
+            ends = (shift.shift + shift.scatter * np.array([-1, 0, 1])) / shift.sigma
+            ends = ends.clip(-0.7 * REACH, 0.7 * REACH)
+            axes.errorbar(ends[1], row, xerr=np.diff(ends)[:, None], elinewidth=1, **look)
+            cost = (
+                f"{shift.cost:.2f}"
+                if shift.cost < 10
+                else f"{shift.cost:.0f}"
+                if shift.cost < 999
+                else ">999"
+            )
             verdict = f"{cost} {verdict}"
         good = shift.verdict == "good"
         axes.annotate(

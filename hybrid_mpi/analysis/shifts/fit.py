@@ -50,7 +50,9 @@ class LinearFit:
         """The scatter of the parameters over the mocks without systematics, and its standard error."""
         fitted = self._fitted(self._reference - self._reference.mean(axis=0), together)
         fitted = fitted @ np.linalg.inv(self._responses(together).mean(axis=0)).T
-        return sampling.scatter(fitted), sampling.scatter_error(fitted)
+        sigma = sampling.scatter(fitted)
+        least = sigma / np.sqrt(max(2 * len(fitted) - 2, 1))  # a few mocks cannot show their own tails
+        return sigma, np.maximum(sampling.scatter_error(fitted), least)
 
     def shifts(self, cleaned: Floats, kept: Booleans, together: Sequence[int]) -> tuple[Floats, ...]:
         """The mean change of each parameter in the mocks that are `kept`, its error, and its scatter."""
