@@ -77,7 +77,7 @@ class ColumnSource(FileSource):
     @model_validator(mode="before")
     @classmethod
     def _from_array(cls, value: Any) -> Any:
-        if hasattr(value, "__array__"):
+        if hasattr(value, "__array__") or isinstance(value, list):
             value = {"array": value}
         if not isinstance(value, dict) or isinstance(value.get("array"), InMemory | None):
             return value

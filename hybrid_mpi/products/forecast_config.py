@@ -1,5 +1,6 @@
 """forecast.toml, with which `run` repeats the forecast, and the arrays that it needs beside it."""
 
+import hashlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,18 +17,18 @@ FORECAST_CONFIG = "forecast.toml"
 
 
 def forecast_files(config: Config) -> list[str]:
-    return [FORECAST_CONFIG, *(_file_name(keys, number) for number, (keys, _) in enumerate(_arrays(config)))]
+    return [FORECAST_CONFIG, *(_file_name(keys) for keys, _ in _arrays(config))]
 
 
 def write_forecast_config(folder: Path, config: Config) -> None:
     """An array in the config is saved, and its file takes its place."""
     table = {key: value for key, value in config.as_table().items() if key != "clean" and value != {}}
-    for number, (keys, array) in enumerate(_arrays(config)):
+    for keys, array in _arrays(config):
         source = table
         for key in keys:
             source = source[key]
         del source["array"]
-        source["path"] = _file_name(keys, number)
+        source["path"] = _file_name(keys)
         (folder / source["path"]).parent.mkdir(exist_ok=True)
         np.savez_compressed(folder / source["path"], **array.columns)  # type: ignore[arg-type]
     (folder / FORECAST_CONFIG).write_text(
@@ -37,9 +38,10 @@ def write_forecast_config(folder: Path, config: Config) -> None:
     )
 
 
-def _file_name(keys: tuple[str, ...], number: int) -> str:
+def _file_name(keys: tuple[str, ...]) -> str:
     """Users' names stay out of it, since they may hold anything."""
-    return f"arrays/{number}-{keys[-1] if keys[0] in ('sky', 'scenarios') else keys[0]}.npz"
+    kind = keys[-1] if keys[0] in ("sky", "scenarios") else keys[0]
+    return f"arrays/{kind}-{hashlib.sha256(repr(keys).encode()).hexdigest()[:8]}.npz"
 
 
 def _arrays(value: Any, keys: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], InMemory]]:

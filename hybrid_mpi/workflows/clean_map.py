@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from hybrid_mpi.analysis.observed.bandpowers import MeasuredBandpowers
 from hybrid_mpi.analysis.observed.correlation import MeasuredCorrelation
+from hybrid_mpi.analysis.observed.maps import UNSEEN
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
@@ -70,7 +71,7 @@ def clean_map(
         raise InputError('templates: give maps by name, as in {"stars": stars}.')
     others = {"mask": mask, "count_variance": count_variance}
     nside = _common_nside(counts, others | {f"templates[{name!r}]": x for name, x in templates.items()})
-    tallies = {"COUNTS": counts} | ({} if count_variance is None else {"COUNTS_VAR": count_variance})
+    tallies = {"COUNTS": counts} if count_variance is None else _observed_together(counts, count_variance)
     sky = {"nside": nside, "counts": {"array": tallies, "absent": "unobserved"}, "mask": {"array": mask}}
     sample = {"mean_count": mean_count, "mean_count_error": mean_count_error} | (
         {"method": method} if method else {}
@@ -102,6 +103,16 @@ def clean_map(
             summary=done.findings.summary,
             correlation=done.findings.correlation,
         )
+
+
+def _observed_together(counts: ArrayLike, variance: ArrayLike) -> dict[str, Any]:
+    """A pixel that either leaves unobserved is so in both."""
+    try:
+        both = np.array([np.ma.array(each, float).filled(np.nan) for each in (counts, variance)])
+    except (TypeError, ValueError):
+        raise InputError("counts and count_variance must be arrays of numbers.") from None
+    both[:, ~(np.abs(both) < -UNSEEN / 2).all(axis=0)] = np.nan
+    return {"COUNTS": both[0], "COUNTS_VAR": both[1]}
 
 
 def _common_nside(counts: ArrayLike, others: Mapping[str, ArrayLike | None]) -> int:

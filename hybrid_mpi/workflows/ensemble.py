@@ -74,16 +74,10 @@ def run_tasks(job: Job, task: dispatch.Perform, backlog: Backlog | None, output:
         obstacle = "--single-writer is set" if job.single_writer else parallel_obstacle(world, output)
     parallel = world.size > 1 and obstacle is None
     started = world.broadcast(time.time())
-    comm = world.comm if parallel else None
-    writer = world.each(lambda: RowWriter(output, started, comm) if parallel or not world.rank else None)
+    comm, workers = world.comm if parallel else None, max(world.size - 1, 1)
 
-    def take_part() -> Tally | None:
-        write = writer.write if writer else None
-        if backlog is None:
-            dispatch.work(world, task, write, job.stop)
-            return None
-        assert write is not None
-        workers = max(world.size - 1, 1)
+    def announce() -> Progress:
+        assert backlog is not None
         how = (
             f"{workers} worker(s) write their own rows through mpio"
             if parallel
@@ -91,7 +85,18 @@ def run_tasks(job: Job, task: dispatch.Perform, backlog: Backlog | None, output:
         )
         why = f", because {obstacle}" if obstacle else ""
         job.console.say(f"{len(backlog)} of {backlog.total} tasks to do on {world.size} rank(s); {how}{why}.")
-        progress = Progress(backlog.total, len(backlog), job.console, job.progress)
+        return Progress(backlog.total, len(backlog), job.console, job.progress)
+
+    # Before the workers begin to wait for tasks, after which only the master can dismiss them.
+    progress = world.on_root(announce)
+    writer = world.each(lambda: RowWriter(output, started, comm) if parallel or not world.rank else None)
+
+    def take_part() -> Tally | None:
+        write = writer.write if writer else None
+        if backlog is None or progress is None:
+            dispatch.work(world, task, write, job.stop)
+            return None
+        assert write is not None
         schedule = Schedule(backlog, workers, job.stop, progress)
         with closing(progress):
             dispatch.serve(world, schedule, task, write, job.stop)

@@ -3,6 +3,7 @@
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -67,18 +68,19 @@ def fitted(job: Job, shell: Shell | None) -> Iterator[tuple[Pipeline, Account, F
         if loaded is not None:
             job.console.say(f"Calibrating on {loaded.config.hybrid.null_mocks} uncontaminated mocks.")
         with distributed(world, loaded) as pipeline:
-
-            def attempt(pipeline: Pipeline = pipeline, again: bool = measured and rounds_left > 0) -> Any:
-                fit = fit_with(pipeline, pipeline.config.clean.method)
-                return fit, _with_smoother_mocks(pipeline, fit) if again else None
-
-            fit, shell = world.on_root(attempt) or (None, None)
+            fit = world.on_root(partial(fit_with, pipeline, pipeline.config.clean.method))
+            shell = None
+            if rounds_left:
+                # From rank 0's own pipeline: the shared one's arrays end with this block.
+                shell = world.on_root(partial(_with_smoother_mocks, loaded if measured else None, fit))
             if world.broadcast(shell is None):
                 yield pipeline, account, fit
                 return
 
 
-def _with_smoother_mocks(pipeline: Pipeline, fit: Fit) -> Shell | None:
+def _with_smoother_mocks(pipeline: Pipeline | None, fit: Fit | None) -> Shell | None:
+    if pipeline is None or fit is None:
+        return None
     footprint, config = pipeline.survey.footprint, pipeline.config
     cleaned = fit.cleaned.divided_by(fit.cleaned_mean / fit.observed_mean)
     if fit.correction.changes_nothing or cleaned.noise is None:
@@ -95,7 +97,7 @@ def _with_smoother_mocks(pipeline: Pipeline, fit: Fit) -> Shell | None:
     account.notes += [
         *spectrum.notes,
         f"sky.spectrum was measured from the map after {config.clean.method!r}, since a linear cleaning left "
-        "the mocks too rough.",
+        "the lognormal mocks too rough.",
     ]
     return pipeline, account
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -74,6 +75,8 @@ def _job(
 ) -> Iterator[Job]:
     if threads is not None and threads < 1:
         raise InputError(f"threads: must be 1 or more, not {threads}.")
+    if not isinstance(time_limit, Real | None):
+        raise InputError(f"time_limit: give a number of seconds, not {time_limit!r}.")
     stop = StopRequest(time_limit)
     with World.joined(comm) as world, thread_limit(threads):
         yield Job(world, Console(quiet=quiet), stop, single_writer)

@@ -121,8 +121,9 @@ def _with_redshifts(pipeline: Pipeline, fit: Fit, findings: Findings) -> Finding
     )
     summary["redshift_fluctuations"] = plain(found.summary)
     summary["warnings"] += found.warnings
+    summary["notes"] += found.notes
     if sums[1] is None:
-        summary["notes"].append(
+        summary["warnings"].append(
             "The spectra of the redshift fluctuations hold their shot noise, since the counts' file does "
             "not state it. Make it again with `hybrid-mpi maps` to have it removed."
         )
@@ -155,8 +156,8 @@ def run_forecast(job: Job, pipeline: Experiment, account: Account, path: Path) -
         job.console.say(f"The forecast: {tally}, after {duration(tally.seconds)}.")
         if tally.failed:
             raise RunError(
-                f"The method failed on {tally.failed} mock(s), first with {tally.first_cause}. "
-                "No output is written or replaced."
+                f"A method failed on {tally.failed} mock(s), first with {tally.first_cause}. "
+                "No output is written or replaced. Mend that method, or leave it out if it is only compared."
             )
 
     job.world.on_root(verdict)

@@ -127,6 +127,22 @@ def test_wild_mocks_set_no_result_and_many_of_them_are_warned_of(method, trusted
     assert result.summary["mocks"] + result.summary["forecast"]["wild_mocks"] == 60 > result.summary["mocks"]
     np.testing.assert_allclose(result.bandpowers.debiased, plain.bandpowers.debiased)
     assert warned(result, "cannot be trusted") != trusted
+    assert result.summary["shifts"]["methods"][method]["amplitude"]["shift"] == pytest.approx(0, abs=1e-6)
+
+
+def test_without_cleaning_the_forecast_still_holds_the_trend():
+    assert (
+        np.mean(clean(SURVEY.counts(0, MEAN, added=0.3 * SEEING), "none").summary["forecast"]["bias"]) > 0.2
+    )
+
+
+def test_a_pixel_without_a_variance_leaves_the_footprint():
+    counts = SURVEY.counts(0, MEAN)
+    variance, holes = counts.copy(), SURVEY.footprint.pixels[:5]
+    variance[holes] = np.nan
+    options = {"method": "none", "mocks": 20, "settings": {"hybrid": {"null_mocks": 20}}}
+    result = clean_map(counts, SURVEY.mask, SURVEY.templates, seed=1, count_variance=variance, **options)
+    assert not result.mask[holes].any()
 
 
 def test_ordinary_scatter_is_not_wild():

@@ -156,3 +156,20 @@ def test_the_summary_is_a_table_and_the_figures_hold_its_curves(undisturbed):
     np.testing.assert_array_equal(
         figure.axes[0].lines[0].get_ydata(), results.errors("both", "additive").median
     )
+
+
+def test_a_spectrum_that_is_measured_again_outlives_the_shared_memory(script, tmp_path):
+    script(
+        """
+from hybrid_mpi.parallel import mpi
+mpi.SHARED_MEMORY_FROM = 0
+config = table(counts=arrays["counts"])
+config["sky"] = config["sky"] | {"spectrum": None, "outlier_sigma": False}
+config["sky"]["counts"] = np.random.default_rng(1).poisson(5000 * arrays["fwhmg"].clip(0) ** 4)
+summary = hybrid_mpi.clean(config, "cleaned", method="isd", mocks=20)
+assert any("measured from the map after" in note for note in summary["notes"])
+""",
+        ranks=2,
+    )
+    command("run", tmp_path / "cleaned/forecast.toml", "-o", tmp_path / "again.h5", expect=0)
+    assert differing(tmp_path / "cleaned/forecast.h5", tmp_path / "again.h5") == []

@@ -115,6 +115,7 @@ def conclude(
     amplitudes = Amplitudes(survey, main.meter.regression, config.clean, fit, forecast)
     fitted = zip(survey.names, amplitudes.of_templates(), strict=True)
     correlation = measure_correlation(pipeline, fit, forecast, rows)
+    wild = {name: ~np.isin(rows.mocks(SCENARIO), Forecast.read(rows, name).mocks) for name in rows.methods}
     summary = {
         "method": config.clean.method,
         "seed": config.seed,
@@ -151,7 +152,7 @@ def conclude(
             "split_unknown_share": forecast.share(Flag.SPLIT_UNKNOWN),
         }
         | band_forecast(forecast),
-        "shifts": as_summary(measure_shifts(rows, skip_diverged=True)),
+        "shifts": as_summary(measure_shifts(rows, skip_diverged=True, wild=wild)),
     }
     if config.clean.compare:
         summary["comparison"] = {

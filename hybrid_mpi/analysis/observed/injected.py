@@ -37,5 +37,6 @@ def fitted_scenario(fit: Fit, survey: Survey) -> Scenario:
     def as_source(values: Floats) -> dict[str, Any]:
         return {"array": survey.footprint.expand(values, np.nan), "frame": survey.frame}
 
-    maps = {key: as_source(values) for key, values in rest.items() if np.ptp(values) > ROUNDING}
+    corrects = np.ptp(correction.multiplicative) or np.ptp(correction.additive)  # else ζ is all that we know
+    maps = {key: as_source(values) for key, values in rest.items() if corrects and np.ptp(values) > ROUNDING}
     return Scenario.model_validate({"epsilon": by_name(epsilon), "beta": by_name(beta), **maps})

@@ -1,6 +1,6 @@
 """The redshift fluctuations of an observed catalogue: corrected maps, null tests and spectra."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,8 @@ class RedshiftFindings:
     maps: dict[str, Floats]  # by estimator; NaN where it has no value
     covariances: dict[str, Floats]  # of the debiased bandpowers
     summary: dict[str, Any]
-    warnings: list[str]
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 def clean_redshifts(
@@ -55,12 +56,18 @@ def clean_redshifts(
     before = _estimators(*raw, one, 0 * one)
     corrected = _estimators(*raw, correction.multiplicative, correction.additive)
 
-    found = RedshiftFindings({}, {}, {"shot_noise_removed": spreads is not None}, [])
+    found = RedshiftFindings({}, {}, {"shot_noise_removed": spreads is not None})
     for name, old, new in zip(ESTIMATORS, before, corrected, strict=True):
         cleaned, found.covariances[name], found.summary[name] = _clean(
             instruments, old, new, min(mocks, MAX_MOCKS), n_sigma, stream(seed, "redshift fluctuations", name)
         )
         found.maps[name] = np.where(np.isnan(new.density), np.nan, cleaned)
+        if gaps := found.summary[name]["undetected"]:
+            found.notes.append(
+                f"The redshift fluctuations (estimator {name}) are not detected at ℓ = "
+                f"{' and '.join(f'{low}–{high}' for low, high in gaps)}. Their errors there allow for as "
+                "much signal as the noise could hide, and are up to about twice those of noise alone."
+            )
         if left := [key for key, test in found.summary[name]["templates"].items() if test["trend"] in FAILED]:
             found.warnings.append(
                 f"The redshift fluctuations (estimator {name}) still follow {', '.join(left)}."
@@ -109,7 +116,8 @@ def _clean(
         np.nan_to_num(corrected.density),
         ~np.isnan(corrected.density),
     )
-    spectrum = measure_spectrum(Observation(values, noise), survey.templates, spectra, n_sigma).cl
+    smooth = measure_spectrum(Observation(values, noise), survey.templates, spectra, n_sigma)
+    spectrum = smooth.cl
     white = 0.0 if noise is None else spectra.shot_noise(noise) / footprint.power_fraction
     regression, amplitudes = (
         Regression(transforms, survey.templates, spectrum + white),
@@ -154,6 +162,7 @@ def _clean(
     rows = zip(survey.names, active, slopes, regression.errors(active), tests, strict=True)
     summary = {
         "mocks": mocks,
+        "undetected": smooth.detection.gaps,
         "templates": {
             name: {"active": a, "slope": s, "slope_error": e} | test for name, a, s, e, test in rows
         },

@@ -12,7 +12,7 @@ from hybrid_mpi.analysis.shifts.fit import MOCKS_A_BANDPOWER, LinearFit, Paramet
 from hybrid_mpi.analysis.shifts.outcome import Shift, Shifts
 from hybrid_mpi.analysis.shifts.spectra import FittedSpectra
 from hybrid_mpi.analysis.summary import missing_rows
-from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.common.errors import InputError
 
 FEW_MOCKS = 20
@@ -30,8 +30,12 @@ def measure_shifts(
     shells: Sequence[str] | None = None,
     skip_diverged: bool = False,
     option: str | None = None,
+    wild: Mapping[str, Booleans] | None = None,
 ) -> Shifts:
-    """As `Results.shifts`. `option` is how a command spells `derivatives`."""
+    """As `Results.shifts`. `option` is how a command spells `derivatives`.
+
+    `wild` marks, by method, further mocks of the one scenario that count as diverged.
+    """
     spectra = FittedSpectra(results, band, shells)
     parameters, warnings = named.own_parameters(spectra)
     given, said = named.given_parameters(
@@ -55,7 +59,9 @@ def measure_shifts(
     methods = list(dict.fromkeys(methods or results.methods))
     with results._opened(), np.errstate(all="ignore"):  # a diverged row may hold infinities
         found = {
-            scenario: _of_scenario(spectra, guess, parameters, sound, scenario, methods, skip_diverged)
+            scenario: _of_scenario(
+                spectra, guess, parameters, sound, scenario, methods, skip_diverged, wild or {}
+            )
             for scenario in dict.fromkeys(results.scenarios if scenarios is None else scenarios)
         }
     warnings += [*missing_rows(results.counts()), *_cautions(results, found, skip_diverged)]
@@ -70,6 +76,7 @@ def _of_scenario(
     scenario: str,
     methods: Sequence[str],
     skip_diverged: bool,
+    wild: Mapping[str, Booleans],
 ) -> dict[str, dict[str, Shift]]:
     reference, names = spectra.reference(scenario), list(parameters)
     places = {free: [names.index(name) for name in free] for free in fits.values() if len(reference)}
@@ -77,7 +84,7 @@ def _of_scenario(
     errors = {free: fit.errors(together) for free, together in places.items()}
     found: dict[str, dict[str, Shift]] = {}
     for method in methods:
-        diverged = spectra.rows._diverged(scenario, method)
+        diverged = spectra.rows._diverged(scenario, method) | wild.get(method, False)
         kept = ~(diverged & skip_diverged)
         cleaned = spectra.cleaned(scenario, method)
         numbers = {
