@@ -11,12 +11,15 @@ import numpy as np
 from scipy import fft, interpolate
 
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.sky.correlations import Pair, by_pair
 from hybrid_mpi.sky.matter import Matter, solve_matter
 
 COLLAPSE = 1.686  # δ_c
 POINTS = 2**15
 NEAREST, FARTHEST = 1e-2, 1e6  # Mpc; far beyond any galaxy, because the transform is periodic in ln χ
+LOCAL = 1.0  # Mpc; a window fades out within this, since its edge at χ = 0 would ring
+LEAST_POINTS = 4  # across a shell
 EVERY_ELL_TO, ELL_STEP = 12, 1.06
 EPOCHS = 5  # √P(k, z)/D(z) is a polynomial through so many redshifts of a shell
 
@@ -49,7 +52,7 @@ def theory_spectra(
     """The keywords are the keys of [cosmology]."""
     z_max = float(np.ceil(max(galaxies.z[-1] for galaxies in shells.values())))
     grid = _Grid(solve_matter(z_max, **universe))
-    kernels = [_Kernel(grid, galaxies) for galaxies in shells.values()]
+    kernels = [_Kernel(grid, name, galaxies) for name, galaxies in shells.items()]
     steps = np.log(max(lmax / EVERY_ELL_TO, 1)) / np.log(ELL_STEP)
     ells = np.unique(np.r_[2:EVERY_ELL_TO, np.rint(np.geomspace(EVERY_ELL_TO, lmax, int(steps) + 2))])
     products = []
@@ -112,10 +115,17 @@ class _Grid:
 
 
 class _Kernel:
-    def __init__(self, grid: _Grid, galaxies: Galaxies) -> None:
+    def __init__(self, grid: _Grid, name: str, galaxies: Galaxies) -> None:
         self._grid, matter = grid, grid.matter
         inside = grid.distance < matter.distance[-1]
         window = np.interp(grid.z, galaxies.z, galaxies.nz, 0, 0) * grid.hubble * inside
+        window *= -np.expm1(-((grid.distance / LOCAL) ** 3))
+        if window.sum() ** 2 <= LEAST_POINTS * (window @ window):
+            raise InputError(
+                f"shells.{name}.redshift: is too narrow for the theory, which needs an rms of "
+                f"{LEAST_POINTS * grid.step / (2 * np.sqrt(np.pi)):.2%} of the shell's distance. Widen it, "
+                "or give a spectrum."
+            )
         window /= window @ grid.distance * grid.step
         reach = grid.z[window > 0][[0, -1]]
         epochs = reach.mean() + np.diff(reach) / 2 * np.polynomial.chebyshev.chebpts1(EPOCHS)

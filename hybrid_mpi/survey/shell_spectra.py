@@ -9,10 +9,14 @@ import numpy as np
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.shells import Cosmology, Shell
+from hybrid_mpi.methods.peers.projection import least_squares_filters
 from hybrid_mpi.sky.correlations import Pair, as_matrix, by_pair, excess_correlation, nearest_possible
+from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.pixel_window import pixel_window
+from hybrid_mpi.sky.smooth_coherence import ObservedField, matching_spectra
 from hybrid_mpi.sky.theory import Galaxies, Theory, theory_spectra
 from hybrid_mpi.survey.account import Account
+from hybrid_mpi.survey.prepared import Survey
 from hybrid_mpi.survey.redshifts import load_redshifts
 
 NAMED = 5
@@ -48,10 +52,15 @@ def load_theory(
 
 
 def load_cross_spectra(
-    shells: Mapping[str, Shell], autos: Mapping[str, Floats], theory: Theory | None, account: Account
+    shells: Mapping[str, Shell],
+    surveys: Mapping[str, Survey],
+    shared: Mapping[Pair, float],
+    theory: Theory | None,
+    account: Account,
 ) -> dict[Pair, Floats]:
-    """From tables, or else from theory's correlation coefficients. Refuses a set that no sky can have."""
-    cross, independent = {}, []
+    """From tables, or else from theory, or else from the counts. Refuses a set that no sky can have."""
+    autos = {name: survey.spectrum for name, survey in surveys.items()}
+    cross, independent, counted = {}, [], []
     faults: list[str] = []
     for a, b in combinations(shells, 2):
         if b in shells[a].cross or a in shells[b].cross:
@@ -65,10 +74,17 @@ def load_cross_spectra(
                 account.warnings += table.warnings
         elif theory and (a, b) in theory.spectra:
             cross[a, b] = theory.spectra[a, b] * _over_theory(autos, theory, (a, b))
+        elif shells[a].counts and shells[b].counts:
+            counted.append((a, b))
         else:
             independent.append(f"{a}*{b}")
     if faults:
         raise InputError(*faults)
+    if counted:
+        fields = {name: _without_templates(surveys[name]) for name in shells if shells[name].counts}
+        measured = matching_spectra(fields, shared)
+        cross |= {pair: measured[pair] for pair in counted}
+        account.notes.append("Cross-spectra between counts are measured from the maps, less every template.")
     if independent and not any(shell.mock_maps for shell in shells.values()):
         more = f" and {len(independent) - NAMED} more" if len(independent) > NAMED else ""
         account.notes.append(
@@ -77,6 +93,15 @@ def load_cross_spectra(
     names = list(shells)
     matrix = _possible(names, as_matrix(names, {(a, a): autos[a] for a in names} | cross), account)
     return {(a, b): spectrum for (a, b), spectrum in by_pair(names, matrix).items() if a != b}
+
+
+def _without_templates(survey: Survey) -> ObservedField:
+    assert survey.counts is not None
+    footprint, templates = survey.footprint, survey.templates
+    mean = footprint.per_whole_pixel(survey.counts)
+    seen = Observation.from_counts(survey.counts, footprint, mean, survey.count_variance)
+    fitted = least_squares_filters(templates, footprint.weights) @ seen.density @ templates
+    return ObservedField(footprint, Observation(seen.density - fitted, seen.noise), survey.spectrum)
 
 
 def derivatives_for(autos: Mapping[str, Floats], theory: Theory | None) -> dict[str, dict[Pair, Floats]]:

@@ -3,17 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import combinations
 
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.common.shell_names import pair_label
 from hybrid_mpi.config.for_cleaning import shells_to_clean
 from hybrid_mpi.config.settings import Config
-from hybrid_mpi.config.shells import MAX_JOINT_SHELLS, Shell
+from hybrid_mpi.config.shells import MAX_JOINT_SHELLS
 from hybrid_mpi.experiment.pipeline import Pipeline
-from hybrid_mpi.files.maps.sharing import NEGLIGIBLE, stated_sharing
 from hybrid_mpi.products.joint_sacc import Tracer, sacc_name
 from hybrid_mpi.sky.correlations import Pair
 from hybrid_mpi.sky.pairs import LEAST_OVERLAP
@@ -23,10 +20,9 @@ from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.outside import load_outside
 from hybrid_mpi.survey.redshifts import load_redshifts
-from hybrid_mpi.workflows.loading_shells import shared_galaxies
+from hybrid_mpi.survey.sharing import load_sharing
 
 MAX_BANDPOWERS = 10_000  # their covariance takes 0.8 GB
-SAME_SAMPLE = 0.99
 
 
 @dataclass
@@ -78,40 +74,12 @@ def load_joint_inputs(config: Config, pipelines: Mapping[str, Pipeline]) -> Join
             f"In spectra.sacc, {', '.join(lacking)} will have no n(z), which Firecrown needs. Give each a "
             "redshift in its [shells.NAME] table."
         )
-    inputs.shared = _sharing(shells, account)
+    inputs.shared = load_sharing(shells, account)
     for name in config.clean.tracers or ():
         attempt(faults, partial(_add_tracer, inputs, name, pipelines))
     if faults:
         raise InputError(*faults)
     return inputs
-
-
-def _sharing(shells: Mapping[str, Shell], account: Account) -> dict[Pair, float]:
-    shared, unknown = shared_galaxies(shells), []
-    for a, b in combinations(shells, 2):
-        first, second, fix = shells[a].counts, shells[b].counts, f"shells.{b}.shared.{a}"
-        assert first is not None
-        assert second is not None
-        if (a, b) not in shared:
-            if (stated := stated_sharing(first, second)) is None:
-                unknown.append(pair_label((a, b)))
-                continue
-            shared[a, b] = stated.value
-            if stated.doubt:
-                account.warnings.append(
-                    f"The shot noise of {a} and {b} is taken to have a correlation of {stated.value:.3g}: "
-                    f"{stated.doubt}. Make both maps in one `hybrid-mpi maps`, or give {fix}."
-                )
-        if shared[a, b] > SAME_SAMPLE:
-            account.warnings.append(f"{a} and {b} hold the same galaxies. Keep only one in a likelihood.")
-        elif shared[a, b] > NEGLIGIBLE:
-            account.notes.append(f"The shot noise of {a} and {b} has a correlation of {shared[a, b]:.3g}.")
-    if unknown:
-        account.notes.append(
-            f"No galaxy is taken to be in both maps of {', '.join(unknown)}. "
-            "If some are, give shells.NAME.shared."
-        )
-    return shared
 
 
 def _add_tracer(inputs: JointInputs, name: str, pipelines: Mapping[str, Pipeline]) -> None:

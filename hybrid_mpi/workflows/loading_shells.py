@@ -8,8 +8,8 @@ from hybrid_mpi.config.settings import Config
 from hybrid_mpi.config.shells import Shell
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.experiment.tomography import Experiment, Tomography
-from hybrid_mpi.sky.correlations import Pair
 from hybrid_mpi.survey.account import Account
+from hybrid_mpi.survey.sharing import load_sharing
 from hybrid_mpi.survey.shell_spectra import derivatives_for, load_cross_spectra, load_theory
 from hybrid_mpi.workflows.loading import load_inputs
 
@@ -33,25 +33,17 @@ def load_experiment(config: Config) -> tuple[Experiment, Account]:
         raise InputError(*faults)
     _gather(config, accounts, account)
     autos = {name: pipeline.survey.spectrum for name, pipeline in pipelines.items()}
+    shared, surveys = load_sharing(shells, account), {name: own.survey for name, own in pipelines.items()}
     tomography = Tomography(
         config,
         pipelines,
-        load_cross_spectra(shells, autos, theory, account),
-        shared=shared_galaxies(shells),
+        load_cross_spectra(shells, surveys, shared, theory, account),
+        shared=shared,
         derivatives=derivatives_for(autos, theory),
         without_f_nl=theory.without_f_nl if theory and config.cosmology and config.cosmology.f_nl else None,
     )
     account.warnings += tomography.warnings
     return tomography, account
-
-
-def shared_galaxies(shells: Mapping[str, Shell]) -> dict[Pair, float]:
-    order = list(shells).index
-    return {
-        (min(name, other, key=order), max(name, other, key=order)): value
-        for name, shell in shells.items()
-        for other, value in shell.shared.items()
-    }
 
 
 def _without_spectrum(config: Config, shells: Mapping[str, Shell]) -> list[str]:

@@ -75,7 +75,7 @@ def test_deprojection_states_its_bias_for_the_cross_spectrum_too():
             for each in records
         ]
     )[:, 1]
-    stated = tomography.pairs.bandpowers["a", "b"](tomography._biases["dusty", "deprojection"]["a", "b"])
+    stated = tomography.pairs.bandpowers["a", "b"](tomography.biases["dusty", "deprojection"]["a", "b"])
     assert np.abs(sigmas_from(0, change)).max() < 3.5
     assert sigmas_from(0, change + stated)[0] < -8
 
@@ -116,6 +116,20 @@ def test_shells_that_do_not_overlap_have_no_cross_spectrum():
     tomography = experiment(two_shells(b={"mask": 1 - NORTH}))
     assert bandpowers(tomography, 1).shape[1] == 2
     assert "a and b overlap too little" in tomography.warnings[0]
+
+
+def test_shells_of_counts_get_the_correlation_of_their_galaxies_and_not_of_their_dust():
+    source = experiment(two_shells(b={"cross": {"a": -0.3 * SPECTRUM}}))
+    rng, footprint = np.random.default_rng(3), source.shells["a"].survey.footprint
+    dust = 1 + 0.4 * TEMPLATES["dust"]
+    shells = {
+        name: {"counts": rng.poisson(2000 * footprint.expand(sky) * dust)}
+        for name, sky in source.skies(0).items()
+    }
+    found = load_experiment(config_from_table(two_shells(shells=shells)))[0]
+    aa, ab, bb = (found.wanted(pair)[2:] for pair in found.pairs.pairs)
+    assert np.mean(ab / np.sqrt(aa * bb)) == pytest.approx(-0.6, abs=0.07)  # four σ, for 1,600 modes
+    assert ab.max() < 0
 
 
 def test_noise_in_a_cross_spectrum_is_repaired_with_a_warning():

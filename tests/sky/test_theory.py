@@ -63,6 +63,26 @@ def test_large_scales_and_the_response_to_f_nl_agree_with_quadrature(theory):
         assert theory.derivatives["f_nl"]["b", "b"][ell] == pytest.approx(slope, rel=0.01)
 
 
+@pytest.mark.parametrize(("centre", "width"), [(0.3, 0.07), (0.2, 0.15)])
+def test_a_broad_shell_approaches_limber_with_the_non_linear_power(centre, width):
+    """The second has galaxies at z = 0."""
+    skip_unless(find_spec("camb"), "CAMB is not installed; it is the extra hybrid_mpi[theory]")
+    own = Galaxies(*load_redshifts(GaussianRedshifts(centre=centre, width=width), "", Account()), 1.0)
+    ours = theory_spectra({"a": own}, 200, **Cosmology(rsd=False).model_dump()).spectra["a", "a"][200]
+    matter = solve_matter(1.0, **Cosmology().model_dump(exclude={"f_nl", "merger_bias", "rsd"}))
+    z = np.geomspace(3e-4, own.z[-1], 400)
+    distance, hubble = (np.interp(z, matter.z, values) for values in (matter.distance, matter.hubble))
+    power = np.diag(matter.power(z, 200.5 / distance[::-1])[:, ::-1])
+    limber = np.trapezoid(np.interp(z, own.z, own.nz) ** 2 * hubble / distance**2 * power, z)
+    assert ours == pytest.approx(limber, rel=0.01)
+
+
+def test_a_shell_that_the_integrals_cannot_resolve_is_refused(theory):
+    thin = Galaxies(np.array([0.8, 0.8001, 0.8002]), np.ones(3), 1.0)
+    with pytest.raises(hybrid_mpi.InputError, match=r"shells\.thin\.redshift: is too narrow"):
+        theory_spectra({"thin": thin}, 20, **COSMOLOGY.model_dump())
+
+
 def config(**changes):
     shells = {
         name: {"redshift": [centre, width], "bias": bias} for name, (centre, width, bias) in SHELLS.items()

@@ -128,3 +128,17 @@ def test_a_lone_shell_needs_no_choosing(output):
     assert results.errors("dusty", "none").bias == pytest.approx(
         results.shell("only").errors("dusty", "none").bias
     )
+
+
+def test_each_shell_may_bring_its_own_mocks(tmp_path, output):
+    sky = np.random.default_rng(0).normal(0, 0.1, len(EAST))
+    own = {}
+    for name, scale in (("a", 1), ("b", -2)):
+        np.save(tmp_path / f"{name}0.npy", scale * sky)
+        path = str(tmp_path / f"{name}{{index}}.npy")
+        own[name] = {"mock_maps": {"path": path, "kind": "overdensity", "ordering": "ring"}}
+    results = package.run(two_shells(**own, mocks=1), output, quiet=True)
+    found = results.read("pairs/reference_bandpower", "dusty")[0]
+    assert found == pytest.approx(np.outer([1, -2, 4], found[0]))
+    with pytest.raises(package.InputError, match="its own, or none"):
+        package.run(two_shells(own["a"]), output, quiet=True)

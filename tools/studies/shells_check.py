@@ -1,5 +1,4 @@
-"""Three overlapping shells from theory: the spectra against CAMB's, the mocks against the spectra and
-against GLASS's, and the cross-bandpowers against NaMaster's."""
+"""Shells from theory against CAMB, their mocks against GLASS, and their bandpowers against NaMaster."""
 
 import argparse
 from collections.abc import Iterable, Mapping
@@ -28,15 +27,27 @@ from tools.support.camb_counts import camb_number_counts
 
 NSIDE = 128
 SHELLS = {"a": (0.10, 0.02, 1.2), "b": (0.13, 0.03, 1.3), "c": (0.16, 0.03, 1.5)}  # centre, width, bias
+DEEP = {"a": (0.4, 0.05, 1.6), "b": (0.5, 0.06, 2.2)}  # CAMB takes far longer over nearby shells
 CROSS = (("a", "b"), ("a", "c"), ("b", "c"))
 BANDS = ((2, 20), (21, 80), (81, 160), (161, 256))
 WHOLE = Transforms(Footprint.full_sky(NSIDE))
 Spectra = Mapping[Pair, np.ndarray]
 
 
-def against_camb(wanted: Spectra) -> None:
+def theory_of(
+    shells: Mapping[str, tuple[float, float, float]], cosmology: Cosmology | None = None
+) -> Spectra:
+    tables = {name: Shell(redshift=[z, width], bias=bias) for name, (z, width, bias) in shells.items()}
+    theory = load_theory(tables, cosmology, NSIDE, Account())
+    assert theory is not None
+    return theory.spectra
+
+
+def against_camb() -> None:
     print("Theory over CAMB's number counts, less 1, in per cent: the largest in each band")
-    theirs, window = camb_number_counts(SHELLS, Cosmology(), WHOLE.lmax), pixel_window(NSIDE) ** 2
+    linear = Cosmology(nonlinear=False, m_nu=0)  # CAMB's bias is relative to the cold matter alone
+    wanted, top = theory_of(DEEP, linear), BANDS[-1][1]
+    theirs, window = camb_number_counts(DEEP, linear, top), pixel_window(NSIDE, top) ** 2
     for pair, spectrum in wanted.items():
         parts = [100 * (spectrum[a : b + 1] / (window * theirs[pair])[a : b + 1] - 1) for a, b in BANDS]
         print(" ", "*".join(pair), *(f"{max(part, key=abs):13.2f}" for part in parts))
@@ -61,7 +72,9 @@ def glass_skies(wanted: Spectra, mocks: int) -> Iterable[dict[str, np.ndarray]]:
     names, fields = list(SHELLS), [glass.grf.Lognormal()] * len(SHELLS)
     ordered = [wanted[names[j], names[i]] for i, j in glass.spectra_indices(len(names))]
     with np.errstate(all="ignore"):
-        gaussian = glass.regularized_spectra(glass.solve_gaussian_spectra(fields, ordered), method="clip")
+        solved = glass.solve_gaussian_spectra(fields, ordered)
+    # A lognormal field without a dipole needs a Gaussian one with negative power there.
+    gaussian = [np.append([0, 0], spectrum[2:]) for spectrum in solved]
     rng = np.random.default_rng(1)
     return (
         dict(zip(names, glass.generate(fields, gaussian, NSIDE, rng=rng), strict=True)) for _ in range(mocks)
@@ -94,10 +107,7 @@ def main() -> None:
     parser.add_argument("--mocks", type=int, default=200)
     mocks = parser.parse_args().mocks
     limit_threads(1)
-    shells = {name: Shell(redshift=[z, width], bias=bias) for name, (z, width, bias) in SHELLS.items()}
-    theory = load_theory(shells, None, NSIDE, Account())
-    assert theory is not None
-    wanted = theory.spectra
+    wanted = theory_of(SHELLS)
     fields = {name: LognormalField(WHOLE, wanted[name, name]) for name in SHELLS}
     joint = JointFields(fields, {pair: wanted[pair] for pair in CROSS})
     print("Bands:", *(f"ℓ {a}–{b}" for a, b in BANDS))
@@ -106,7 +116,7 @@ def main() -> None:
     against_wanted("GLASS's mocks", wanted, glass_skies(wanted, mocks))
     for iterations in (0, 3):
         against_namaster(joint.draw(partial(stream, 1, "sky", 0)), iterations)
-    against_camb(wanted)
+    against_camb()
 
 
 if __name__ == "__main__":

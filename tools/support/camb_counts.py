@@ -10,7 +10,7 @@ from hybrid_mpi.sky.matter import NEUTRINO_EV, solve_matter
 
 
 def camb_number_counts(
-    shells: Mapping[str, tuple[float, float, float]], cosmology: Cosmology, lmax: int, accuracy: float = 1.0
+    shells: Mapping[str, tuple[float, float, float]], cosmology: Cosmology, lmax: int
 ) -> dict[Pair, np.ndarray]:
     """Of Gaussian shells, each a centre, a width and a bias: density and redshift-space distortions."""
     import camb
@@ -27,10 +27,9 @@ def camb_number_counts(
         ns=own.n_s,
         As=matter.primordial_amplitude,
     )
-    parameters.set_for_lmax(max(lmax, 100), lens_potential_accuracy=0)
+    parameters.set_for_lmax(max(2 * lmax, 100), lens_potential_accuracy=0)
     parameters.Want_CMB = parameters.DoLensing = False
     parameters.NonLinear = camb.model.NonLinear_both if own.nonlinear else camb.model.NonLinear_none
-    parameters.Accuracy.AccuracyBoost = accuracy
     terms = parameters.SourceTerms
     terms.limber_windows, terms.counts_redshift = False, own.rsd
     for term in ("lensing", "velocity", "radial", "timedelay", "ISW", "potential", "evolve"):

@@ -80,7 +80,7 @@ class Panels:
                 )
                 matrix[row, column] = np.nan if errors.diverged else errors.bias[0]
         figure = pair_figure(f"{scenario}, ℓ {band[0]}–{band[1]}", names, biases)
-        caption = f"{scenario}: the bias of every pair on large scales; grey where a method diverged."
+        caption = f"{scenario}: the bias of every pair on large scales, left blank where a method diverged."
         return Panel("pairs", scenario, caption, figure)
 
     def _cross(self, scenario: str) -> Panel:
