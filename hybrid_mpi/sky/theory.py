@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import fft, interpolate
 
 from hybrid_mpi.common.arrays import Floats
@@ -128,8 +129,10 @@ class _Kernel:
             )
         window /= window @ grid.distance * grid.step
         reach = grid.z[window > 0][[0, -1]]
-        epochs = reach.mean() + np.diff(reach) / 2 * np.polynomial.chebyshev.chebpts1(EPOCHS)
-        shares = interpolate.BarycentricInterpolator(epochs, np.eye(EPOCHS), rng=0)(np.clip(grid.z, *reach)).T
+        nodes = chebyshev.chebpts1(EPOCHS)
+        epochs = reach.mean() + np.diff(reach) / 2 * nodes
+        position = np.interp(grid.z, reach, [-1, 1])
+        shares = chebyshev.chebval(position, chebyshev.chebfit(nodes, np.eye(EPOCHS), EPOCHS - 1))
         self._roots = (
             np.sqrt(matter.power(epochs, grid.k)) / np.interp(epochs, matter.z, matter.growth)[:, None]
         )

@@ -35,13 +35,13 @@ PACKAGES = (
 )
 
 
-def package_versions() -> dict[str, str]:
+def package_versions(*more: str) -> dict[str, str]:
     versions = {
         "hybrid_mpi": __version__,
         "python": platform.python_version(),
         "hdf5": h5py.version.hdf5_version,
     }
-    for name in PACKAGES:
+    for name in (*PACKAGES, *more):
         try:
             versions[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
@@ -101,6 +101,7 @@ def _describe_shell(pipeline: Pipeline, mocks: Integers, provenance: dict[str, A
 
 def _provenance(config: Config, account: Account) -> dict[str, Any]:
     kinds = {name: kind for name, (kind, _) in config.method_kinds().items()}
+    theory = any(shell.bias for shell in (config.shells or {}).values())
     ignored = (*_NOT_SHAPING, *(() if config.shells else ("shells", "cosmology")))
     return {
         "config": config.as_table(),
@@ -111,7 +112,7 @@ def _provenance(config: Config, account: Account) -> dict[str, Any]:
             "defaults": {name: _defaults(kind.Options) for name, kind in kinds.items()},
             "mended_versions": {name: kind.mended_versions for name, kind in kinds.items()},
         },
-        "packages": package_versions(),
+        "packages": package_versions(*(["camb"] if theory else [])),
         "notes": account.notes,
         "warnings": account.warnings,
     }
