@@ -1,16 +1,18 @@
 """The average over which terms act, how they act, and in which form the lines combine."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from hybrid_mpi.common.arrays import Floats, Integers
+from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.methods.flexible.forms import FORM_ODDS
 from hybrid_mpi.methods.flexible.priors import EXPECTED, SIZE_WIDTH, Family, Prior
 from hybrid_mpi.methods.flexible.sweep import ADDITIVE, FREE, MULTIPLICATIVE, sweep
 
 BURN_IN = 0.2
+SAME_SHARE = 0.15
 # The chances that the terms which act alike are purely multiplicative, purely additive, or anything else.
 SHARED_CHANCES = np.array([0.6, 0.15, 0.25])
 SIZE_GRID = np.linspace(-3.5, 2.5, 41) * SIZE_WIDTH
@@ -58,7 +60,7 @@ class _Model:
     """The amplitudes' normal posterior, once the kinds are given."""
 
     def __init__(self, likelihood: Likelihood, kinds: Integers, angle: float, variances: Floats) -> None:
-        self.directions = np.array([[0, 0], [np.cos(angle) + np.sin(angle), np.sin(angle)], [1, 0], [1, 1]])
+        self.directions = np.array([[0, 0], _direction(angle), [1, 0], [1, 1]])
         self.loadings = self.directions @ likelihood.mixing.T
         acting, free = np.flatnonzero(kinds), np.flatnonzero(kinds == FREE)
         self.columns = columns = np.concatenate([acting, free])
@@ -123,8 +125,28 @@ def average(
             acting[step],
         )
     kept = slice(skipped, None)
-    mean, chances, form_chances = (values[kept].mean(axis=0) for values in (means, acting, forms))
-    return Posterior(mean, chances, form_chances, draws[kept], drawn[kept])
+    typical = _typical(means[kept], likelihood)
+    mean, form_chances = (values[kept][typical].mean(axis=0) for values in (means, forms))
+    return Posterior(mean, acting[kept].mean(axis=0), form_chances, draws[kept], drawn[kept])
+
+
+def _direction(angle: float) -> tuple[float, float]:
+    """(β + ε, ε), with the largest of β, ε and their sum at ±1: sharing an effect out keeps its size."""
+    beta, epsilon = math.cos(angle), math.sin(angle)
+    largest = max(abs(beta), abs(epsilon), abs(beta + epsilon))
+    return (beta + epsilon) / largest, epsilon / largest
+
+
+def _typical(means: Floats, likelihood: Likelihood) -> Booleans:
+    """The sweeps whose additive share is nearest the median.
+
+    Between "all multiplicative" and "all additive", the mean would be a compromise that is never right.
+    """
+    weighted = means[:, 0] @ likelihood.grams[0]
+    total, added = np.einsum("sk,spk->ps", weighted, means)
+    shares = added / np.maximum(total, 1e-300)
+    apart = np.abs(shares - np.median(shares))
+    return apart <= max(np.median(apart), SAME_SHARE)
 
 
 def _choose(chances: Floats, rng: np.random.Generator) -> int:

@@ -1,6 +1,7 @@
 """From a fit to the two maps of a correction, and to others that the data allow as well."""
 
 import numpy as np
+from scipy.special import expit, logit
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.methods.base import Context
@@ -10,6 +11,16 @@ from hybrid_mpi.methods.flexible.solver import Fit, bounded
 from hybrid_mpi.sky.observation import Observation
 
 PLAIN = 0.1  # a response whose other terms have this share of the lines' rms is no longer the paper's
+PLAIN_ODDS = 1.5  # ln of the odds for the paper's n̄, given lines alone
+DOUBT = 0.1
+
+
+def mean_variance(context: Context) -> float:
+    """Of an uncontaminated map's mean over the footprint."""
+    footprint, transforms = context.footprint, context.transforms
+    window = transforms.power(transforms.analyse(footprint.weights / footprint.pixel_area))
+    shot_noise = 1 / (context.mean_count * footprint.coverage.sum()) if context.mean_count else 0
+    return float((2 * np.arange(len(window)) + 1) * window @ context.spectrum + shot_noise)
 
 
 class Maps:
@@ -19,15 +30,19 @@ class Maps:
     is the product's. For any other response it is 1. The fit's belief in that model weighs the two.
     """
 
-    def __init__(self, context: Context, observation: Observation, fit: Fit) -> None:
-        self._footprint, self._density = context.footprint, observation.density
+    def __init__(self, context: Context, observation: Observation, fit: Fit, variance: float) -> None:
+        footprint = self._footprint = context.footprint
+        self._density = observation.density
         self._design, self._posterior = design, posterior = fit.design, fit.posterior
         size = len(context.templates)
         beta = posterior.mean[0, :size] - posterior.mean[1, :size]
+        product = np.log(footprint.mean(np.exp(forms.log_product(beta, context.templates).clip(-10, 10))))
         others = (posterior.mean[0, size:].astype(np.float32) @ design.columns[size:]).std()
-        plain = np.exp(-((others / max(PLAIN * fit.logarithms[0].std(), 1e-9)) ** 2))
-        product = self._footprint.mean(np.exp(forms.log_product(beta, context.templates).clip(max=10)))
-        self._scale = float(np.clip(product, 0.5, 2) ** (plain * posterior.forms[forms.PRODUCT]))
+        level = np.log(footprint.mean(self._density / split_maps(fit.logarithms, footprint)[0]))
+        chance = np.clip(posterior.forms[forms.PRODUCT], DOUBT, 1 - DOUBT)
+        log_odds = PLAIN_ODDS + logit(chance) - (others / max(PLAIN * fit.logarithms[0].std(), 1e-9)) ** 2
+        log_odds += (level**2 - (level - product) ** 2) / (2 * variance)
+        self._scale = float(np.exp(product * expit(2 * log_odds)))
         self.best = self._maps(fit.logarithms)
         self.mean = self._footprint.mean(self._density / self.best[0])
 

@@ -8,8 +8,8 @@ from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.common.quantities import Quantity
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.base import Context, Correction, Method
-from hybrid_mpi.methods.flexible.alarm import Alarm
-from hybrid_mpi.methods.flexible.maps import Maps
+from hybrid_mpi.methods.flexible.alarm import chance_if_clean
+from hybrid_mpi.methods.flexible.maps import Maps, mean_variance
 from hybrid_mpi.methods.flexible.reading import linear_part, responses, split_significance
 from hybrid_mpi.methods.flexible.residuals import Gauge, Residuals
 from hybrid_mpi.methods.flexible.solver import LIMITS, WORSE, Solver
@@ -39,7 +39,7 @@ class Flexible(Method):
         super().__init__(context, options)
         self._gauge = Gauge(context)
         self._library = Library(context, self._gauge.whitener)
-        self._alarm = Alarm(self._library, self._gauge.whitener)
+        self._mean_variance = mean_variance(context)
         self._solver = Solver(context.footprint, self._gauge, self._library)
 
     def null_statistic(self, observation: Observation) -> Floats:
@@ -52,7 +52,7 @@ class Flexible(Method):
 
     def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
         raw = self._uncorrected(observation)
-        if raw is None or self._alarm.chance(raw) > self.options.false_alarm:
+        if raw is None or chance_if_clean(raw, self._library, self._gauge.whitener) > self.options.false_alarm:
             return self._unchanged()
         fit = self._solver.solve(observation, raw, self.options.sweeps, rng)
         excess = self._gauge(observation, fit.logarithms).excess
@@ -60,7 +60,7 @@ class Flexible(Method):
             return self._unchanged(Flag.NOT_CONVERGED)
 
         context = self.context
-        maps = Maps(context, observation, fit)
+        maps = Maps(context, observation, fit, self._mean_variance)
         part = linear_part(fit, len(context.templates))
         split = split_significance(fit)
         raised = {

@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from hybrid_mpi.common.arrays import Floats, Integers
+from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 
 
 class Family(IntEnum):
@@ -21,13 +21,16 @@ class Family(IntEnum):
     SCALE = 6  # a template's slope on large scales, against that on small ones
     LINK = 7  # a bend of the lines' sum
     SHARED_SCALE = 8  # the same change of slope with scale for all templates
+    STRAY_SCALE = 9  # the large scales alone of a template that does not act otherwise
 
 
 # About how many terms of each family are expected to act. Small numbers ask for strong evidence of the first.
-EXPECTED = np.array([1.0, 0.3, 0.05, 0.3, 0.1, 0.1, 0.05, 0.4, 0.1])
+EXPECTED = np.array([1.0, 0.3, 0.05, 0.3, 0.1, 0.1, 0.05, 0.4, 0.1, 0.05])
 # A family's typical size is lognormal: the lines' about this, the others' about this share of the effect.
 LINE_SIZE, OTHER_SIZE, SIZE_WIDTH = 0.05, 0.15, 1.2
 SMALLEST_EFFECT = 0.02
+RARER, SMALLER = 1.5, 1.2  # the powers of its order by which a bend's odds and size fall
+IMPLIED = 10.0  # the factor on the odds of a line whose template acts in a bend or a product
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +45,22 @@ class Prior:
 
     @classmethod
     def of(
-        cls, families: Sequence[Family], orders: Sequence[int], members: Mapping[Family, float], effect: float
+        cls,
+        families: Sequence[Family],
+        orders: Sequence[int],
+        implied: Booleans,
+        members: Mapping[Family, float],
+        effect: float,
     ) -> "Prior":
-        """`orders` is 1 for the smoothest shapes, and `effect` is the rms of the correction so far."""
+        """`orders` is 1 for the smoothest shapes; a term is `implied` by a more elaborate one that acts.
+
+        `effect` is the rms of the correction so far.
+        """
         order = np.maximum(orders, 1.0)
         kin = np.array(families, np.int64)
         counts = np.maximum([members[family] for family in Family], np.bincount(kin, minlength=len(Family)))
         typical = np.full(len(Family), OTHER_SIZE * max(effect, SMALLEST_EFFECT))
         typical[Family.LINE] = LINE_SIZE
-        typical[[Family.SCALE, Family.SHARED_SCALE]] *= 2
-        return cls(kin, 1 / order, order**-0.75, 1 + 1.1 * counts, typical)
+        typical[[Family.SCALE, Family.STRAY_SCALE, Family.SHARED_SCALE]] *= 2
+        odds = order**-RARER * np.where(implied, IMPLIED, 1)
+        return cls(kin, odds, order**-SMALLER, 1 + 1.1 * counts, typical)

@@ -64,7 +64,7 @@ class Solver:
         footprint, library, whitener = self._footprint, self._library, self._gauge.whitener
         size = len(library.templates)
         logarithms: Floats = np.zeros((2, footprint.size))
-        acting = np.zeros(size, bool)
+        acting, elaborate = np.zeros((2, size), bool)
         design = first_design(library, [])
         chain = Chain(np.full(size, IDLE))
         with_contrast = False
@@ -72,14 +72,16 @@ class Solver:
             likelihood = likelihood_of(design, logarithms, residuals, whitener, with_contrast)
             if not with_contrast:
                 likelihood = replace(likelihood, mixing=np.eye(2))
-            prior = self._prior(design, acting, float(logarithms[0].std()))
+            prior = self._prior(design, acting, elaborate, float(logarithms[0].std()))
             posterior = average(likelihood, prior, chain, QUICK_SWEEPS, rng)
             amplitudes = posterior.mean * [[1], [with_contrast]]
             step = bounded(design.logarithms(amplitudes, posterior.forms), footprint) - logarithms
             distance = self._distance(step, residuals)
-            was_acting, acting = acting, acting_templates(design.terms, posterior.acting, size) > 0.5
+            acting = acting_templates(design.terms, posterior.acting, size) > 0.5
+            curved = [len(term) > 1 or term[0][1] > 0 for term in design.terms]
+            elaborate = acting_templates(design.terms, posterior.acting * curved, size) > 0.5
             used = posterior.acting.sum()
-            settled = with_contrast and distance < SETTLED + 0.3 * used
+            settled = with_contrast and rounds > 2 and distance < SETTLED + 0.3 * used
             if settled or rounds == MAX_ROUNDS:
                 break
 
@@ -90,7 +92,7 @@ class Solver:
                     break
             logarithms = logarithms + length * step
             with_contrast |= before.excess < DOMINANT * residuals.excess
-            extras = self._extras(design, posterior, residuals, acting, was_acting, rounds)
+            extras = self._extras(design, posterior, residuals, acting, rounds)
             kinds = dict(zip(design.terms, chain.kinds, strict=True))
             design = next_design(library, design, amplitudes, posterior.forms, extras, footprint.weights)
             chain.kinds = np.array([kinds.get(term, IDLE) for term in design.terms])
@@ -112,7 +114,6 @@ class Solver:
         posterior: Posterior,
         residuals: Residuals,
         acting: Booleans,
-        was_acting: Booleans,
         rounds: int,
     ) -> list[Term]:
         """The terms to offer next, beside the lines."""
@@ -130,11 +131,12 @@ class Solver:
             extras |= dict.fromkeys([t for t in found.terms if t in expected and t not in extras][:NEW_TERMS])
         return list(extras)[:MOST_TERMS]
 
-    def _prior(self, design: Design, acting: Booleans, effect: float) -> Prior:
+    def _prior(self, design: Design, acting: Booleans, elaborate: Booleans, effect: float) -> Prior:
         of_index = {True: Family.LINK, False: Family.SHARED_SCALE}
         families = [
             of_index[term[0][1] > 0] if term[0][0] == INDEX else self._library.family(term, acting)
             for term in design.terms
         ]
         orders = [max(shape for _, shape in term) for term in design.terms]
-        return Prior.of(families, orders, self._library.family_sizes(acting), effect)
+        implied = np.append(elaborate, np.zeros(len(families) - len(elaborate), bool))
+        return Prior.of(families, orders, implied, self._library.family_sizes(acting), effect)

@@ -41,7 +41,7 @@ class Library:
         self.templates = context.templates
         self.shaped = len(self.templates) - context.regional_terms
         self.bends = [Bends(row, footprint.weights, BENDS) for row in self.templates[: self.shaped]]
-        self.smoothed = _smoothed(context, self.templates[: self.shaped])
+        self.smoothed, self.slopes = _smoothed(context, self.templates[: self.shaped])
         # What each factor's whitened square sums to: its information, were it fitted alone.
         self.by_scale: dict[Factor, Floats] = {}
         for index in range(len(self.templates)):
@@ -62,7 +62,8 @@ class Library:
         if shape > 0:
             return self.bends[index].curves[shape - 1].astype(np.float32)[self.bends[index].bins]
         if shape < 0:
-            return self.smoothed[index, -shape - 1]
+            line = float(self.slopes[index, -shape - 1]) * self.templates[index].astype(np.float32)
+            return self.smoothed[index, -shape - 1] + line
         line = self.templates[index].astype(np.float32)
         return _tamed(line) if tamed else line
 
@@ -72,8 +73,8 @@ class Library:
         single = pull.astype(np.float32)
         for index in range(self.shaped):
             found = dict(enumerate(self.bends[index].project(pull), 1))
-            if acting[index]:
-                found |= zip(range(-1, -SMOOTHINGS - 1, -1), self.smoothed[index] @ single, strict=True)
+            smooth = self.smoothed[index] @ single + self.slopes[index] * (self.templates[index] @ pull)
+            found |= zip(range(-1, -SMOOTHINGS - 1, -1), smooth, strict=True)
             for shape, value in found.items():
                 sigmas[((index, shape),)] = abs(value) / np.sqrt(self.information[index, shape])
 
@@ -102,8 +103,8 @@ class Library:
     def family(self, term: Term, acting: Booleans) -> Family:
         (index, shape), *others = term
         if not others:
-            bend = Family.BEND if acting[index] else Family.STRAY_BEND
-            return Family.LINE if shape == 0 else Family.SCALE if shape < 0 else bend
+            kin = (Family.SCALE, Family.BEND) if acting[index] else (Family.STRAY_SCALE, Family.STRAY_BEND)
+            return kin[shape > 0] if shape else Family.LINE
         if len(others) > 1 or shape or others[0][1]:
             return Family.HIGHER
         return Family.PAIR if acting[index] and acting[others[0][0]] else Family.STRAY_PAIR
@@ -120,6 +121,7 @@ class Library:
             Family.STRAY_PAIR: some * rest,
             Family.HIGHER: comb(some, 3) + 4 * comb(some, 2),
             Family.SCALE: SMOOTHINGS * some,
+            Family.STRAY_SCALE: SMOOTHINGS * rest,
             Family.LINK: 2,
             Family.SHARED_SCALE: SMOOTHINGS,
         }
@@ -129,8 +131,8 @@ def _tamed(line: Floats) -> Floats:
     return TAME * np.tanh(line / TAME)
 
 
-def _smoothed(context: Context, templates: Floats) -> Floats:
-    """(template, smoothing, pixel): each template's local mean, less its share of the template itself."""
+def _smoothed(context: Context, templates: Floats) -> tuple[Floats, Floats]:
+    """Each template's local means: (template, smoothing, pixel), less a line, and the slopes of those lines."""
     footprint = context.footprint
     transforms: Transforms = context.transforms
     widths = np.geomspace(1.2 * footprint.nside, min(WIDEST_ELL, footprint.nside / 4), SMOOTHINGS)
@@ -138,10 +140,12 @@ def _smoothed(context: Context, templates: Floats) -> Floats:
     mask = transforms.analyse(footprint.coverage)
     covered = [np.maximum(transforms.synthesise(mask * beam), 1e-3) for beam in beams]
     smoothed = np.empty((len(templates), SMOOTHINGS, footprint.size), np.float32)
-    for rows, template in zip(smoothed, templates, strict=True):
+    slopes = np.empty(smoothed.shape[:2])
+    for index, template in enumerate(templates):
         alm = transforms.analyse(footprint.coverage * template)
-        for row, beam, share in zip(rows, beams, covered, strict=True):
+        for step, (beam, share) in enumerate(zip(beams, covered, strict=True)):
             ratio = transforms.synthesise(alm * beam) / share
             local = footprint.centre(ratio.clip(template.min(), template.max()))
-            row[:] = local - template * footprint.mean(local * template) / footprint.mean(template**2)
-    return smoothed
+            slopes[index, step] = footprint.mean(local * template) / footprint.mean(template**2)
+            smoothed[index, step] = local - slopes[index, step] * template
+    return smoothed, slopes
