@@ -11,52 +11,59 @@ from hybrid_mpi.methods.flexible.whitening import Whitener
 BLOCK = 2048
 
 
-def likelihood_of(
-    design: Design, logarithms: Floats, residuals: Residuals, whitener: Whitener, with_contrast: bool
-) -> Likelihood:
-    """`residuals` are those under `logarithms`. Without the contrast, nothing is learnt of the split."""
-    size, forms = len(design.columns), len(design.offsets)
-    mixing = residuals.mixing
+def likelihood_of(design: Design, logarithms: Floats, residuals: Residuals, whitener: Whitener) -> Likelihood:
+    """`residuals` are those under `logarithms`."""
+    size = len(design.columns)
     # What each form leaves for the columns to explain, were the residuals zero.
-    targets = np.einsum("st,ftp->sfp", mixing, logarithms - design.offsets)
-    maps = np.empty((design.columns.shape[1], size + forms + 1), np.float32)
-    maps[:, :size] = design.columns.T
-    maps[:, size:-1] = targets[0].T
-    maps[:, -1] = 0
-    # A correction keeps the map's mean. That of the soft logarithm is free: the last map stands for it.
-    maps -= residuals.shares.astype(np.float32) @ maps
-    maps *= (residuals.gain * residuals.trust).astype(np.float32)[:, None]
-    maps[:, -1] = residuals.trust
-    targets[1] -= (targets[1] @ residuals.shares)[:, None]
+    targets = np.einsum("st,ftp->sfp", residuals.mixing, logarithms - design.offsets)
+    targets[0] -= residuals.mixing[0, 1] * design.parted
+    contrast = _contrast_products(design, targets[1], residuals)
+    maps = np.empty((design.columns.shape[1], len(contrast)), np.float32)
+    maps[:, :size], maps[:, size:] = design.columns.T, targets[0].T
+    products = np.array([level_products(maps, len(design.offsets), residuals, whitener), contrast])
+    return Likelihood(
+        grams=np.ascontiguousarray(products[:, :size, :size]),
+        pulls=np.ascontiguousarray(products[:, size:, :size].swapaxes(0, 1)),
+        constants=-np.einsum("sff->f", products[:, size:, size:]) / 2,
+        mixing=residuals.mixing,
+    )
 
-    products = np.zeros((2, size + forms + 1, size + forms + 1))
+
+def level_products(maps: Floats, targets: int, residuals: Residuals, whitener: Whitener) -> Floats:
+    """The whitened products of `maps` (pixel, map), which are spoilt. The last `targets` get the residuals."""
+    trust = residuals.trust.astype(np.float32)
+    maps -= residuals.shares.astype(np.float32) @ maps  # a correction keeps the map's mean
+    maps *= residuals.gain.astype(np.float32)[:, None]
+    maps -= trust**2 / (trust @ trust) @ maps
+    maps *= trust[:, None]
+    products = np.zeros((maps.shape[1], maps.shape[1]))
     for part, level, root in zip(whitener(maps), residuals.level, residuals.level_roots, strict=True):
         for start in range(0, len(part), BLOCK):
             block = part[start : start + BLOCK].astype(float)
-            block[:, size:-1] += level[start : start + BLOCK, None] / root
-            products[0] += root**2 * (block.T @ block)
-    if with_contrast:
-        overlaps = np.zeros((len(residuals.nuisances), maps.shape[1]))
-        roots = residuals.contrast_root / residuals.trust
-        for start in range(0, len(maps), BLOCK):
-            rows = slice(start, start + BLOCK)
-            block = maps[rows] * roots[rows, None]
-            seen = targets[1, :, rows] * (residuals.contrast_root * residuals.gain)[rows]
-            block[:, size:-1] = (seen + residuals.contrast[rows]).T
-            products[1] += block.T @ block
-            overlaps += residuals.nuisances[:, rows] @ block
-        products[1] -= overlaps.T @ overlaps
-    products[0] -= np.outer(products[0, -1], products[0, -1]) / (products[0, -1, -1] + 100)
-    return Likelihood(
-        grams=np.ascontiguousarray(products[:, :size, :size]),
-        pulls=np.ascontiguousarray(products[:, size:-1, :size].swapaxes(0, 1)),
-        constants=-np.einsum("sff->f", products[:, size:-1, size:-1]) / 2,
-        mixing=mixing,
-    )
+            block[:, -targets:] += level[start : start + BLOCK, None] / root
+            products += root**2 * (block.T @ block)
+    return products
+
+
+def _contrast_products(design: Design, targets: Floats, residuals: Residuals) -> Floats:
+    maps = (design.additive_lines, design.columns[len(design.additive_lines) :], targets.astype(np.float32))
+    means = np.concatenate([each @ residuals.shares.astype(np.float32) for each in maps]).astype(float)
+    weights = residuals.contrast_root * residuals.gain
+    products, overlaps = np.zeros((len(means), len(means))), np.zeros((len(means), len(residuals.nuisances)))
+    for start in range(0, len(weights), BLOCK):
+        pixels = slice(start, start + BLOCK)
+        block = np.vstack([each[:, pixels] for each in maps], dtype=float)
+        block -= means[:, None]
+        block *= weights[pixels]
+        block[-len(targets) :] += residuals.contrast[pixels]
+        products += block @ block.T
+        overlaps += block @ residuals.nuisances[:, pixels].T
+    return products - overlaps @ overlaps.T
 
 
 def level_pull(residuals: Residuals, whitener: Whitener) -> Floats:
     """C⁻¹ times the residual map: its product with a term says how much the map asks for that term."""
     scales = [part * root for part, root in zip(residuals.level, residuals.level_roots, strict=True)]
-    pull = whitener.transposed(scales) * residuals.trust * residuals.gain
+    pull, trust = whitener.transposed(scales) * residuals.trust, residuals.trust
+    pull = (pull - pull.sum() * trust**2 / (trust @ trust)) * residuals.gain
     return pull - pull.sum() * residuals.shares

@@ -30,21 +30,17 @@ def departures(lines: Floats, templates: Floats) -> Floats:
     found = np.zeros((len(FORM_ODDS), 2, len(added)), templates.dtype)
     found[[PRODUCT, SUM]] = log_factor(added) - added
     found[SUM, 0] += log_factor(multiplied) - multiplied
-    found[PRODUCT, 0] += log_product(beta, templates) - multiplied
+    for amplitude, template in zip(beta, templates, strict=True):
+        found[PRODUCT, 0] += log_factor(amplitude * template)
+    found[PRODUCT, 0] -= multiplied
     return found
 
 
-def log_product(beta: Floats, templates: Floats) -> Floats:
-    total = np.zeros(templates.shape[1], templates.dtype)
-    for amplitude, template in zip(beta, templates, strict=True):
-        total += log_factor(float(amplitude) * template)
-    return total
-
-
-def steepness(lines: Floats, templates: Floats, chances: Floats, share: float) -> Floats:
-    """(template, pixel): how much faster than its line the logarithm moves, if `share` of a change adds."""
-    beta = (lines[0] - lines[1]).astype(templates.dtype)
+def steepness(lines: Floats, templates: Floats, chances: Floats) -> tuple[Floats, Floats]:
+    """How much faster than its line each logarithm moves: the total's by template, and the additive one's."""
+    beta, epsilon = lines[0] - lines[1], lines[1]
     product, exponential, summed = map(float, chances)
-    common = exponential + (product + summed) * share * _slope(lines[1].astype(templates.dtype) @ templates)
-    common += summed * (1 - share) * _slope(beta @ templates)
-    return common + product * (1 - share) * _slope(beta[:, None] * templates)
+    added = exponential + (product + summed) * _slope(epsilon @ templates)
+    multiplied = exponential + summed * _slope(beta @ templates) + product * _slope(beta[:, None] * templates)
+    share = float(np.abs(epsilon).sum() / max(np.abs([beta, epsilon]).sum(), 1e-12))
+    return share * added + (1 - share) * multiplied, added

@@ -6,6 +6,7 @@ from scipy.special import expit, logit
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.methods.base import Context
 from hybrid_mpi.methods.flexible import forms
+from hybrid_mpi.methods.flexible.design import INDEX
 from hybrid_mpi.methods.flexible.residuals import split_maps
 from hybrid_mpi.methods.flexible.solver import Fit, bounded
 from hybrid_mpi.sky.observation import Observation
@@ -23,6 +24,22 @@ def mean_variance(context: Context) -> float:
     return float((2 * np.arange(len(window)) + 1) * window @ context.spectrum + shot_noise)
 
 
+def _separable_mean(context: Context, fit: Fit) -> tuple[float, float]:
+    """ln of the mean of a product of one factor a template, each of mean 1; and the rms of the other terms."""
+    design, footprint = fit.design, context.footprint
+    beta = fit.posterior.mean[0] - fit.posterior.mean[1]
+    owners = np.array([term[0][0] if len(term) == 1 else INDEX for term in design.terms])
+    product = np.ones(footprint.size)
+    for index, template in enumerate(context.templates):
+        own = np.flatnonzero(owners == index)[1:]
+        factor = np.exp(
+            (forms.log_factor(beta[index] * template) + beta[own] @ design.columns[own]).clip(-5, 5)
+        )
+        product *= factor / footprint.mean(factor)
+    others = (fit.posterior.mean[0] * (owners == INDEX)).astype(np.float32) @ design.columns + fit.relief
+    return float(np.log(footprint.mean(product))), float(others.std())
+
+
 class Maps:
     """`best` is (multiplicative, additive); `mean` is the corrected map's, the unit of the fit's ε.
 
@@ -33,13 +50,11 @@ class Maps:
     def __init__(self, context: Context, observation: Observation, fit: Fit, variance: float) -> None:
         footprint = self._footprint = context.footprint
         self._density = observation.density
-        self._design, self._posterior = design, posterior = fit.design, fit.posterior
-        size = len(context.templates)
-        beta = posterior.mean[0, :size] - posterior.mean[1, :size]
-        product = np.log(footprint.mean(np.exp(forms.log_product(beta, context.templates).clip(-10, 10))))
-        others = (posterior.mean[0, size:].astype(np.float32) @ design.columns[size:]).std()
+        self._design, self._posterior = fit.design, fit.posterior
+        self._surface = fit.surface
+        product, others = _separable_mean(context, fit)
         level = np.log(footprint.mean(self._density / split_maps(fit.logarithms, footprint)[0]))
-        chance = np.clip(posterior.forms[forms.PRODUCT], DOUBT, 1 - DOUBT)
+        chance = np.clip(fit.posterior.forms[forms.PRODUCT], DOUBT, 1 - DOUBT)
         log_odds = PLAIN_ODDS + logit(chance) - (others / max(PLAIN * fit.logarithms[0].std(), 1e-9)) ** 2
         log_odds += (level**2 - (level - product) ** 2) / (2 * variance)
         self._scale = float(np.exp(product * expit(2 * log_odds)))
@@ -50,7 +65,10 @@ class Maps:
         posterior = self._posterior
         draw = rng.integers(len(posterior.draws))
         form = np.eye(len(posterior.forms))[posterior.drawn_forms[draw]]
-        return self._maps(bounded(self._design.logarithms(posterior.draws[draw], form), self._footprint))
+        logarithms = self._design.logarithms(posterior.draws[draw], form)
+        if self._surface is not None:
+            logarithms[0] += self._surface.draw(rng)
+        return self._maps(bounded(logarithms, self._footprint))
 
     def _maps(self, logarithms: Floats) -> tuple[Floats, Floats]:
         product, additive = split_maps(logarithms, self._footprint)

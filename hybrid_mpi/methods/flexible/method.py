@@ -33,6 +33,7 @@ class Flexible(Method):
         Quantity("variance_excess", "the corrected map's variance over that of the mocks"),
         Quantity("rounds", "how often the map was corrected and measured again"),
         Quantity("terms", "how many terms act, on average over the models"),
+        Quantity("surface_rms", "the rms of the Gaussian process in the correction; 0 if it has none"),
     )
 
     def __init__(self, context: Context, options: FlexibleOptions) -> None:
@@ -52,16 +53,18 @@ class Flexible(Method):
 
     def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
         raw = self._uncorrected(observation)
-        if raw is None or chance_if_clean(raw, self._library, self._gauge.whitener) > self.options.false_alarm:
+        if (
+            raw is None
+            or chance_if_clean(raw, self._library, self._gauge.whitener) > self.options.false_alarm
+        ):
             return self._unchanged()
         fit = self._solver.solve(observation, raw, self.options.sweeps, rng)
-        excess = self._gauge(observation, fit.logarithms).excess
-        if not excess < WORSE * raw.excess:
+        if not fit.excess < WORSE * raw.excess:
             return self._unchanged(Flag.NOT_CONVERGED)
 
         context = self.context
         maps = Maps(context, observation, fit, self._mean_variance)
-        part = linear_part(fit, len(context.templates))
+        part = linear_part(fit, self._library)
         split = split_significance(fit)
         raised = {
             Flag.NOT_CONVERGED: not fit.settled,
@@ -79,8 +82,9 @@ class Flexible(Method):
             flags=Flag(sum(flag for flag, holds in raised.items() if holds)),
             diagnostics={
                 "split_sigma": split,
-                "variance_excess": excess,
+                "variance_excess": fit.excess,
                 "rounds": fit.rounds,
+                "surface_rms": float(np.std(fit.relief)),
                 "terms": float(fit.posterior.acting.sum()),
             },
             responses=responses(fit, self._library),

@@ -20,12 +20,11 @@ class Family(IntEnum):
     HIGHER = 5  # products of three, or with a bend
     SCALE = 6  # a template's slope on large scales, against that on small ones
     LINK = 7  # a bend of the lines' sum
-    SHARED_SCALE = 8  # the same change of slope with scale for all templates
-    STRAY_SCALE = 9  # the large scales alone of a template that does not act otherwise
+    STRAY_SCALE = 8  # the large scales alone of a template that does not act otherwise
 
 
 # About how many terms of each family are expected to act. Small numbers ask for strong evidence of the first.
-EXPECTED = np.array([1.0, 0.3, 0.05, 0.3, 0.1, 0.1, 0.05, 0.4, 0.1, 0.05])
+EXPECTED = np.array([1.0, 0.3, 0.05, 0.3, 0.1, 0.1, 0.05, 0.4, 0.05])
 # A family's typical size is lognormal: the lines' about this, the others' about this share of the effect.
 LINE_SIZE, OTHER_SIZE, SIZE_WIDTH = 0.05, 0.15, 1.2
 SMALLEST_EFFECT = 0.02
@@ -61,6 +60,6 @@ class Prior:
         counts = np.maximum([members[family] for family in Family], np.bincount(kin, minlength=len(Family)))
         typical = np.full(len(Family), OTHER_SIZE * max(effect, SMALLEST_EFFECT))
         typical[Family.LINE] = LINE_SIZE
-        typical[[Family.SCALE, Family.STRAY_SCALE, Family.SHARED_SCALE]] *= 2
+        typical[[Family.SCALE, Family.STRAY_SCALE]] *= 2
         odds = order**-RARER * np.where(implied, IMPLIED, 1)
         return cls(kin, odds, order**-SMALLER, 1 + 1.1 * counts, typical)

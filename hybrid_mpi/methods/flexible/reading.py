@@ -11,6 +11,7 @@ from hybrid_mpi.methods.flexible.design import INDEX
 from hybrid_mpi.methods.flexible.solver import LIMITS, Fit, acting_templates
 from hybrid_mpi.methods.flexible.terms import Library
 
+NEGLIGIBLE = 4.0  # the χ², and 0.1 for each template, of what those that are not active may explain
 POINTS = 21
 SHOWN = 0.005  # curves leave out this share of the pixels at either end
 
@@ -26,23 +27,31 @@ class LinearPart:
     beta_error: Floats
 
 
-def linear_part(fit: Fit, size: int) -> LinearPart:
-    posterior = fit.posterior
+def linear_part(fit: Fit, library: Library) -> LinearPart:
+    posterior, size = fit.posterior, len(library.templates)
     chances = acting_templates(fit.design.terms, posterior.acting, size)
+    owners = np.array([term[0][0] for term in fit.design.terms])
     # Near copies of one template share its probability, so that none of them need reach a half.
     active = chances > 0.5
     for index in np.argsort(-chances)[active.sum() :]:
-        if fit.likelihood.distance(_lines(posterior.mean, ~active)) < 4 + 0.1 * size:
+        left_out = posterior.mean * np.isin(owners, np.flatnonzero(~active))
+        if active.any() and fit.likelihood.distance(left_out) < NEGLIGIBLE + 0.1 * size:
             break
         active[index] = True
-    total, added = posterior.mean[:, :size] * active
-    draws = posterior.draws[:, :, :size]
+    slopes = _slopes(fit, library)
+    total, added = posterior.mean @ slopes * active
+    draws = posterior.draws @ slopes
     errors = np.where(active, [draws[:, 1].std(axis=0), (draws[:, 0] - draws[:, 1]).std(axis=0)], np.nan)
     return LinearPart(active, added, total - added, *errors)
 
 
-def _lines(amplitudes: Floats, chosen: Booleans) -> Floats:
-    return amplitudes * np.append(chosen, np.zeros(amplitudes.shape[1] - len(chosen)))
+def _slopes(fit: Fit, library: Library) -> Floats:
+    """(column, template): each column's slope against its own template. Bends have none."""
+    slopes = np.eye(len(fit.design.terms), len(library.templates))
+    for column, ((index, shape), *_) in enumerate(fit.design.terms):
+        if shape < 0:
+            slopes[column, index] = library.slopes[index, -shape - 1]
+    return slopes
 
 
 def split_significance(fit: Fit) -> float:
@@ -66,11 +75,11 @@ def responses(fit: Fit, library: Library) -> Responses:
 
     # (draw, template, point), with δM = 0 as a last point.
     points = np.column_stack([at, np.zeros(size)])
-    total, added = (posterior.draws[:, part, :size, None] * points for part in (0, 1))
+    total, added = (posterior.draws @ _slopes(fit, library)).swapaxes(0, 1)[..., None] * points
     factors = forms.log_factor(added) + forms.log_factor(total - added)
     curves = np.where(posterior.drawn_forms[:, None, None] == forms.EXPONENTIAL, total, factors)
     if design.link is not None:
-        for column, curve in zip(design.of_index(1), design.link.curves(total), strict=True):
+        for column, curve in zip(design.link_columns, design.link.curves(total), strict=True):
             curves += posterior.draws[:, 0, column, None, None] * curve
     squares: dict[tuple[int, int], Floats] = {}
     scale_dependent: set[int] = set()
@@ -81,8 +90,7 @@ def responses(fit: Fit, library: Library) -> Responses:
             for pair in [(a, b) for a, _ in term for b, _ in term if a < b]:
                 squares[pair] = squares.get(pair, 0.0) + effect
         elif shape < 0 and likely:
-            lines = np.flatnonzero(posterior.acting[: library.shaped] > 0.5)
-            scale_dependent |= set(map(int, lines)) if index == INDEX else {index}
+            scale_dependent.add(index)
         elif len(term) == 1 and shape > 0 and index != INDEX:
             bends = library.bends[index]
             curve = np.interp(points[index], bends.grid, bends.curves[shape - 1])

@@ -14,6 +14,7 @@ from hybrid_mpi.sky.lognormal import gaussian_spectrum
 from hybrid_mpi.sky.observation import Observation
 
 NUDGE = 1e-3
+LOWEST, OUTLYING = 0.01, 1.25  # a quantile, and how much farther from the mean a pixel may lie
 STRONGEST = 1.7  # the response of a Gaussian field's contrast, over its scatter, is √2
 SPARSEST = 0.995
 NOISE_DOUBT = 0.05  # how far the shot noise may be from Poisson's
@@ -59,6 +60,9 @@ class Gauge:
         product *= footprint.mean(observation.density / product)
         counts, gain = observation.divided_by(product), 1 + additive
         galaxy = self._galaxy(observation) / (footprint.coverage * product)
+        # A few pixels that a trial correction takes below zero must not rule the fit.
+        floor = min(1 - OUTLYING * (1 - np.quantile(counts.density - additive, LOWEST)), 0)
+        additive = np.minimum(additive, counts.density - floor)
         softlog = SoftLog.fitted(counts.density - additive, float(np.quantile(galaxy, SPARSEST)))
         # The map as it is, then lowered a little by subtraction, and by division.
         maps = [

@@ -8,6 +8,8 @@ from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.methods.flexible.averaging import Chain, Likelihood, Posterior, average
 from hybrid_mpi.methods.flexible.design import INDEX, Design, first_design, next_design
 from hybrid_mpi.methods.flexible.evidence import level_pull, likelihood_of
+from hybrid_mpi.methods.flexible.forms import FORM_ODDS
+from hybrid_mpi.methods.flexible.surface import Surface, fit_surface
 from hybrid_mpi.methods.flexible.priors import Family, Prior
 from hybrid_mpi.methods.flexible.residuals import Gauge, Residuals
 from hybrid_mpi.methods.flexible.sweep import IDLE
@@ -18,12 +20,16 @@ from hybrid_mpi.sky.observation import Observation
 MAX_ROUNDS = 14
 GROWING_ROUNDS = 9  # later rounds try no new terms
 QUICK_SWEEPS = 20
+FULL_STEPS = 4  # later rounds go half the way, which ends a see-saw
+INTRICATE = 2.5  # with so many bends and products, a surface is tried
+AXES = 6
 NEW_TERMS = 24
 MOST_TERMS = 160  # beside the lines
 PROMISING = 2.0  # σ
 RETAINED = 0.1  # the probability with which a term stays on offer
-SETTLED = 6.0  # the χ² of a step after which the map need not be measured again
-DOMINANT = 1.3  # while a map has so much more variance than it will have, its contrast says nothing
+SETTLED = 8.0  # the χ², and 1 for each term, of a step after which the map need not be measured again
+ADDITIVE_GAIN = 6.0  # in the contrast's χ²
+LINKED = 0.4  # the lines' sum may bend once it has this share of the effect's rms
 WORSE = 1.15  # a step that raises the variance by this factor is shortened
 LIMITS = np.log([[0.02, 50], [0.05, 5]])  # of the (total, additive) factors
 
@@ -37,10 +43,16 @@ class Fit:
     excess: float
     rounds: int
     settled: bool
+    surface: Surface | None = None
+    relief: Floats | float = 0.0  # the surface's part of the total logarithm
 
 
 def bounded(logarithms: Floats, footprint: Footprint) -> Floats:
     return footprint.centre(logarithms).clip(LIMITS[:, :1], LIMITS[:, 1:])
+
+
+def is_curved(term: Term) -> bool:
+    return len(term) > 1 or term[0][1] > 0
 
 
 def acting_templates(terms: list[Term], chances: Floats, size: int) -> Floats:
@@ -65,46 +77,89 @@ class Solver:
         size = len(library.templates)
         logarithms: Floats = np.zeros((2, footprint.size))
         acting, elaborate = np.zeros((2, size), bool)
-        design = first_design(library, [])
+        design, lines, chances = first_design(library), np.zeros((2, size)), FORM_ODDS
         chain = Chain(np.full(size, IDLE))
-        with_contrast = False
         for rounds in range(1, MAX_ROUNDS + 1):
-            likelihood = likelihood_of(design, logarithms, residuals, whitener, with_contrast)
-            if not with_contrast:
-                likelihood = replace(likelihood, mixing=np.eye(2))
+            likelihood = likelihood_of(design, logarithms, residuals, whitener)
             prior = self._prior(design, acting, elaborate, float(logarithms[0].std()))
             posterior = average(likelihood, prior, chain, QUICK_SWEEPS, rng)
-            amplitudes = posterior.mean * [[1], [with_contrast]]
-            step = bounded(design.logarithms(amplitudes, posterior.forms), footprint) - logarithms
-            distance = self._distance(step, residuals)
-            acting = acting_templates(design.terms, posterior.acting, size) > 0.5
-            curved = [len(term) > 1 or term[0][1] > 0 for term in design.terms]
-            elaborate = acting_templates(design.terms, posterior.acting * curved, size) > 0.5
-            used = posterior.acting.sum()
-            settled = with_contrast and rounds > 2 and distance < SETTLED + 0.3 * used
+            posterior, proposed = self._decided(design, posterior, logarithms, residuals)
+            step = proposed - logarithms
+            settled = self._distance(step, residuals) < SETTLED + posterior.acting.sum() and rounds > 2
             if settled or rounds == MAX_ROUNDS:
                 break
 
             before = residuals
-            for length in (1, 0.5, 0.2):
+            for length in np.array([1, 0.5, 0.2]) / (1 + (rounds > FULL_STEPS)):
                 residuals = self._gauge(observation, logarithms + length * step)
                 if residuals.excess < WORSE * before.excess:
                     break
             logarithms = logarithms + length * step
-            with_contrast |= before.excess < DOMINANT * residuals.excess
+            amplitudes = posterior.mean.copy()
+            lines = amplitudes[:, :size] = lines + length * (amplitudes[:, :size] - lines)
+            chances = chances + length * (posterior.forms - chances)
+            acting = acting_templates(design.terms, posterior.acting, size) > 0.5
+            curved = [is_curved(term) for term in design.terms]
+            elaborate = acting_templates(design.terms, posterior.acting * curved, size) > 0.5
             extras = self._extras(design, posterior, residuals, acting, rounds)
             kinds = dict(zip(design.terms, chain.kinds, strict=True))
-            design = next_design(library, design, amplitudes, posterior.forms, extras, footprint.weights)
+            index = lines[0] @ library.templates
+            with_link = posterior.acting[:size].sum() > 1.5 and index.std() > LINKED * proposed[0].std()
+            design = next_design(library, design, amplitudes, chances, extras, footprint.weights, with_link)
             chain.kinds = np.array([kinds.get(term, IDLE) for term in design.terms])
 
         posterior = average(likelihood, prior, chain, sweeps, rng)
-        logarithms = bounded(design.logarithms(posterior.mean, posterior.forms), footprint)
-        return Fit(design, likelihood, posterior, logarithms, residuals.excess, rounds, settled)
+        posterior, logarithms = self._decided(design, posterior, logarithms, residuals)
+        residuals = self._gauge(observation, logarithms)
+        fit = Fit(design, likelihood, posterior, logarithms, residuals.excess, rounds, settled)
+        return self._with_surface(observation, fit, residuals, rng)
+
+    def _with_surface(
+        self, observation: Observation, fit: Fit, residuals: Residuals, rng: np.random.Generator
+    ) -> Fit:
+        library, terms, posterior = self._library, fit.design.terms, fit.posterior
+        if posterior.acting @ [is_curved(term) for term in terms] < INTRICATE:
+            return fit
+        sizes = acting_templates(
+            terms, np.abs(posterior.mean[0]) * (posterior.acting > 0.5), len(library.templates)
+        )
+        axes = np.argsort(-sizes[: library.shaped])[: min(np.count_nonzero(sizes[: library.shaped]), AXES)]
+        if not len(axes):
+            return fit
+        surface = fit_surface(
+            library.templates[axes],
+            fit.design.columns[posterior.acting > 0.5],
+            residuals,
+            self._gauge.whitener,
+            rng,
+        )
+        if surface is None:
+            return fit
+        relief = surface.best()
+        logarithms = bounded(fit.logarithms + np.outer([1, 0], relief), self._footprint)
+        excess = self._gauge(observation, logarithms).excess
+        return replace(fit, logarithms=logarithms, excess=excess, surface=surface, relief=relief)
+
+    def _decided(
+        self, design: Design, posterior: Posterior, current: Floats, residuals: Residuals
+    ) -> tuple[Posterior, Floats]:
+        """The posterior and its logarithms, with no additive part unless the contrast asks for it."""
+        logarithms = design.logarithms(posterior.mean, posterior.forms)
+        weights = residuals.mixing[1, 1] * residuals.contrast_root * residuals.gain
+        left = residuals.contrast + weights * (current[1] - np.outer([0, 1], logarithms[1]))
+        without, within = np.square(left).sum(axis=1) - np.square(left @ residuals.nuisances.T).sum(axis=1)
+        if without - within < ADDITIVE_GAIN:
+            as_multiplicative = residuals.mixing * [[1], [0]]
+            posterior = replace(posterior, mean=as_multiplicative @ posterior.mean)
+            logarithms = as_multiplicative @ logarithms
+        return posterior, bounded(logarithms, self._footprint)
 
     def _distance(self, step: Floats, residuals: Residuals) -> float:
         """The χ² of a step."""
         level, contrast = residuals.mixing @ (step - (step @ residuals.shares)[:, None]) * residuals.gain
-        parts = self._gauge.whitener(level * residuals.trust)
+        parts = self._gauge.whitener(
+            (level - np.average(level, weights=residuals.trust**2)) * residuals.trust
+        )
         total = sum(root**2 * (part @ part) for part, root in zip(parts, residuals.level_roots, strict=True))
         return float(total + np.sum((contrast * residuals.contrast_root) ** 2))
 
@@ -132,9 +187,8 @@ class Solver:
         return list(extras)[:MOST_TERMS]
 
     def _prior(self, design: Design, acting: Booleans, elaborate: Booleans, effect: float) -> Prior:
-        of_index = {True: Family.LINK, False: Family.SHARED_SCALE}
         families = [
-            of_index[term[0][1] > 0] if term[0][0] == INDEX else self._library.family(term, acting)
+            Family.LINK if term[0][0] == INDEX else self._library.family(term, acting)
             for term in design.terms
         ]
         orders = [max(shape for _, shape in term) for term in design.terms]

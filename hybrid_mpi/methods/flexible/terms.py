@@ -62,8 +62,7 @@ class Library:
         if shape > 0:
             return self.bends[index].curves[shape - 1].astype(np.float32)[self.bends[index].bins]
         if shape < 0:
-            line = float(self.slopes[index, -shape - 1]) * self.templates[index].astype(np.float32)
-            return self.smoothed[index, -shape - 1] + line
+            return self.smoothed[index, -shape - 1]
         line = self.templates[index].astype(np.float32)
         return _tamed(line) if tamed else line
 
@@ -73,7 +72,7 @@ class Library:
         single = pull.astype(np.float32)
         for index in range(self.shaped):
             found = dict(enumerate(self.bends[index].project(pull), 1))
-            smooth = self.smoothed[index] @ single + self.slopes[index] * (self.templates[index] @ pull)
+            smooth = self.smoothed[index] @ single
             found |= zip(range(-1, -SMOOTHINGS - 1, -1), smooth, strict=True)
             for shape, value in found.items():
                 sigmas[((index, shape),)] = abs(value) / np.sqrt(self.information[index, shape])
@@ -123,7 +122,6 @@ class Library:
             Family.SCALE: SMOOTHINGS * some,
             Family.STRAY_SCALE: SMOOTHINGS * rest,
             Family.LINK: 2,
-            Family.SHARED_SCALE: SMOOTHINGS,
         }
 
 
@@ -132,7 +130,7 @@ def _tamed(line: Floats) -> Floats:
 
 
 def _smoothed(context: Context, templates: Floats) -> tuple[Floats, Floats]:
-    """Each template's local means: (template, smoothing, pixel), less a line, and the slopes of those lines."""
+    """Each template's local means: (template, smoothing, pixel), and their slopes against the template."""
     footprint = context.footprint
     transforms: Transforms = context.transforms
     widths = np.geomspace(1.2 * footprint.nside, min(WIDEST_ELL, footprint.nside / 4), SMOOTHINGS)
@@ -147,5 +145,5 @@ def _smoothed(context: Context, templates: Floats) -> tuple[Floats, Floats]:
             ratio = transforms.synthesise(alm * beam) / share
             local = footprint.centre(ratio.clip(template.min(), template.max()))
             slopes[index, step] = footprint.mean(local * template) / footprint.mean(template**2)
-            smoothed[index, step] = local - slopes[index, step] * template
+            smoothed[index, step] = local
     return smoothed, slopes

@@ -1,0 +1,97 @@
+"""A Gaussian process over the templates that act, for what the terms leave of an intricate response."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.methods.flexible.evidence import level_products
+from hybrid_mpi.methods.flexible.residuals import Residuals
+from hybrid_mpi.methods.flexible.whitening import Whitener
+
+CENTRES = 240
+SAMPLE = 4000  # pixels among which the centres are chosen
+MOST_VALUES = 2e8  # centres × pixels: large maps get fewer centres
+SHARPNESS = 1.5  # the kernel is exp(−SHARPNESS × the mean square distance along the axes)
+SIZES = np.geomspace(0.002, 0.3, 30)  # the process's rms, each as likely as the next
+LOG_EVIDENCE = 3.0  # that the surface needs
+BLOCK = 4096
+
+
+def _coordinates(values: Floats) -> Floats:
+    """(point, axis), from (axis, point). The far tails are drawn in."""
+    return (2 * np.arcsinh(values.T / 2) * np.sqrt(SHARPNESS / len(values))).astype(np.float32)
+
+
+def _bumps(points: Floats, centres: Floats) -> Floats:
+    exponent = points @ (2 * centres.T)
+    exponent -= np.square(points).sum(axis=1)[:, None]
+    exponent -= np.square(centres).sum(axis=1)
+    return np.exp(exponent.clip(min=-30, out=exponent), out=exponent)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """A sum of bumps at `centres`, less what the `terms` already say of it.
+
+    The heights of the bumps, then the terms' amplitudes, are `mean` + `spread` @ (standard normal numbers).
+    """
+
+    points: Floats  # (pixel, axis)
+    centres: Floats
+    terms: Floats  # (term, pixel)
+    mean: Floats
+    spread: Floats
+
+    def best(self) -> Floats:
+        return self._map(self.mean)
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        return self._map(self.mean + self.spread @ rng.standard_normal(self.spread.shape[1]))
+
+    def _map(self, amplitudes: Floats) -> Floats:
+        heights, others = np.split(amplitudes.astype(np.float32), [len(self.centres)])
+        blocks = np.array_split(self.points, 1 + len(self.points) // BLOCK)
+        return (
+            np.concatenate([_bumps(block, self.centres) @ heights for block in blocks]) + others @ self.terms
+        )
+
+
+def fit_surface(
+    templates: Floats, terms: Floats, residuals: Residuals, whitener: Whitener, rng: np.random.Generator
+) -> Surface | None:
+    """Over these `templates`, beside the `terms` in use. None unless the residuals ask for it."""
+    points = _coordinates(templates)
+    most = min(CENTRES, int(MOST_VALUES / len(points)))
+    centres = _spread_out(points[:: 1 + len(points) // SAMPLE], most, rng)
+    count = len(centres)
+    maps = np.zeros((len(points), count + len(terms) + 1), np.float32)
+    for start in range(0, len(points), BLOCK):
+        maps[start : start + BLOCK, :count] = _bumps(points[start : start + BLOCK], centres)
+    maps[:, count:-1] = terms.T
+    products = level_products(maps, 1, residuals, whitener)
+
+    # Nyström's approximation: these combinations of the bumps have independent priors of one size.
+    variances, shapes = np.linalg.eigh(_bumps(centres, centres).astype(float))
+    kept = variances > 1e-4 * variances[-1]
+    basis = shapes[:, kept] / np.sqrt(variances[kept])
+    fitted = np.linalg.lstsq(products[count:-1, count:-1], products[count:-1, :count] @ basis, rcond=1e-8)[0]
+    basis = np.vstack([basis, -fitted])
+    information, rotation = np.linalg.eigh(basis.T @ products[:-1, :-1] @ basis)
+    basis = basis @ rotation
+    pull = products[-1, :-1] @ basis
+    precisions = information.clip(min=0) + SIZES[:, None] ** -2
+    evidences = np.sum(pull**2 / precisions - np.log(precisions * SIZES[:, None] ** 2), axis=1) / 2
+    if np.logaddexp.reduce(evidences) - np.log(len(SIZES)) < LOG_EVIDENCE:
+        return None
+    precision = precisions[evidences.argmax()]
+    return Surface(points, centres, terms, basis @ (pull / precision), basis / np.sqrt(precision))
+
+
+def _spread_out(points: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Draws points one by one, the likelier the farther they are from those drawn so far."""
+    chosen, nearest = [], np.ones(len(points))
+    while len(chosen) < count and nearest.sum() > 1e-6:
+        chosen.append(points[np.searchsorted(np.cumsum(nearest), rng.random() * nearest.sum()) % len(points)])
+        nearest = np.minimum(nearest, np.square(points - chosen[-1]) @ np.ones(points.shape[1]))
+    return np.array(chosen)
