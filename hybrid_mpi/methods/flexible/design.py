@@ -41,9 +41,7 @@ class Design:
     additive_lines: Floats
     offsets: Floats
     link: Link | None = None
-    parted: Floats | float = (
-        0.0  # what the additive lines so far give through their columns, less the total's
-    )
+    parted: Floats | float = 0.0  # the additive lines so far, by their own columns less by the total's
 
     def logarithms(self, amplitudes: Floats, chances: Floats) -> Floats:
         offset = np.tensordot(chances.astype(np.float32), self.offsets, 1)

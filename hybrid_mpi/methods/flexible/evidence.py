@@ -30,7 +30,7 @@ def likelihood_of(design: Design, logarithms: Floats, residuals: Residuals, whit
 
 
 def level_products(maps: Floats, targets: int, residuals: Residuals, whitener: Whitener) -> Floats:
-    """The whitened products of `maps` (pixel, map), which are spoilt. The last `targets` get the residuals."""
+    """Whitened products of `maps` (pixel, map), which it spoils. The last `targets` get the residuals."""
     trust = residuals.trust.astype(np.float32)
     maps -= residuals.shares.astype(np.float32) @ maps  # a correction keeps the map's mean
     maps *= residuals.gain.astype(np.float32)[:, None]
@@ -48,7 +48,7 @@ def level_products(maps: Floats, targets: int, residuals: Residuals, whitener: W
 def _contrast_products(design: Design, targets: Floats, residuals: Residuals) -> Floats:
     maps = (design.additive_lines, design.columns[len(design.additive_lines) :], targets.astype(np.float32))
     means = np.concatenate([each @ residuals.shares.astype(np.float32) for each in maps]).astype(float)
-    weights = residuals.contrast_root * residuals.gain
+    weights = residuals.contrast_gain
     products, overlaps = np.zeros((len(means), len(means))), np.zeros((len(means), len(residuals.nuisances)))
     for start in range(0, len(weights), BLOCK):
         pixels = slice(start, start + BLOCK)

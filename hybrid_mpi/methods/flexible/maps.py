@@ -25,7 +25,7 @@ def mean_variance(context: Context) -> float:
 
 
 def _separable_mean(context: Context, fit: Fit) -> tuple[float, float]:
-    """ln of the mean of a product of one factor a template, each of mean 1; and the rms of the other terms."""
+    """ln of the mean of a product of one factor a template, each of mean 1; and the other terms' rms."""
     design, footprint = fit.design, context.footprint
     beta = fit.posterior.mean[0] - fit.posterior.mean[1]
     owners = np.array([term[0][0] if len(term) == 1 else INDEX for term in design.terms])
@@ -68,7 +68,7 @@ class Maps:
         logarithms = self._design.logarithms(posterior.draws[draw], form)
         if self._surface is not None:
             logarithms[0] += self._surface.draw(rng)
-        return self._maps(bounded(logarithms, self._footprint))
+        return self._maps(bounded(logarithms))
 
     def _maps(self, logarithms: Floats) -> tuple[Floats, Floats]:
         product, additive = split_maps(logarithms, self._footprint)

@@ -14,6 +14,7 @@ from hybrid_mpi.sky.lognormal import gaussian_spectrum
 from hybrid_mpi.sky.observation import Observation
 
 NUDGE = 1e-3
+LEAST_GAIN = 0.7
 LOWEST, OUTLYING = 0.01, 1.25  # a quantile, and how much farther from the mean a pixel may lie
 STRONGEST = 1.7  # the response of a Gaussian field's contrast, over its scatter, is √2
 SPARSEST = 0.995
@@ -40,6 +41,11 @@ class Residuals:
     mixing: Floats
     variances: Floats  # of each scale's numbers, before any calibration
     excess: float  # the map's variance over that of the mocks
+
+    @property
+    def contrast_gain(self) -> Floats:
+        """A change of the split alone is seen undimmed, so a small gain would make it overshoot."""
+        return self.contrast_root * np.maximum(self.gain, LEAST_GAIN)
 
 
 class Gauge:

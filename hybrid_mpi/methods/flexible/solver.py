@@ -9,9 +9,9 @@ from hybrid_mpi.methods.flexible.averaging import Chain, Likelihood, Posterior, 
 from hybrid_mpi.methods.flexible.design import INDEX, Design, first_design, next_design
 from hybrid_mpi.methods.flexible.evidence import level_pull, likelihood_of
 from hybrid_mpi.methods.flexible.forms import FORM_ODDS
-from hybrid_mpi.methods.flexible.surface import Surface, fit_surface
 from hybrid_mpi.methods.flexible.priors import Family, Prior
 from hybrid_mpi.methods.flexible.residuals import Gauge, Residuals
+from hybrid_mpi.methods.flexible.surface import Surface, fit_surface
 from hybrid_mpi.methods.flexible.sweep import IDLE
 from hybrid_mpi.methods.flexible.terms import Library, Term
 from hybrid_mpi.sky.footprint import Footprint
@@ -20,6 +20,7 @@ from hybrid_mpi.sky.observation import Observation
 MAX_ROUNDS = 14
 GROWING_ROUNDS = 9  # later rounds try no new terms
 QUICK_SWEEPS = 20
+FARTHEST, LONGEST = 0.995, np.array([2.0, 0.7])  # that quantile of a step in each logarithm is at most this
 FULL_STEPS = 4  # later rounds go half the way, which ends a see-saw
 INTRICATE = 2.5  # with so many bends and products, a surface is tried
 AXES = 6
@@ -47,8 +48,9 @@ class Fit:
     relief: Floats | float = 0.0  # the surface's part of the total logarithm
 
 
-def bounded(logarithms: Floats, footprint: Footprint) -> Floats:
-    return footprint.centre(logarithms).clip(LIMITS[:, :1], LIMITS[:, 1:])
+def bounded(logarithms: Floats) -> Floats:
+    """Within the limits, about the median pixel."""
+    return (logarithms - np.median(logarithms, axis=1, keepdims=True)).clip(LIMITS[:, :1], LIMITS[:, 1:])
 
 
 def is_curved(term: Term) -> bool:
@@ -85,19 +87,22 @@ class Solver:
             posterior = average(likelihood, prior, chain, QUICK_SWEEPS, rng)
             posterior, proposed = self._decided(design, posterior, logarithms, residuals)
             step = proposed - logarithms
-            settled = self._distance(step, residuals) < SETTLED + posterior.acting.sum() and rounds > 2
+            reach = np.quantile(np.abs(step), FARTHEST, axis=1)
+            settled = rounds > 2 and reach.max() < LONGEST.min() / 2
+            settled = settled and self._distance(step, residuals) < SETTLED + posterior.acting.sum()
             if settled or rounds == MAX_ROUNDS:
                 break
 
             before = residuals
-            for length in np.array([1, 0.5, 0.2]) / (1 + (rounds > FULL_STEPS)):
+            for share in np.array([1, 0.5, 0.2]) / (1 + (rounds > FULL_STEPS)):
+                length = share * (LONGEST / np.maximum(reach, LONGEST))[:, None]
                 residuals = self._gauge(observation, logarithms + length * step)
                 if residuals.excess < WORSE * before.excess:
                     break
             logarithms = logarithms + length * step
             amplitudes = posterior.mean.copy()
             lines = amplitudes[:, :size] = lines + length * (amplitudes[:, :size] - lines)
-            chances = chances + length * (posterior.forms - chances)
+            chances = chances + share * (posterior.forms - chances)
             acting = acting_templates(design.terms, posterior.acting, size) > 0.5
             curved = [is_curved(term) for term in design.terms]
             elaborate = acting_templates(design.terms, posterior.acting * curved, size) > 0.5
@@ -136,7 +141,7 @@ class Solver:
         if surface is None:
             return fit
         relief = surface.best()
-        logarithms = bounded(fit.logarithms + np.outer([1, 0], relief), self._footprint)
+        logarithms = bounded(fit.logarithms + np.outer([1, 0], relief))
         excess = self._gauge(observation, logarithms).excess
         return replace(fit, logarithms=logarithms, excess=excess, surface=surface, relief=relief)
 
@@ -145,23 +150,26 @@ class Solver:
     ) -> tuple[Posterior, Floats]:
         """The posterior and its logarithms, with no additive part unless the contrast asks for it."""
         logarithms = design.logarithms(posterior.mean, posterior.forms)
-        weights = residuals.mixing[1, 1] * residuals.contrast_root * residuals.gain
-        left = residuals.contrast + weights * (current[1] - np.outer([0, 1], logarithms[1]))
+        weights = residuals.mixing[1, 1] * residuals.contrast_gain
+        left = residuals.contrast + weights * (
+            self._footprint.centre(current[1] - np.outer([0, 1], logarithms[1]))
+        )
         without, within = np.square(left).sum(axis=1) - np.square(left @ residuals.nuisances.T).sum(axis=1)
         if without - within < ADDITIVE_GAIN:
             as_multiplicative = residuals.mixing * [[1], [0]]
             posterior = replace(posterior, mean=as_multiplicative @ posterior.mean)
             logarithms = as_multiplicative @ logarithms
-        return posterior, bounded(logarithms, self._footprint)
+        return posterior, bounded(logarithms)
 
     def _distance(self, step: Floats, residuals: Residuals) -> float:
         """The χ² of a step."""
-        level, contrast = residuals.mixing @ (step - (step @ residuals.shares)[:, None]) * residuals.gain
+        level, contrast = residuals.mixing @ (step - (step @ residuals.shares)[:, None])
+        level *= residuals.gain
         parts = self._gauge.whitener(
             (level - np.average(level, weights=residuals.trust**2)) * residuals.trust
         )
         total = sum(root**2 * (part @ part) for part, root in zip(parts, residuals.level_roots, strict=True))
-        return float(total + np.sum((contrast * residuals.contrast_root) ** 2))
+        return float(total + np.sum((contrast * residuals.contrast_gain) ** 2))
 
     def _extras(
         self,
