@@ -33,7 +33,7 @@ class Link:
 class Design:
     """The (total, additive) logarithms under form f are `offsets`[f] + amplitudes @ `columns`.
 
-    The first terms are the lines, in the templates' order. The additive logarithm has its own columns for them.
+    The first terms are the lines, in the templates' order. For them the additive logarithm has other columns.
     """
 
     terms: list[Term]

@@ -90,7 +90,8 @@ def fit_surface(
 
 def _spread_out(points: Floats, count: int, rng: np.random.Generator) -> Floats:
     """Draws points one by one, the likelier the farther they are from those drawn so far."""
-    chosen, nearest = [], np.ones(len(points))
+    chosen: list[Floats] = []
+    nearest = np.ones(len(points))
     while len(chosen) < count and nearest.sum() > 1e-6:
         chosen.append(points[np.searchsorted(np.cumsum(nearest), rng.random() * nearest.sum()) % len(points)])
         nearest = np.minimum(nearest, np.square(points - chosen[-1]) @ np.ones(points.shape[1]))

@@ -11,8 +11,8 @@ from hybrid_mpi.common.arrays import Floats, Integers
 
 KINDS = 5
 IDLE, SHARED, MULTIPLICATIVE, ADDITIVE, FREE = range(KINDS)
-# The Dirichlet prior on the acting kinds. Its small weights let the terms of a map act alike.
-KIND_WEIGHTS = np.array([0, 1.0, 0.15, 0.1, 0.25])
+# The Dirichlet prior on the acting kinds. The more terms of a map act alike, the likelier is the next to.
+KIND_WEIGHTS = np.array([0, 1.0, 0.15, 0.1, 1.5])
 ALL_WEIGHTS = KIND_WEIGHTS.sum()
 
 _compiled = numba.njit(error_model="numpy", fastmath={"reassoc", "contract"})
