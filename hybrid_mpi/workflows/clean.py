@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from hybrid_mpi.analysis.observed.findings import plain
+from hybrid_mpi.analysis.observed.forecast_shifts import forecast_shifts
 from hybrid_mpi.analysis.observed.maps import CorrectedMaps
 from hybrid_mpi.analysis.rows import Rows
-from hybrid_mpi.analysis.shifts.formats import as_summary
-from hybrid_mpi.analysis.shifts.measure import measure_shifts
 from hybrid_mpi.common.shell_names import pair_label
 from hybrid_mpi.config.for_cleaning import shell_configs
 from hybrid_mpi.config.load import ConfigSource, load_config
@@ -112,8 +111,8 @@ def _clean_all(job: Job, inputs: CleanInputs, folder: OutputFolder | None) -> tu
                 )
                 write_forecast_config(draft, config)
             shared = {pair_label(pair): value for pair, value in inputs.joint.shared.items()}
-            shifts = measure_shifts(Rows(draft / clean_folder.FORECAST), skip_diverged=True)
-            return plain(spectra.as_table() | {"shared": shared, "shifts": as_summary(shifts)})
+            shifts = forecast_shifts(Rows(draft / clean_folder.FORECAST))
+            return plain(spectra.as_table() | {"shared": shared, "shifts": shifts})
 
         return summaries, job.world.on_root(write)
 

@@ -16,14 +16,13 @@ from hybrid_mpi.analysis.observed.correlation import MeasuredCorrelation, measur
 from hybrid_mpi.analysis.observed.doubts import split_is_unknown
 from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast
+from hybrid_mpi.analysis.observed.forecast_shifts import forecast_shifts
 from hybrid_mpi.analysis.observed.further_tests import FurtherTests
 from hybrid_mpi.analysis.observed.maps import corrected_maps
 from hybrid_mpi.analysis.observed.null_tests import null_tests
 from hybrid_mpi.analysis.observed.redshifts import RedshiftFindings
 from hybrid_mpi.analysis.observed.verdict import remnants, verdict
 from hybrid_mpi.analysis.rows import Rows
-from hybrid_mpi.analysis.shifts.formats import as_summary
-from hybrid_mpi.analysis.shifts.measure import measure_shifts
 from hybrid_mpi.common.errors import RunError
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.config.for_cleaning import SCENARIO
@@ -115,7 +114,6 @@ def conclude(
     amplitudes = Amplitudes(survey, main.meter.regression, config.clean, fit, forecast)
     fitted = zip(survey.names, amplitudes.of_templates(), strict=True)
     correlation = measure_correlation(pipeline, fit, forecast, rows)
-    wild = {name: ~np.isin(rows.mocks(SCENARIO), Forecast.read(rows, name).mocks) for name in rows.methods}
     summary = {
         "method": config.clean.method,
         "seed": config.seed,
@@ -152,7 +150,7 @@ def conclude(
             "split_unknown_share": forecast.share(Flag.SPLIT_UNKNOWN),
         }
         | band_forecast(forecast),
-        "shifts": as_summary(measure_shifts(rows, skip_diverged=True, wild=wild)),
+        "shifts": forecast_shifts(rows),
     }
     if config.clean.compare:
         summary["comparison"] = {
