@@ -47,7 +47,7 @@ def main() -> None:
             for name, figure in pictures(Path(folder) / "cleaned"):
                 write_file(PAGE.parent / "figures" / f"tutorial-{name}.png", figure_bytes(figure, "png", DPI))
     page = BLOCK.sub(
-        lambda block: f"```text\n{next(outputs)[1]}```" if block[1] == "text" else block[0],
+        lambda block: f"```text\n{next(outputs)[1].lstrip()}```" if block[1] == "text" else block[0],
         PAGE.read_text("utf-8"),
     )
     PAGE.write_text(page, "utf-8")
