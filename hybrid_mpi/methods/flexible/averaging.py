@@ -12,7 +12,7 @@ from hybrid_mpi.methods.flexible.priors import EXPECTED, SIZE_WIDTH, Family, Pri
 from hybrid_mpi.methods.flexible.sweep import ADDITIVE, FREE, MULTIPLICATIVE, sweep
 
 BURN_IN = 0.2
-SAME_SHARE = 0.15
+SAME_SHARE = 0.15  # additive shares that differ by less count as one
 # The chances that the terms which act alike are purely multiplicative, purely additive, or anything else.
 SHARED_CHANCES = np.array([0.6, 0.15, 0.25])
 SIZE_GRID = np.linspace(-3.5, 2.5, 41) * SIZE_WIDTH

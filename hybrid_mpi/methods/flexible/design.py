@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.methods.flexible import forms
 from hybrid_mpi.methods.flexible.bends import Bends
 from hybrid_mpi.methods.flexible.terms import Library, Term
 
 INDEX = -1  # stands in a term for the sum of all the lines
 LINK_BENDS = 6
-STEEPEST = 3.0
+STEEPEST = 3.0  # the most by which the link changes a line's slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +48,20 @@ class Design:
         single, size = amplitudes.astype(np.float32), len(self.additive_lines)
         lines = [single[0, :size] @ self.columns[:size], single[1, :size] @ self.additive_lines]
         return (offset + lines + single[:, size:] @ self.columns[size:]).astype(float)
+
+    def by_template(self, values: Floats) -> Floats:
+        """For each template, the largest of its terms' `values`."""
+        found = np.zeros(len(self.additive_lines))
+        for term, value in zip(self.terms, values, strict=True):
+            for index, _ in term:
+                if index != INDEX:
+                    found[index] = max(found[index], value)
+        return found
+
+    @property
+    def curved(self) -> Booleans:
+        """Which columns are bends or products."""
+        return np.array([len(term) > 1 or term[0][1] > 0 for term in self.terms])
 
     @property
     def link_columns(self) -> list[int]:

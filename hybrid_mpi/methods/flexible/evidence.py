@@ -16,6 +16,7 @@ def likelihood_of(design: Design, logarithms: Floats, residuals: Residuals, whit
     size = len(design.columns)
     # What each form leaves for the columns to explain, were the residuals zero.
     targets = np.einsum("st,ftp->sfp", residuals.mixing, logarithms - design.offsets)
+    # The likelihood takes the total's columns for the level's response to the additive lines.
     targets[0] -= residuals.mixing[0, 1] * design.parted
     contrast = _contrast_products(design, targets[1], residuals)
     maps = np.empty((design.columns.shape[1], len(contrast)), np.float32)
@@ -59,6 +60,15 @@ def _contrast_products(design: Design, targets: Floats, residuals: Residuals) ->
         products += block @ block.T
         overlaps += block @ residuals.nuisances[:, pixels].T
     return products - overlaps @ overlaps.T
+
+
+def step_distance(step: Floats, residuals: Residuals, whitener: Whitener) -> float:
+    """The χ² of a change in the logarithms."""
+    level, contrast = residuals.mixing @ (step - (step @ residuals.shares)[:, None])
+    level *= residuals.gain
+    parts = whitener((level - np.average(level, weights=residuals.trust**2)) * residuals.trust)
+    total = sum(root**2 * (part @ part) for part, root in zip(parts, residuals.level_roots, strict=True))
+    return float(total + np.sum((contrast * residuals.contrast_gain) ** 2))
 
 
 def level_pull(residuals: Residuals, whitener: Whitener) -> Floats:

@@ -7,13 +7,13 @@ from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.methods.base import Context
 from hybrid_mpi.methods.flexible import forms
 from hybrid_mpi.methods.flexible.design import INDEX
+from hybrid_mpi.methods.flexible.fit import Fit, bounded
 from hybrid_mpi.methods.flexible.residuals import split_maps
-from hybrid_mpi.methods.flexible.solver import Fit, bounded
 from hybrid_mpi.sky.observation import Observation
 
 PLAIN = 0.1  # a response whose other terms have this share of the lines' rms is no longer the paper's
 PLAIN_ODDS = 1.5  # ln of the odds for the paper's n̄, given lines alone
-DOUBT = 0.1
+DOUBT = 0.1  # the least chance that is left to either n̄ by the form alone
 
 
 def mean_variance(context: Context) -> float:
@@ -57,7 +57,7 @@ class Maps:
         chance = np.clip(fit.posterior.forms[forms.PRODUCT], DOUBT, 1 - DOUBT)
         log_odds = PLAIN_ODDS + logit(chance) - (others / max(PLAIN * fit.logarithms[0].std(), 1e-9)) ** 2
         log_odds += (level**2 - (level - product) ** 2) / (2 * variance)
-        self._scale = float(np.exp(product * expit(2 * log_odds)))
+        self._scale = float(np.exp(product * expit(2 * log_odds)))  # a compromise is never right
         self.best = self._maps(fit.logarithms)
         self.mean = self._footprint.mean(self._density / self.best[0])
 

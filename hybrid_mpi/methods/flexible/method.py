@@ -9,10 +9,11 @@ from hybrid_mpi.common.quantities import Quantity
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.base import Context, Correction, Method
 from hybrid_mpi.methods.flexible.alarm import chance_if_clean
+from hybrid_mpi.methods.flexible.fit import LIMITS
 from hybrid_mpi.methods.flexible.maps import Maps, mean_variance
 from hybrid_mpi.methods.flexible.reading import linear_part, responses, split_significance
 from hybrid_mpi.methods.flexible.residuals import Gauge, Residuals
-from hybrid_mpi.methods.flexible.solver import LIMITS, WORSE, Solver
+from hybrid_mpi.methods.flexible.solver import WORSE, Solver
 from hybrid_mpi.methods.flexible.terms import Library
 from hybrid_mpi.sky.observation import Observation
 

@@ -8,7 +8,7 @@ from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.methods.base import Responses
 from hybrid_mpi.methods.flexible import forms
 from hybrid_mpi.methods.flexible.design import INDEX
-from hybrid_mpi.methods.flexible.solver import LIMITS, Fit, acting_templates
+from hybrid_mpi.methods.flexible.fit import LIMITS, Fit
 from hybrid_mpi.methods.flexible.terms import Library
 
 NEGLIGIBLE = 4.0  # the χ², and 0.1 for each template, of what those that are not active may explain
@@ -29,7 +29,7 @@ class LinearPart:
 
 def linear_part(fit: Fit, library: Library) -> LinearPart:
     posterior, size = fit.posterior, len(library.templates)
-    chances = acting_templates(fit.design.terms, posterior.acting, size)
+    chances = fit.design.by_template(posterior.acting)
     owners = np.array([term[0][0] for term in fit.design.terms])
     # Near copies of one template share its probability, so that none of them need reach a half.
     active = chances > 0.5

@@ -13,11 +13,11 @@ from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import gaussian_spectrum
 from hybrid_mpi.sky.observation import Observation
 
-NUDGE = 1e-3
+NUDGE = 1e-3  # of the finite differences
 LEAST_GAIN = 0.7
 LOWEST, OUTLYING = 0.01, 1.25  # a quantile, and how much farther from the mean a pixel may lie
 STRONGEST = 1.7  # the response of a Gaussian field's contrast, over its scatter, is √2
-SPARSEST = 0.995
+SPARSEST = 0.995  # up to this quantile of one galaxy's share, the soft logarithm has no bias
 NOISE_DOUBT = 0.05  # how far the shot noise may be from Poisson's
 CHANCE_EXCESS = 2.0  # a scale's variance is taken to be the mocks', unless it is so many σ above
 
@@ -26,8 +26,8 @@ CHANCE_EXCESS = 2.0  # a scale's variance is taken to be the mocks', unless it i
 class Residuals:
     """A change d in the (total, additive) logarithms is seen as `gain` × `mixing` @ d.
 
-    Row 0 of that is in `level`, whitened once multiplied by `trust`; row 1 in `contrast`, which is white once
-    multiplied by `contrast_root`, and blind to the maps `nuisances`.
+    Row 0 of that is in `level`, whitened once multiplied by `trust`; row 1 in `contrast`, which is white,
+    takes it times `contrast_gain`, and is blind to the maps `nuisances`.
     """
 
     level: list[Floats]

@@ -1,7 +1,6 @@
 """The maps of which a response may be made, and which of them are worth a trial."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
 from itertools import combinations
 from math import comb
 
@@ -12,7 +11,6 @@ from hybrid_mpi.methods.base import Context
 from hybrid_mpi.methods.flexible.bends import Bends
 from hybrid_mpi.methods.flexible.priors import Family
 from hybrid_mpi.methods.flexible.whitening import Whitener
-from hybrid_mpi.sky.transforms import Transforms
 
 # A term is a product of factors (template, shape): 0 for the line, k for a bend, −k for a smoothing.
 Factor = tuple[int, int]
@@ -23,14 +21,6 @@ SMOOTHINGS = 4
 WIDEST_ELL = 10
 TAME = 4.0  # in products, a template levels off at so many σ
 PARENTS = 24  # the most terms that are tried in products with every template
-
-
-@dataclass(frozen=True, eq=False)
-class Candidates:
-    """Terms by falling promise, with their rough significance."""
-
-    terms: list[Term]
-    sigmas: Floats
 
 
 class Library:
@@ -66,8 +56,11 @@ class Library:
         line = self.templates[index].astype(np.float32)
         return _tamed(line) if tamed else line
 
-    def candidates(self, pull: Floats, used: Collection[Term], acting: Booleans) -> Candidates:
-        """`pull` is C⁻¹ times the residual map; `used` are the terms in use, the most telling first."""
+    def candidates(self, pull: Floats, used: Collection[Term], acting: Booleans) -> dict[Term, float]:
+        """Terms by their rough significance, falling.
+
+        `pull` is C⁻¹ times the residual map; `used` are the terms in use, the most telling first.
+        """
         sigmas: dict[Term, float] = {}
         single = pull.astype(np.float32)
         for index in range(self.shaped):
@@ -90,14 +83,13 @@ class Library:
                         term = tuple(sorted([*parent, (index, 0)]))
                         roughest = max(self.information[factor] for factor in term)
                         sigmas[term] = abs(value) / np.sqrt(roughest * max(size, 1e-6))
-        terms = sorted(sigmas, key=lambda term: -sigmas[term])
-        return Candidates(terms, np.array([sigmas[term] for term in terms]))
+        return dict(sorted(sigmas.items(), key=lambda item: -item[1]))
 
-    def expected(self, acting: Booleans) -> list[Term]:
+    def expected(self, acting: Booleans) -> set[Term]:
         """What is tried whether or not the residuals point to it, since the lines may hide it."""
         chosen = [int(index) for index in np.flatnonzero(acting[: self.shaped])]
-        terms: list[Term] = [((i, s),) for i in chosen for s in (1, 2, -2) if s in self.shapes(i)]
-        return terms + [((i, 0), (j, 0)) for i, j in combinations(chosen, 2)]
+        terms: set[Term] = {((i, s),) for i in chosen for s in (1, 2, -2) if s in self.shapes(i)}
+        return terms | {((i, 0), (j, 0)) for i, j in combinations(chosen, 2)}
 
     def family(self, term: Term, acting: Booleans) -> Family:
         (index, shape), *others = term
@@ -131,8 +123,7 @@ def _tamed(line: Floats) -> Floats:
 
 def _smoothed(context: Context, templates: Floats) -> tuple[Floats, Floats]:
     """Each template's local means: (template, smoothing, pixel), and their slopes against the template."""
-    footprint = context.footprint
-    transforms: Transforms = context.transforms
+    footprint, transforms = context.footprint, context.transforms
     widths = np.geomspace(1.2 * footprint.nside, min(WIDEST_ELL, footprint.nside / 4), SMOOTHINGS)
     beams = [np.exp(-((transforms.ell / width) ** 2) / 2) for width in widths]
     mask = transforms.analyse(footprint.coverage)

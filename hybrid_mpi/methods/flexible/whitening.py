@@ -23,7 +23,7 @@ from hybrid_mpi.sky.lognormal import pixel_variance
 FEWEST_CELLS = 200  # so few are whitened exactly
 TABLE = 2048
 REACH = 16  # in cells: beyond the two farthest children of a block of 3 × 3
-JITTER = 0.01
+JITTER = 0.01  # the least share of its variance that is a cell's own
 LEVEL_VARIANCE = 100.0  # of a constant, over the field's: predictions do not lean on the map's mean
 BLOCK = 512
 SIDES = np.array([0, 2, 4, 6])  # the neighbours that share a side
