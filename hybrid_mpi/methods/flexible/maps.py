@@ -73,4 +73,5 @@ class Maps:
     def _maps(self, logarithms: Floats) -> tuple[Floats, Floats]:
         product, additive = split_maps(logarithms, self._footprint)
         product *= self._scale
+        additive *= logarithms[1].any()  # no rounding error where nothing is added
         return product, additive * self._footprint.mean(self._density / product)

@@ -1,0 +1,280 @@
+"""`flexible` against injected truths, and its parts against dense linear algebra and enumeration."""
+
+from dataclasses import replace
+from functools import cache
+from itertools import product
+
+import healpy as hp
+import numpy as np
+import pytest
+from numpy.polynomial.legendre import legval
+from scipy.special import betaln, gammaln, ndtr
+from scipy.stats import binom
+
+from hybrid_mpi import Flag, Observation
+from hybrid_mpi.methods.adaptive.neighbours import NUGGET
+from hybrid_mpi.methods.base import Context
+from hybrid_mpi.methods.flexible import averaging, priors, sweep
+from hybrid_mpi.methods.flexible.bends import Bends
+from hybrid_mpi.methods.flexible.method import Flexible, FlexibleOptions
+from hybrid_mpi.methods.flexible.whitening import Whitener
+from hybrid_mpi.methods.regression import Regression
+from hybrid_mpi.sky.footprint import Footprint
+from hybrid_mpi.sky.lognormal import LognormalField
+from hybrid_mpi.sky.observation import observe
+from hybrid_mpi.sky.spectra import PseudoSpectra
+from hybrid_mpi.sky.transforms import Transforms
+from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
+from hybrid_mpi.survey.templates import standardise
+
+NAMES = ("fwhmg", "ebv", "airmass", "zpt", "flag")
+SEEING, DUST, AIRMASS, ZPT, FLAG = range(5)
+
+
+class Bench:
+    """A calibrated method on the built-in footprint with uneven coverage. `flag` is 1 on 3% of it."""
+
+    def __init__(self, mean_count, power, nside=64, names=NAMES, regional_terms=0):
+        whole, maps = builtin_maps(nside, 4)
+        rng = np.random.default_rng(0)
+        footprint = self.footprint = Footprint(nside, whole.pixels, rng.uniform(0.5, 1, whole.size))
+        maps["flag"] = 1.0 * (maps["odds"] > np.quantile(maps["odds"], 0.97))
+        self.t = np.array([standardise(maps[name], footprint)[0] for name in names])
+        transforms, self.mean_count = Transforms(footprint), mean_count
+        self.field = LognormalField(transforms, power * builtin_spectrum(footprint.lmax))
+        spectrum = self.field.achieved
+        context = Context(
+            *(footprint, transforms, PseudoSpectra(transforms), names, self.t, spectrum, mean_count),
+            *(Regression(transforms, self.t, spectrum), 2.0, 1),
+        )
+        self.method = Flexible(replace(context, regional_terms=regional_terms), FlexibleOptions())
+        self.method.calibrate(np.array([self.method.null_statistic(self.mock(-k)[1]) for k in range(1, 21)]))
+
+    def mock(self, index, multiplicative=1.0, additive=0.0):
+        rng = np.random.default_rng(1000 + index)
+        sky = self.field.draw(rng)
+        return sky, observe((sky + additive) * multiplicative, self.footprint, self.mean_count, rng)
+
+    def clean(self, index, multiplicative=1.0, additive=0.0):
+        return self.method.clean(self.mock(index, multiplicative, additive)[1], np.random.default_rng(index))
+
+    def left(self, correction, index, multiplicative=1.0, additive=0.0):
+        """The share of the contamination's rms that the correction leaves, without shot noise."""
+        sky = self.mock(index)[0]
+        expected = (sky + additive) * multiplicative
+        cleaned = correction.apply(Observation(expected)).density
+        return np.std(cleaned / cleaned.mean() - sky / sky.mean()) / np.std(expected / expected.mean() - sky)
+
+
+bench = cache(Bench)
+
+
+@pytest.fixture
+def deep():
+    return bench(500, 0.02)
+
+
+# Without noise, the exact fit gains from a mock's sharp last multipole, which no local filter can.
+@pytest.mark.parametrize(("noise", "loss"), [(0, 1.25), (0.02, 1.05), (5, 1.05)])
+def test_whitened_fits_come_near_the_exact_ones_and_know_their_errors(noise, loss):
+    whole, maps = builtin_maps(32, 4)
+    footprint = Footprint(32, whole.pixels, np.random.default_rng(0).uniform(0.3, 1, whole.size))
+    spectrum = 0.2 * builtin_spectrum(footprint.lmax)
+    points = np.array(hp.pix2vec(32, footprint.pixels)).T
+    angles = np.linspace(0, np.pi, 5000)
+    table = legval(np.cos(angles), spectrum * (2 * np.arange(len(spectrum)) + 1) / (4 * np.pi))
+    covariance = np.interp(np.arccos((points @ points.T).clip(-1, 1)), angles, table)
+    covariance += np.diag(NUGGET * table[0] + noise / footprint.coverage)
+    whitener = Whitener(footprint, spectrum, noise / footprint.coverage)
+    for name in ("stars", "ebv", "fwhmg"):
+        template = standardise(maps[name], footprint)[0]
+        weights = whitener.transposed(list(whitener(template)))
+        stated = 1 / (weights @ template)
+        real = weights @ covariance @ weights * stated**2
+        design = np.array([template, np.ones_like(template)])
+        least = np.linalg.inv(design @ np.linalg.solve(covariance, design.T))[0, 0]
+        assert 0.999 < real / least < loss**2
+        assert stated == pytest.approx(real, rel=0.15)
+
+
+@pytest.mark.parametrize(("levels", "count"), [(2, 0), (3, 1), (5, 3), (1000, 8)])
+def test_bends_are_orthonormal_and_no_more_than_the_values_allow(levels, count):
+    values = np.random.default_rng(0).integers(levels, size=5000) / (levels - 1) * 4 - 1
+    bends = Bends(values, np.full(5000, 1 / 5000), 8)
+    assert len(bends) == count
+    maps = np.vstack([bends.curves[:, bends.bins], np.ones(5000), (values - values.mean()) / values.std()])
+    np.testing.assert_allclose(maps @ maps.T / 5000, np.eye(count + 2), atol=5e-3)
+
+
+def test_the_sampler_gives_the_probabilities_of_a_sum_over_every_model(monkeypatch):
+    monkeypatch.setattr(averaging, "SIZE_GRID", np.zeros(1))
+    monkeypatch.setattr(averaging, "_propose", lambda angle, _: angle)
+    rng, size, angle, idle = np.random.default_rng(3), 3, 0.6, 5.0
+    roots = rng.normal(size=(2, size, 5))
+    grams, pulls = 400 * roots @ roots.swapaxes(1, 2), rng.normal(0, 70, (2, size))
+    mixing = np.array([[1, 0.3], [0, 0.8]])
+    likelihood = averaging.Likelihood(grams, np.array([pulls] * 3), np.zeros(3), mixing)
+    families = np.ones(len(priors.Family))
+    prior = priors.Prior(
+        np.zeros(size, np.int64), np.ones(size), np.ones(size), idle * families, families / 20
+    )
+
+    precision = np.einsum("sa,sb,sij->aibj", mixing, mixing, grams).reshape(2 * size, -1)
+    pull = (mixing.T @ pulls).ravel()
+    share = np.sin(angle) / (np.sin(angle) + np.cos(angle))
+    # The prior covariance of (total, additive), for each kind.
+    blocks = np.array([0 * np.eye(2), np.outer([1, share], [1, share]), [[1, 0], [0, 0]], [[1, 1], [1, 1]]])
+    blocks = np.vstack([blocks, [blocks[2] + blocks[3]]]) / 400
+    weights, means, models = [], [], np.array(list(product(range(5), repeat=size)))
+    for kinds in models:
+        covariance = np.einsum("iab,ij->aibj", blocks[kinds], np.eye(size)).reshape(2 * size, -1)
+        spread = np.eye(2 * size) + covariance @ precision
+        means.append(np.linalg.solve(spread, covariance @ pull))
+        counts = np.bincount(kinds, minlength=5)[1:]
+        acting = counts.sum()
+        log_prior = betaln(acting + priors.EXPECTED[0], idle - acting)
+        log_prior += gammaln(counts + sweep.KIND_WEIGHTS[1:]).sum() - gammaln(acting + sweep.ALL_WEIGHTS)
+        weights.append(np.exp(log_prior + (pull @ means[-1] - np.linalg.slogdet(spread)[1]) / 2))
+    weights = np.array(weights) / np.sum(weights)
+
+    found = averaging.average(likelihood, prior, averaging.Chain(np.zeros(size, np.int64), angle), 4000, rng)
+    exact = weights @ (models > 0)
+    assert np.any((exact > 0.2) & (exact < 0.8))
+    np.testing.assert_allclose(found.acting, exact, atol=0.03)
+    draws = found.draws.reshape(len(found.draws), -1)
+    assert np.all(np.abs(draws.mean(axis=0) - weights @ means) < 0.12 * draws.std(axis=0))
+
+
+@pytest.mark.parametrize(("mean_count", "power"), [(500, 0.02), (None, 1), (0.3, 1)])
+def test_leaves_uncontaminated_maps_exactly_as_they_are(mean_count, power):
+    corrections = [bench(mean_count, power).clean(index) for index in range(120)]
+    altered = sum(np.any(each.multiplicative != 1) or np.any(each.additive != 0) for each in corrections)
+    assert altered <= binom.ppf(0.995, len(corrections), FlexibleOptions().false_alarm)
+
+
+def test_draws_a_curve_that_turns_over_within_its_errors(deep):
+    def response(x):
+        return 1 + 0.15 * np.sin(1.2 * x)
+
+    correction = deep.clean(0, response(deep.t[SEEING]))
+    assert deep.left(correction, 0, response(deep.t[SEEING])) < 0.12
+    curves = correction.responses
+    miss = np.abs(curves.change[SEEING] - (response(curves.at[SEEING]) - 1))
+    assert np.all(miss < 4 * curves.error[SEEING] + 0.003)
+    assert curves.error[SEEING].max() < 0.02
+    assert np.abs(np.delete(curves.change, SEEING, axis=0)).max() < 0.02
+    assert not curves.interactions
+    assert not curves.scale_dependent
+
+
+def test_follows_a_saturation_that_three_templates_share(deep):
+    completeness = ndtr(1.2 - 0.5 * deep.t[SEEING] - 0.3 * deep.t[DUST] + 0.3 * deep.t[ZPT])
+    correction = deep.clean(1, completeness)
+    assert deep.left(correction, 1, completeness) < 0.06
+    assert correction.active[[SEEING, DUST, ZPT]].all()
+    assert correction.multiplicative @ deep.footprint.weights == pytest.approx(1, abs=2e-3)
+
+
+def test_names_an_interaction_and_its_size(deep):
+    both = deep.t[SEEING] * deep.t[AIRMASS]
+    curves = deep.clean(2, np.exp(0.08 * deep.t[SEEING] + 0.04 * both)).responses
+    assert list(curves.interactions) == [(SEEING, AIRMASS)]
+    assert curves.interactions[SEEING, AIRMASS] == pytest.approx(0.04 * both.std(), rel=0.15)
+
+
+def test_finds_a_slope_that_holds_on_large_scales_alone(deep):
+    footprint = deep.footprint
+    smooth, covered = (
+        hp.smoothing(footprint.expand(values), sigma=0.035, iter=0)[footprint.pixels]
+        for values in (deep.t[SEEING], 1.0)
+    )
+    response = np.exp(0.2 * smooth / covered)
+    correction = deep.clean(3, response)
+    assert correction.responses.scale_dependent == (SEEING,)
+    assert deep.left(correction, 3, response) < 0.2
+
+
+def test_a_surface_takes_what_products_cannot():
+    fine = bench(5000, 0.001)
+    x, y, z = fine.t[[SEEING, AIRMASS, ZPT]]
+    response = np.exp(0.05 * (x + y + z) + 0.15 * np.sin(1.5 * x + y) * np.cos(1.5 * z - y))
+    correction = fine.clean(0, response)
+    assert correction.diagnostics["surface_rms"] > 0.01
+    assert fine.left(correction, 0, response) < 0.1
+
+
+@pytest.mark.parametrize(("epsilon", "beta"), [(0.15, 0), (0, 0.15), (0.12, -0.12)])
+def test_tells_additive_from_multiplicative(epsilon, beta):
+    near = bench(None, 1)
+    found = [near.clean(k, 1 + beta * near.t[SEEING], epsilon * near.t[SEEING]) for k in range(4)]
+    for name, true in (("epsilon", epsilon), ("beta", beta)):
+        values = np.array([getattr(each, name)[SEEING] for each in found])
+        errors = np.array([getattr(each, f"{name}_error")[SEEING] for each in found])
+        assert errors.max() < 0.03
+        assert np.all(np.abs(values - true) < 4 * errors + 0.005)
+    assert not any(each.flags for each in found)
+
+
+def test_divides_when_the_split_is_unknown_and_redraws_the_doubt():
+    noisy = bench(10, 0.002)
+    correction = noisy.clean(0, 1.0, 0.15 * noisy.t[SEEING])
+    assert correction.flags == Flag.SPLIT_UNKNOWN
+    assert not correction.additive.any()
+    rng = np.random.default_rng(0)
+    slopes = np.array([np.mean(correction.redraw(rng)[1] * noisy.t[SEEING]) for _ in range(100)])
+    assert np.mean(np.abs(slopes) < 0.02) > 0.1
+    assert np.mean(slopes > 0.08) > 0.1
+
+
+def test_redrawn_maps_lie_as_far_from_the_fit_as_the_truth_does(deep):
+    logarithm = 0.1 * np.tanh(deep.t[SEEING]) - 0.05 * deep.t[DUST] + 0.02 * deep.t[SEEING] * deep.t[ZPT]
+    real, stated = [], []
+    for index in range(10):
+        correction, rng = deep.clean(index, np.exp(logarithm)), np.random.default_rng(index)
+        best = np.log(correction.multiplicative * (1 + correction.additive))
+        real.append(np.var(best - logarithm))
+        stated += [np.var(np.log(m * (1 + a)) - best) for m, a in (correction.redraw(rng) for _ in range(20))]
+    # Some 40 degrees of freedom in all.
+    assert 0.45 < np.mean(real) / np.mean(stated) < 2
+
+
+def test_a_regions_terms_stay_lines():
+    regional = bench(500, 0.02, regional_terms=2)
+    x, y = regional.t[[ZPT, SEEING]]
+    curves = regional.clean(0, np.exp(0.1 * x + 0.1 * y + 0.05 * x * y)).responses
+    assert all(ZPT not in pair for pair in curves.interactions)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "response"),
+    [
+        ((30, 1), lambda t: 1 - 0.7 * (t[FLAG] > 0)),
+        ((500, 0.02), lambda t: 1e-4 + (t[SEEING] < 1.5)),
+        ((None, 1e-3), lambda t: np.exp(0.6 * t[SEEING] - 0.4 * t[DUST])),
+        ((0.3, 1), lambda t: np.exp(-0.6 * t[SEEING])),
+        ((1000, 1, 16, ("fwhmg",)), lambda t: np.exp(0.3 * t[SEEING])),
+    ],
+    ids=["rare flag", "hole", "dominant", "sparse", "coarse"],
+)
+def test_never_runs_away(arguments, response):
+    survey = bench(*arguments)
+    for index in range(2):
+        correction = survey.clean(index, response(survey.t))
+        assert np.isfinite(correction.additive).all()
+        assert 0 < correction.multiplicative.min() <= correction.multiplicative.max() < np.inf
+        assert survey.left(correction, index, response(survey.t)) < 0.5
+        assert bool(correction.flags & Flag.AT_FLOOR) or response(survey.t).min() > 0.02
+
+
+def test_a_fit_that_makes_the_map_rougher_is_refused(deep, monkeypatch):
+    solve = deep.method._solver.solve
+    monkeypatch.setattr(deep.method._solver, "solve", lambda *given: replace(solve(*given), excess=100))
+    correction = deep.clean(0, np.exp(0.1 * deep.t[SEEING]))
+    assert correction.flags == Flag.NOT_CONVERGED
+    assert np.all(correction.multiplicative == 1)
+
+
+@pytest.mark.parametrize("level", [0.0, 1.0])
+def test_an_empty_or_flat_map_is_unchanged(deep, level):
+    flat = np.full(deep.footprint.size, level)
+    assert np.all(deep.method.clean(Observation(flat, flat), np.random.default_rng(0)).multiplicative == 1)
