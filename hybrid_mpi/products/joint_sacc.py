@@ -48,10 +48,8 @@ def write_joint_sacc(path: Path, spectra: JointSpectra, tracers: Mapping[str, Tr
         else:
             z, nz = tracer.redshifts
             data.add_tracer("NZ", sacc_name(name), quantity=tracer.quantity, z=z, nz=nz)
-    sums = []
-    for (a, b), windows, values in zip(
-        spectra.pairs, spectra.windows, spectra.values["debiased"], strict=True
-    ):
+    sums, debiased = [], spectra.values["debiased"] + spectra.noise_lost
+    for (a, b), windows, values in zip(spectra.pairs, spectra.windows, debiased, strict=True):
         weights = windows * (ell >= FIRST_ELL) * smoothing ** sum(tracers[x].has_pixel_window for x in (a, b))
         sums.append(weights.sum(axis=1))
         data.add_ell_cl(

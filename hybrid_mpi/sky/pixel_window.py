@@ -1,5 +1,7 @@
 """The smoothing that counting galaxies in HEALPix pixels brings, worked out from the pixels' shapes."""
 
+from functools import cache
+
 import ducc0
 import numpy as np
 
@@ -25,6 +27,7 @@ def pixel_window(nside: int, lmax: int | None = None) -> Floats:
     return np.sqrt(np.maximum(squared, 0))
 
 
+@cache
 def _separations(nside: int) -> tuple[Floats, Floats]:
     """The angles between two points of one pixel, and how common each is."""
     total = 12 * nside**2

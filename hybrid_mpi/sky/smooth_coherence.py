@@ -14,7 +14,8 @@ from hybrid_mpi.sky.spectra import FIRST_ELL, PseudoSpectra, band_means
 from hybrid_mpi.sky.transforms import Transforms
 
 BANDS = 20
-SLOPE, BEND = 0.5, 0.3  # prior σ, over an e-fold in ℓ, of the change in artanh r and in its slope
+SLOPE = 0.1  # prior σ of the change in the correlation coefficient over an e-fold in ℓ
+ROUNDS = 3
 HIGHEST = 0.9999
 
 
@@ -28,7 +29,7 @@ class ObservedField:
 def matching_spectra(fields: Mapping[str, ObservedField], shared: Mapping[Pair, float]) -> dict[Pair, Floats]:
     """Cross-spectra that match the maps, and that a sky with the fields' own spectra can have.
 
-    What is smoothed is the correlation of two maps with their noise, in which cosmic variance cancels and
+    What is fitted is the correlation of two maps with their noise, in which cosmic variance cancels and
     which stays within ±1 however faint the clustering. `shared` is the correlation of that noise.
     """
     spectra = {(name, name): field.spectrum for name, field in fields.items()}
@@ -57,18 +58,26 @@ def _cross_spectrum(first: ObservedField, second: ObservedField, sharing: float)
     cross, own, other = (
         band_means(spectra.transforms.power(alms[a], alms[b]), edges) for a, b in ((0, 1), (0, 0), (1, 1))
     )
-    measured = np.arctanh(np.clip(cross / np.sqrt(own * other), -HIGHEST, HIGHEST))
+    signal, noise = np.sqrt(first.spectrum * second.spectrum), sharing * np.sqrt(noises[0] * noises[1])
+    total = band_means(np.sqrt((first.spectrum + noises[0]) * (second.spectrum + noises[1])), edges)
     centres = np.log(edges[:-1] * (edges[1:] - 1)) / 2
-    smooth = _smoothed(centres, measured, common.f_sky * np.diff(edges**2))
-    coherence = np.tanh(np.interp(np.log(np.maximum(np.arange(common.lmax + 1), 1)), centres, smooth))
-    total = np.sqrt((first.spectrum + noises[0]) * (second.spectrum + noises[1]))
-    return coherence * total - sharing * np.sqrt(noises[0] * noises[1])
+    modes = common.f_sky * np.diff(edges**2)
+    fitted = _smooth_fit(
+        centres, cross / np.sqrt(own * other), band_means(signal, edges) / total, noise / total, modes
+    )
+    return signal * np.interp(np.log(np.maximum(np.arange(len(signal)), 1)), centres, fitted)
 
 
-def _smoothed(x: Floats, values: Floats, modes: Floats) -> Floats:
-    """The artanh of a correlation has the variance 1/modes."""
-    steps = np.diff(x)[:, None]
-    slopes = np.diff(np.eye(len(x)), axis=0) / steps
-    bends = np.diff(slopes, axis=0) / np.sqrt((steps[1:] + steps[:-1]) / 2)
-    stiffness = slopes.T @ (steps * slopes) / SLOPE**2 + bends.T @ bends / BEND**2
-    return np.linalg.solve(np.diag(modes) + stiffness, modes * values)
+def _smooth_fit(x: Floats, measured: Floats, share: Floats, offset: Floats, modes: Floats) -> Floats:
+    """The slowly changing r in `measured` = `share`·r + `offset`.
+
+    It is stiff, because a covariance that follows the data's own scatter biases whatever is fitted with it.
+    """
+    steps = np.diff(np.eye(len(x)), axis=0) / np.sqrt(np.diff(x))[:, None]
+    prior = steps.T @ steps / SLOPE**2 + np.eye(len(x)) / len(x)  # r = 0 ± 1 where noise hides it
+    expected = np.full(len(x), np.average(measured, weights=modes))
+    for _ in range(ROUNDS):
+        weights = modes / (1 - np.minimum(expected**2, HIGHEST)) ** 2
+        found = np.linalg.solve(np.diag(weights * share**2) + prior, weights * share * (measured - offset))
+        expected = share * found + offset
+    return found

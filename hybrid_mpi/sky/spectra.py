@@ -112,5 +112,11 @@ class Bandpowers:
             )
         return bands
 
+    @property
+    def kernels(self) -> Floats:
+        """(band, ℓ): the weight of each C̃_ℓ in a bandpower."""
+        widths = np.diff(self.all_edges)
+        return np.pad(np.repeat(self._decouple / widths, widths, axis=1), ((0, 0), (self.all_edges[0], 0)))
+
     def __call__(self, pseudo: Floats) -> Floats:
         return self._decouple @ band_means(pseudo, self.all_edges)

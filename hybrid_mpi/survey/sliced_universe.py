@@ -9,6 +9,7 @@ import numpy as np
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.shells import MAX_REDSHIFT, Cosmology
+from hybrid_mpi.sky.correlations import as_matrix, by_pair
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.joint_fields import JointFields
 from hybrid_mpi.sky.lognormal import LognormalField
@@ -19,17 +20,26 @@ from hybrid_mpi.sky.theory import Galaxies, theory_spectra
 from hybrid_mpi.sky.transforms import Transforms
 
 REACH = 3.5  # in σ
-THICKEST = 0.5  # in σ; a Gaussian in such steps has 1% less power than a smooth one
+THICKEST = 0.5  # in σ
 NEAREST = 0.01
 MAX_SLICES = 64
 COSMOLOGY = Cosmology(rsd=False)
 
 
 class SlicedUniverse:
-    """Serves Gaussian `shells`, each a centre and a width. The galaxies' bias is bias[0] + bias[1]·z."""
+    """Serves Gaussian `shells`, each a centre and a width. The galaxies' bias is bias[0] + bias[1]·z.
+
+    Averaging over a slice, and then holding that value across it, blurs the field in redshift, and takes 2%
+    of a shell's power. If `sharpened`, neighbouring slices differ a little more, which makes up for it.
+    """
 
     def __init__(
-        self, footprint: Footprint, shells: Sequence[tuple[float, float]], bias: Sequence[float]
+        self,
+        footprint: Footprint,
+        shells: Sequence[tuple[float, float]],
+        bias: Sequence[float],
+        *,
+        sharpened: bool = True,
     ) -> None:
         low = max(min(centre - REACH * width for centre, width in shells), NEAREST)
         high = max(centre + REACH * width for centre, width in shells)
@@ -53,7 +63,10 @@ class SlicedUniverse:
         }
         window, transforms = pixel_window(footprint.nside) ** 2, Transforms(footprint)
         theory = theory_spectra(slices, footprint.lmax, **COSMOLOGY.model_dump())
-        spectra = {pair: window * spectrum for pair, spectrum in theory.spectra.items()}
+        steps = np.diff(np.eye(count), axis=0)
+        sharpen = np.eye(count) + sharpened * steps.T @ steps / 12
+        matrix = sharpen @ as_matrix(self._names, theory.spectra) @ sharpen
+        spectra = by_pair(self._names, window[:, None, None] * matrix)
         fields = {name: LognormalField(transforms, spectra.pop((name, name))) for name in slices}
         self._fields = JointFields(fields, spectra)
 
@@ -61,6 +74,12 @@ class SlicedUniverse:
         """1 + δ, as (slice, pixel)."""
         skies = self._fields.draw(partial(stream, seed, "simulated slice"))
         return np.array([skies[name] for name in self._names])
+
+    def shell_spectra(self) -> Floats:
+        """(shell, shell, ℓ): those that `in_shells` of the draws really have, with the pixel window."""
+        slices = np.array([[self._fields.achieved((a, b)) for b in self._names] for a in self._names])
+        shares = self.in_shells(np.eye(len(slices)))
+        return np.einsum("ai,bj,ijl->abl", shares, shares, slices, optimize=True)
 
     def in_shells(self, values: Floats) -> Floats:
         """Each shell's weighted mean of `values`, whose first axis is the slice."""

@@ -118,9 +118,11 @@ def test_the_sacc_file_predicts_as_the_shells_own_files_do(survey, summary, data
         theirs = SPECTRUM @ (weights / weights.sum(axis=0))
         ours = results.pair_windows()[results.pairs.index(label)] @ (smoothing**windows * SPECTRUM)
         found = summary["spectra"]["pairs"][label]
-        np.testing.assert_allclose(data.mean[rows] / theirs, found["debiased"] / ours)
+        # Only the SACC file knows what the maps' means take, about 1% of the first band on this sky.
+        np.testing.assert_allclose(data.mean[rows] / theirs, found["debiased"] / ours, rtol=0.02)
+        np.testing.assert_allclose((data.mean[rows] / theirs)[1:], (found["debiased"] / ours)[1:], rtol=1e-3)
         np.testing.assert_allclose(
-            np.sqrt(np.diag(data.covariance.dense))[rows] / theirs, found["debiased_error"] / ours
+            np.sqrt(np.diag(data.covariance.dense))[rows] / theirs, found["debiased_error"] / ours, rtol=0.02
         )
     assert (
         summary["spectra"]["pairs"]["near*near"]["debiased"]

@@ -6,6 +6,7 @@ so the shells really share them, and are not lognormal. One shell and an outside
 
 import argparse
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -17,14 +18,25 @@ import sacc
 
 import hybrid_mpi
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.sky.pixel_window import pixel_window
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.survey.builtin import builtin_maps
-from hybrid_mpi.survey.sliced_universe import COSMOLOGY, SlicedUniverse
+from hybrid_mpi.survey.sliced_universe import SlicedUniverse
 from hybrid_mpi.survey.templates import standardise
 
 SHELLS = {"a": (0.2, 0.04), "b": (0.26, 0.04), "c": (0.32, 0.04)}
 BIAS, STARS = 1.5, 0.1  # the second is ε
 OUTSIDE, SHARE, OUTSIDE_NOISE = "kappa", 0.1, 0.02  # that map is this share of δ of shell b, plus white noise
+# The pages and the parameter shifts take most of the time, and leave no trace in spectra.sacc.
+SKIPPED = (
+    "report.cleaning.pages.shell_report",
+    "report.cleaning.overview.overview_report",
+    *(
+        f"{x}.{y}"
+        for x in ("analysis.observed.findings", "workflows.clean")
+        for y in ("measure_shifts", "as_summary")
+    ),
+)
 
 
 class Surveys:
@@ -33,9 +45,9 @@ class Surveys:
     def __init__(self, nside: int, galaxies: float) -> None:
         self.footprint, templates = builtin_maps(nside, 0)
         self._galaxies, self._templates = galaxies, {name: templates[name] for name in ("stars", "ebv")}
-        self._universe = SlicedUniverse(self.footprint, list(SHELLS.values()), (BIAS, 0))
-        tables = {name: {"redshift": shell, "bias": BIAS} for name, shell in SHELLS.items()}
-        self.truth = hybrid_mpi.theory(tables, self.footprint.lmax, COSMOLOGY.model_dump())
+        self._universe = SlicedUniverse(self.footprint, list(SHELLS.values()), (BIAS, 0), sharpened=False)
+        spectra = self._universe.shell_spectra() / pixel_window(nside) ** 2
+        self.truth = {(a, b): spectra[i, j] for i, a in enumerate(SHELLS) for j, b in enumerate(SHELLS)}
         self.truth |= {(OUTSIDE, name): SHARE * self.truth["b", name] for name in SHELLS}
 
     def config(self, seed: int, mocks: int, method: str = "additive") -> dict[str, Any]:
@@ -103,18 +115,16 @@ def judge(data: sacc.Sacc, model: Floats) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--surveys", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=1000)
-    parser.add_argument("--mocks", type=int, default=50)
+    parser.add_argument("--first-seed", type=int, default=2000)
+    parser.add_argument("--mocks", type=int, default=40)
     parser.add_argument("--nside", type=int, default=32)
     parser.add_argument("--galaxies", type=float, default=20, help="in a pixel of one slice")
     parser.add_argument("--method", default="additive")
     args = parser.parse_args()
     surveys, found = Surveys(args.nside, args.galaxies), []
-    # The pages would take most of the time.
-    with (
-        patch("hybrid_mpi.report.cleaning.pages.shell_report", return_value=""),
-        patch("hybrid_mpi.report.cleaning.overview.overview_report", return_value=""),
-    ):
+    with ExitStack() as stack:
+        for target in SKIPPED:
+            stack.enter_context(patch(f"hybrid_mpi.{target}", return_value=""))
         for seed in range(args.first_seed, args.first_seed + args.surveys):
             with TemporaryDirectory() as folder:
                 hybrid_mpi.clean(surveys.config(seed, args.mocks, args.method), folder, quiet=True)

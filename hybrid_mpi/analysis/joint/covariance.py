@@ -11,22 +11,28 @@ from hybrid_mpi.sky.correlations import Pair, as_matrix, every_pair
 from hybrid_mpi.sky.spectra import band_means
 
 
+def white_noise(mocks: Tomography, shared: Mapping[Pair, float]) -> dict[Pair, float]:
+    """The C_ℓ of the mocks' shot noise, for each two maps."""
+    noise = dict.fromkeys(mocks.pairs.spectra, 0.0)
+    for name, shell in mocks.shells.items():
+        footprint, mean_count = shell.survey.footprint, shell.survey.mean_count
+        assert mean_count is not None
+        noise[name] = (
+            shell.spectra.shot_noise(1 / (mean_count * footprint.coverage)) / footprint.power_fraction
+        )
+    return {
+        (a, b): (1.0 if a == b else shared.get((a, b), 0.0)) * np.sqrt(noise[a] * noise[b])
+        for a, b in every_pair(list(noise))
+    }
+
+
 def gaussian_guess(
     mocks: Tomography, pairs: Sequence[Pair], shared: Mapping[Pair, float], edges: Integers
 ) -> Floats:
     """Knox's covariance for the mocks' spectra and noise, on the sky that each two pairs have in common."""
     footprints = {name: own.footprint for name, own in mocks.pairs.spectra.items()}
-    noise = dict.fromkeys(footprints, 0.0)
-    for name, shell in mocks.shells.items():
-        assert shell.survey.mean_count is not None
-        variance = 1 / (shell.survey.mean_count * footprints[name].coverage)
-        noise[name] = shell.spectra.shot_noise(variance) / footprints[name].power_fraction
     names = list(footprints)
-    total = {
-        (a, b): mocks.fields.achieved((a, b))
-        + (1.0 if a == b else shared.get((a, b), 0.0)) * np.sqrt(noise[a] * noise[b])
-        for a, b in every_pair(names)
-    }
+    total = {pair: mocks.fields.achieved(pair) + noise for pair, noise in white_noise(mocks, shared).items()}
     whole_sky = gaussian_covariance(
         band_means(as_matrix(names, total), edges).T,
         [(names.index(a), names.index(b)) for a, b in pairs],

@@ -8,7 +8,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from hybrid_mpi.analysis.covariance import shrunk_covariance
-from hybrid_mpi.analysis.joint.covariance import doubt_of_cross, gaussian_guess, mean_count_shifts
+from hybrid_mpi.analysis.joint.covariance import (
+    doubt_of_cross,
+    gaussian_guess,
+    mean_count_shifts,
+    white_noise,
+)
 from hybrid_mpi.analysis.joint.forecast import JointForecast, per_pair
 from hybrid_mpi.analysis.observed.bandpowers import MeasuredBandpowers
 from hybrid_mpi.analysis.observed.doubts import SHAPE_ERROR
@@ -21,6 +26,7 @@ from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.config.sample import Sample
 from hybrid_mpi.experiment.tomography import Tomography
 from hybrid_mpi.sky.correlations import Pair
+from hybrid_mpi.sky.integral_constraint import lost_to_means
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.pairs import PairSpectra
 from hybrid_mpi.sky.shared_galaxies import shared_shot_noise
@@ -50,7 +56,8 @@ class JointSpectra:
     pairs: list[Pair]
     lower: Integers
     upper: Integers
-    windows: list[Floats]  # (band, ℓ from 0) for each pair
+    windows: list[Floats]  # (band, ℓ from 0) for each pair, less what the maps' means take
+    noise_lost: Floats  # the shot noise that those means took, and that was subtracted all the same
     values: dict[str, Floats]
     errors: dict[str, Floats]
     covariance: Floats  # of the debiased values, flattened
@@ -120,11 +127,14 @@ def measure_jointly(
 
     variance = np.diag(covariance).reshape(debiasing.shape)
     before = np.var(unit * forecast.before, axis=0, ddof=1) + np.sum(shifts["before"] ** 2, axis=0)
+    meter, noise = mocks.pairs, white_noise(mocks, shared)
+    lost = [lost_to_means(meter.spectra[a], meter.spectra[b], meter.bandpowers[a, b]) for a, b in pairs]
     return JointSpectra(
         pairs=pairs,
         lower=edges[:-1],
         upper=edges[1:] - 1,
-        windows=[mocks.pairs.bandpowers[pair].windows for pair in pairs],
+        windows=[meter.bandpowers[pair].windows - own for pair, own in zip(pairs, lost, strict=True)],
+        noise_lost=unit * [noise[pair] * own.sum(axis=1) for pair, own in zip(pairs, lost, strict=True)],
         values=values,
         errors={
             "before": np.sqrt(before),
