@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from hybrid_mpi.analysis import Results
 from hybrid_mpi.analysis.formats import NEGLIGIBLE, SPECTRUM_TITLES
-from hybrid_mpi.analysis.results import Spectrum
+from hybrid_mpi.analysis.paired import Spectrum
 from hybrid_mpi.analysis.shifts.outcome import Shifts
 from hybrid_mpi.analysis.summary import chosen_pairs, of_pair
 from hybrid_mpi.report.ensemble.chains import chain_figures
