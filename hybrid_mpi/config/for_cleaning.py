@@ -59,7 +59,7 @@ def _shell_faults(config: Config, shells: Mapping[str, Shell]) -> list[str]:
             "sky.counts: there is no map to clean. Give one, or counts in a [shells.NAME] table for each; "
             "`hybrid-mpi maps` makes them from a catalogue."
         )
-    if shells and not clean.shells:
+    if (shells or config.sky.counts) and not clean.shells:
         faults += [
             f"shells.{name}: has no counts to clean. Give them, or remove the table."
             for name in config.shells or ()

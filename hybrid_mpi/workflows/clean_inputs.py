@@ -22,6 +22,23 @@ class CleanInputs:
 
 def load_clean_inputs(config: Config, configs: Mapping[str, Config]) -> CleanInputs:
     """`configs` are the `shell_configs` of `config`. Raises one InputError with the faults of all."""
+    inputs = _load(config, configs)
+    for name, table in (config.shells or {}).items():
+        older = config.clean.shells.get(name)
+        if (
+            name in configs
+            and table.mean_count
+            and not (older and older.mean_count)
+            and not configs[name].clean.mean_count_error
+        ):
+            inputs.account.warnings.append(
+                f"shells.{name}.mean_count is taken for an exact external n̄, which scales every spectrum. "
+                "Give its mean_count_error; or remove it, if it was meant for the mocks of `run` alone."
+            )
+    return inputs
+
+
+def _load(config: Config, configs: Mapping[str, Config]) -> CleanInputs:
     shells = _load_shells(config, configs)
     if "" in shells or config.clean.joint is False:
         return CleanInputs(shells)
@@ -48,12 +65,6 @@ def _load_shells(config: Config, configs: Mapping[str, Config]) -> dict[str, She
         if shell := attempt(found, partial(load_shell, own)):
             shells[name] = shell
         faults += [_told(config, name, fault) for fault in found]
-        table = (config.shells or {}).get(name) if name not in config.clean.shells else None
-        if shell and table and table.mean_count and not table.mean_count_error:
-            shell[1].warnings.append(
-                f"shells.{name}.mean_count is taken for an exact external n̄, which scales every spectrum. "
-                "Give its mean_count_error; or remove it, if it was meant for the mocks of `run` alone."
-            )
     if faults:
         raise InputError(*faults)
     return shells

@@ -119,7 +119,8 @@ def measure_jointly(
     debiasing = np.array([[a != b] for a, b in pairs]) * change.var(axis=0, ddof=1) / len(change)
 
     edges = mocks.pairs.bandpowers[pairs[0]].edges
-    guess = gaussian_guess(mocks, pairs, shared, edges)
+    # Cleaning adds variance even where the shells' own differences have none.
+    guess = gaussian_guess(mocks, pairs, shared, edges) + np.diag(forecast.change.var(axis=0, ddof=1).ravel())
     scale = np.broadcast_to(unit, values["after"].shape).ravel()
     moved = shifts["debiased"].reshape(len(shells), -1)
     covariance = shrunk_covariance(forecast.after, guess) * np.outer(scale, scale)

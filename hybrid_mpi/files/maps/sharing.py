@@ -28,7 +28,9 @@ class Sharing:
 def stated_sharing(first: MapSource, second: MapSource) -> Sharing | None:
     """None where the files do not tell."""
     files = [MapFile({COUNTS: source}) for source in (first, second)]
-    if file_settings(first) == file_settings(second) and files[0].columns == files[1].columns:
+    # By content, so that a copy of a file or of an array counts as the same galaxies.
+    alike = file_settings(first)[1:] == file_settings(second)[1:] and files[0].columns == files[1].columns
+    if alike and files[0].digest() == files[1].digest():
         return Sharing(1.0)
     one, other = (file.header for file in files)
     if not (product.is_ours(one) and product.is_ours(other)):
