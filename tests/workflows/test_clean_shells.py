@@ -213,10 +213,23 @@ def test_the_older_table_overrules_and_never_fails_for_the_pairs_sake(survey):
     assert loaded(survey, clean={"joint": False}).joint is None
 
 
+def test_a_mean_count_that_may_be_meant_for_run_is_warned_of(survey):
+    older = {"shells": {"a": {"counts": "near.fits"}}}
+    inputs = loaded(survey, shells={"a": {"mean_count": 19.0}}, clean=older)
+    assert sum("taken for an exact external" in text for text in inputs.account.warnings) == 1
+
+
+def test_a_copy_of_a_map_shares_all_its_galaxies(survey):
+    (survey.home / "copy.fits").write_bytes((survey.home / "near.fits").read_bytes())
+    shells = {"a": {"counts": "near.fits"}, "b": {"counts": "copy.fits"}}
+    assert loaded(survey, shells=shells).joint.shared == {("a", "b"): 1}
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"shells": {"a": {"counts": "near.fits"}, "b": {}}}, "shells.b: has no counts"),
+        ({"shells": {"a": {}}, "sky": {"nside": NSIDE, "counts": "near.fits"}}, "shells.a: has no counts"),
         ({"shells": {"a": {"counts": "near.fits", "mask": "no.fits"}}}, "shells.a.mask: "),
         ({"shells": {"spectra.sacc": {"counts": "near.fits"}}}, "names a folder"),
         ({"shells": {"kappa": {"counts": "near.fits"}}}, "the same name"),
