@@ -31,11 +31,8 @@ OUTSIDE, SHARE, OUTSIDE_NOISE = "kappa", 0.1, 0.02  # that map is this share of 
 SKIPPED = (
     "report.cleaning.pages.shell_report",
     "report.cleaning.overview.overview_report",
-    *(
-        f"{x}.{y}"
-        for x in ("analysis.observed.findings", "workflows.clean")
-        for y in ("measure_shifts", "as_summary")
-    ),
+    "analysis.observed.findings.forecast_shifts",
+    "workflows.clean.forecast_shifts",
 )
 
 
