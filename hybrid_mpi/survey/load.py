@@ -16,7 +16,6 @@ from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
 from hybrid_mpi.survey.full_sky import extend_to_full_sky
 from hybrid_mpi.survey.preparation import RawSurvey, prepare_survey
 from hybrid_mpi.survey.prepared import Survey
-from hybrid_mpi.survey.regions import load_regions
 
 Templates = Mapping[str, TemplateSource]
 
@@ -42,8 +41,7 @@ def load_survey(
     if faults or raw is None:
         raise InputError(*faults)
     if not sky.full_sky:
-        survey = prepare_survey(raw, sky, n_sigma)
-        return load_regions(sky.regions, survey, raw.account) if sky.regions else survey, raw.account
+        return prepare_survey(raw, sky, n_sigma), raw.account
     count = len(raw.templates)
     require_memory(
         24 * 12 * sky.nside**2 * (count + 2), f"sky.full_sky: {count} templates at Nside {sky.nside}"

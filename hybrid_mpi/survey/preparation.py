@@ -1,6 +1,6 @@
 """From raw maps on a footprint to a Survey that the methods can use. No I/O."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from hybrid_mpi.survey import templates as template_tools
 from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.edges import depleted_edge
 from hybrid_mpi.survey.prepared import Survey
+from hybrid_mpi.survey.regions import load_regions
 
 DEFAULT_OUTLIER_SIGMA = 5.0
 MIN_PIXELS = 50
@@ -76,26 +77,29 @@ def prepare_survey(raw: RawSurvey, sky: SkySettings, n_sigma: float) -> Survey:
             f"give {galaxies:.3g} on the whole footprint, and at least {MIN_GALAXIES} are needed. The unit "
             f"is galaxies in one pixel at Nside {footprint.nside}."
         )
-    spectrum = raw.spectrum if raw.spectrum is not None else _measure_spectrum(raw, templates, n_sigma)
-    sampling = "noise-free" if mean_count is None else f"Poisson, {mean_count:.4g} galaxies a pixel"
-    raw.account.notes += [
-        f"Footprint: {footprint.size} pixels at Nside {footprint.nside}, "
-        f"{footprint.square_degrees:.0f} deg²; {len(templates)} templates.",
-        f"Mocks: pixel rms {np.sqrt(pixel_variance(spectrum)):.3g}; {sampling}.",
-    ]
-    return Survey(
+    survey = Survey(
         footprint=footprint,
         names=tuple(raw.templates),
         templates=templates,
         monopoles=monopoles,
         power_law_indices=indices,
-        spectrum=spectrum,
+        spectrum=np.empty(0),
         mean_count=mean_count,
         counts=raw.counts,
         count_variance=raw.count_variance,
         frame=raw.frame,
         simulated=raw.simulated,
     )
+    if sky.regions:  # before the spectrum is measured, in which their differences would otherwise hide
+        survey = load_regions(sky.regions, survey, raw.account)
+    spectrum = raw.spectrum if raw.spectrum is not None else _measure_spectrum(raw, survey.templates, n_sigma)
+    sampling = "noise-free" if mean_count is None else f"Poisson, {mean_count:.4g} galaxies a pixel"
+    raw.account.notes += [
+        f"Footprint: {footprint.size} pixels at Nside {footprint.nside}, "
+        f"{footprint.square_degrees:.0f} deg²; {len(templates)} templates.",
+        f"Mocks: pixel rms {np.sqrt(pixel_variance(spectrum)):.3g}; {sampling}.",
+    ]
+    return replace(survey, spectrum=spectrum)
 
 
 def _outliers(raw: RawSurvey, setting: float | None) -> Booleans:
