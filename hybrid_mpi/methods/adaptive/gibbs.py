@@ -4,10 +4,10 @@ A template is idle, additive, multiplicative, both in a ratio that such template
 The amplitudes are normal, with one scale for all.
 """
 
-import numba
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats, Integers
+from hybrid_mpi.common.kernels import kernel
 
 KINDS = 5
 IDLE, ADDITIVE, MULTIPLICATIVE, TIED, FREE = range(KINDS)
@@ -17,10 +17,9 @@ ALL_WEIGHTS = KIND_WEIGHTS.sum()
 LARGEST_SCALE = 0.5
 
 _TRY, _COMMIT = np.False_, np.True_  # for a literal, numba would compile a version of its own
-_compiled = numba.njit(error_model="numpy")  # without a cache, like the variance kernel
 
 
-@_compiled
+@kernel()
 def _prior(kind: int, scale: float, angle: float) -> tuple[float, float, float]:
     """Var ε, Cov(ε, β) and Var β."""
     variance = scale * scale * (kind != IDLE)
@@ -34,7 +33,7 @@ def _prior(kind: int, scale: float, angle: float) -> tuple[float, float, float]:
     )
 
 
-@_compiled
+@kernel()
 def _widen(state: Floats, i: int, ee: float, eb: float, bb: float, commit: np.bool_) -> float:
     """The gain in log-evidence from adding [[ee, eb], [eb, bb]] to template i's prior covariance.
 
@@ -58,7 +57,7 @@ def _widen(state: Floats, i: int, ee: float, eb: float, bb: float, commit: np.bo
     return 0.5 * (x * p * p + 2 * y * p * q + z * q * q - np.log(determinant))
 
 
-@_compiled
+@kernel()
 def _build(state: Floats, likelihood: Floats, kinds: Integers, scale: float, angle: float) -> float:
     """Fills `state` afresh, and returns the log-evidence."""
     for row in range(state.shape[0]):
@@ -72,7 +71,7 @@ def _build(state: Floats, likelihood: Floats, kinds: Integers, scale: float, ang
     return evidence
 
 
-@_compiled
+@kernel()
 def _draw_kind(
     state: Floats, kinds: Integers, i: int, scale: float, angle: float, idle_weight: float, draw: float
 ) -> None:
@@ -103,7 +102,7 @@ def _draw_kind(
         kinds[i] = chosen
 
 
-@_compiled
+@kernel()
 def sample(
     likelihood: Floats, kinds: Integers, smallest: float, idle_weight: float, draws: Floats, samples: Floats
 ) -> None:

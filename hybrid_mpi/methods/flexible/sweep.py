@@ -4,10 +4,10 @@ An acting column has one amplitude, or two if it is free. Each amplitude moves t
 fixed proportion, its `loading`. Only the acting amplitudes are kept, so idle columns cost little.
 """
 
-import numba
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats, Integers
+from hybrid_mpi.common.kernels import kernel
 
 KINDS = 5
 IDLE, SHARED, MULTIPLICATIVE, ADDITIVE, FREE = range(KINDS)
@@ -15,7 +15,7 @@ IDLE, SHARED, MULTIPLICATIVE, ADDITIVE, FREE = range(KINDS)
 KIND_WEIGHTS = np.array([0, 1.0, 0.15, 0.1, 1.5])
 ALL_WEIGHTS = KIND_WEIGHTS.sum()
 
-_compiled = numba.njit(error_model="numpy", fastmath={"reassoc", "contract"})
+_compiled = kernel(fastmath={"reassoc", "contract"})
 
 
 @_compiled

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-import numba
 import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.kernels import kernel
 from hybrid_mpi.sky.contamination import beta_limits
 
 FACTOR_FLOOR = 0.01
@@ -14,8 +14,7 @@ EXPANSION_BLOCK = 4096
 MAX_NEWTON_STEPS = 60
 
 
-# No cache=True: ranks that compile at once can corrupt numba's cache on a shared disk.
-@numba.njit(fastmath=True, error_model="numpy")
+@kernel(fastmath=True)
 def _variances(betas: Floats, values: Floats, weights: Floats, templates: Floats) -> Floats:
     first = np.zeros(len(betas))
     second = np.zeros(len(betas))
