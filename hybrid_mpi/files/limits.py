@@ -1,8 +1,7 @@
 """The largest inputs that are read. docs/inputs.md states them."""
 
-import os
-
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.memory import memory_limits
 from hybrid_mpi.common.wording import byte_size
 
 MAX_FILE_NSIDE = 32_768
@@ -25,9 +24,9 @@ CHUNK_BYTES = 2**25
 
 def require_memory(needed_bytes: int, what: str) -> None:
     """Linux grants more memory than it has, and then kills the process without a word."""
-    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if needed_bytes > installed:
+    limit = min(memory_limits(), key=lambda limit: limit.size)
+    if needed_bytes > limit.size:
         raise InputError(
-            f"{what} need {byte_size(needed_bytes)} of memory, and this machine has {byte_size(installed)}. "
+            f"{what} need {byte_size(needed_bytes)} of memory, and {limit.name} is {byte_size(limit.size)}. "
             "Lower sky.nside."
         )

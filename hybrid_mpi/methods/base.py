@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
+from hybrid_mpi.common.demand import Demand
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.common.quantities import Quantity
 from hybrid_mpi.common.settings import Frozen
@@ -96,6 +97,10 @@ class Method(ABC):
     def __init__(self, context: Context, options: Any) -> None:
         self.context = context
         self.options = options
+
+    def demand(self, options: Any, active: int) -> Demand:
+        """The part of `clean`'s cost that `options` set, for a map with so many `active` templates."""
+        return Demand()
 
     def null_statistic(self, observation: Observation) -> Floats:
         """Numbers to measure on each uncontaminated start-up mock."""

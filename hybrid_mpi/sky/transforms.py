@@ -11,6 +11,11 @@ from hybrid_mpi.sky.footprint import Footprint
 POOL_THREADS = 0  # ducc0's word for "as many threads as its pool has"; see hybrid_mpi.common.threads
 
 
+def transform_seconds(nside: int, rings: int | None = None) -> float:
+    """Roughly the CPU time of a transform on so many mirror pairs of `rings`; by default on all."""
+    return (rings or 2 * nside) * (2.2e-9 * nside**2 + 1e-7 * nside)
+
+
 class Transforms:
     """Between footprint maps and a_ℓm in healpy's order, up to `lmax` (default 3·Nside − 1)."""
 
@@ -29,6 +34,9 @@ class Transforms:
         self._rings["ringstart"] = packed_starts.astype(np.uint64)
         self._slots = footprint.pixels - starts[ring] + packed_starts[position]
         self._packed_size = int(lengths.sum())
+        self.seconds = transform_seconds(
+            footprint.nside, len(np.unique(np.minimum(used, len(starts) - 1 - used)))
+        )
 
     @cached_property
     def by_ell(self) -> Integers:

@@ -9,6 +9,7 @@ import h5py
 
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, attempt
+from hybrid_mpi.common.memory import Room
 from hybrid_mpi.common.wording import byte_size, duration
 from hybrid_mpi.config.clean import CleanSettings
 from hybrid_mpi.config.for_cleaning import shell_configs
@@ -20,6 +21,7 @@ from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.store.creation import check_space
 from hybrid_mpi.store.resume import extension
 from hybrid_mpi.survey.account import Account
+from hybrid_mpi.workflows.demands import announced_seconds, judge_demands, rooms_of
 from hybrid_mpi.workflows.ensemble import own_mocks
 from hybrid_mpi.workflows.estimate import estimate_cost
 from hybrid_mpi.workflows.header import describe_run
@@ -34,6 +36,7 @@ def check_config(
 ) -> None:
     """Print the findings, or raise InputError with every fault."""
     folder = Path.cwd() if output is None else output.resolve().parent
+    rooms = rooms_of(world)
 
     def check_inputs() -> None:
         config = load_config(source, **({} if mocks is None else {"mocks": mocks}))
@@ -45,9 +48,9 @@ def check_config(
         cleans = config.clean.shells or (counts and (not runs or config.clean not in _NO_CLEAN_TABLE))
         faults: list[str] = []
         if runs:
-            attempt(faults, lambda: _check_ensemble(config, output, folder, timing))
+            attempt(faults, lambda: _check_ensemble(config, output, folder, rooms, timing))
         if cleans:
-            attempt(faults, lambda: _check_cleaning(config, timing))
+            attempt(faults, lambda: _check_cleaning(config, rooms, timing))
         if faults:
             raise InputError(*dict.fromkeys(faults))
         if not (runs or cleans):
@@ -77,10 +80,11 @@ def _describe(title: str, account: Account) -> None:
         Console().warn(warning)
 
 
-def _check_cleaning(config: Config, timing: bool) -> None:
+def _check_cleaning(config: Config, rooms: list[Room], timing: bool) -> None:
     from hybrid_mpi.workflows.clean_inputs import load_clean_inputs
 
     inputs = load_clean_inputs(config, shell_configs(config))
+    judge_demands([pipeline for pipeline, _ in inputs.shells.values()], rooms, Console())
     forecasts = 2 if inputs.joint else 1  # alone, and with the other shells
     for name, (pipeline, account) in inputs.shells.items():
         shell = f" of shell {name}" if name else ""
@@ -91,10 +95,13 @@ def _check_cleaning(config: Config, timing: bool) -> None:
         _describe("Pairs, for `clean`", inputs.account)
 
 
-def _check_ensemble(config: Config, output: Path | None, folder: Path, timing: bool) -> None:
+def _check_ensemble(
+    config: Config, output: Path | None, folder: Path, rooms: list[Room], timing: bool
+) -> None:
     mocks = own_mocks(config)
     pipeline, account = load_experiment(config)
     _describe("Inputs", account)
+    judge_demands([pipeline], rooms, Console())
     header = describe_run(pipeline, account, mocks)
     tasks, free = prod(header.layout.rows), shutil.disk_usage(folder).free
     lines = [
@@ -114,6 +121,11 @@ def _check_ensemble(config: Config, output: Path | None, folder: Path, timing: b
 
 
 def _timings(pipeline: Experiment, tasks: int) -> list[str]:
+    if (seconds := announced_seconds(pipeline)) > 0:
+        return [
+            f"a task: up to about {duration(seconds)} of CPU, reckoned from the settings and not timed",
+            f"core-hours: up to about {tasks * seconds / 3600:,.3g}",
+        ]
     cost = estimate_cost(pipeline)
     total = tasks * cost.task_seconds + cost.start_up_seconds
     return [

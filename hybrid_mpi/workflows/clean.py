@@ -21,6 +21,7 @@ from hybrid_mpi.products.forecast_config import forecast_files, write_forecast_c
 from hybrid_mpi.products.galaxy_weights import Weighted, write_weights
 from hybrid_mpi.products.joint_sacc import write_joint_sacc
 from hybrid_mpi.workflows.clean_inputs import CleanInputs, load_clean_inputs
+from hybrid_mpi.workflows.demands import judge_demands, rooms_of
 from hybrid_mpi.workflows.ensemble import Job
 from hybrid_mpi.workflows.fitting import Shell
 from hybrid_mpi.workflows.header import package_versions
@@ -38,7 +39,7 @@ def clean_into(
     overwrite: bool = False,
 ) -> dict[str, Any]:
     """Collective, but only rank 0 reads `source`. `choices` replace keys of [clean]. Gives the summary."""
-    world = job.world
+    world, rooms = job.world, rooms_of(job.world)
     with ExitStack() as stack:
 
         def prepare() -> tuple[OutputFolder, CleanInputs]:
@@ -56,6 +57,7 @@ def clean_into(
 
             checked(joint=False)  # before the slow reading, which tells whether there will be pairs
             inputs = load_clean_inputs(config, configs)
+            judge_demands([pipeline for pipeline, _ in inputs.shells.values()], rooms, job.console)
             folder = checked(joint=inputs.joint is not None)
             stack.enter_context(folder.drafting(job.console.warn))
             for warning in inputs.account.warnings:

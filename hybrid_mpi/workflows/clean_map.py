@@ -19,8 +19,9 @@ from hybrid_mpi.common.threads import thread_limit
 from hybrid_mpi.config.for_cleaning import for_cleaning
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.parallel.mpi import World
+from hybrid_mpi.workflows.demands import judge_demands, rooms_of
 from hybrid_mpi.workflows.ensemble import Job
-from hybrid_mpi.workflows.fitting import load_shell
+from hybrid_mpi.workflows.fitting import Shell, load_shell
 from hybrid_mpi.workflows.shell_job import cleaning
 
 # Keys that would name a file, or contradict an argument.
@@ -84,10 +85,16 @@ def clean_map(
         "clean": {**tables.get("clean", {}), **sample},
     }
     config, job = for_cleaning(config_from_table(tables | arguments)), Job(World(), Console(quiet=True))
+
+    def loaded() -> Shell:
+        shell = load_shell(config)
+        judge_demands([shell[0]], rooms_of(job.world), job.console)
+        return shell
+
     with (
         thread_limit(),
         TemporaryDirectory() as scratch,
-        cleaning(job, load_shell(config), Path(scratch, "forecast.h5")) as done,
+        cleaning(job, loaded(), Path(scratch, "forecast.h5")) as done,
     ):
         assert done is not None
         maps = done.maps

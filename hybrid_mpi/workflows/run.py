@@ -9,6 +9,7 @@ from hybrid_mpi.common.wording import duration
 from hybrid_mpi.config.load import ConfigSource, load_config
 from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.store.resume import Backlog, prepare_file
+from hybrid_mpi.workflows.demands import judge_demands, rooms_of
 from hybrid_mpi.workflows.ensemble import Job, Tally, distributed, own_mocks, run_tasks
 from hybrid_mpi.workflows.header import describe_run
 from hybrid_mpi.workflows.loading_shells import load_experiment
@@ -20,6 +21,7 @@ def run_ensemble(
     """Collective, but only rank 0 reads `config`. Raises RunError if a task has failed."""
     world, console = job.world, job.console
     output = world.broadcast(output.resolve())
+    rooms = rooms_of(world)
     with ExitStack() as stack:
 
         def prepare() -> tuple[Experiment, Backlog]:
@@ -31,6 +33,7 @@ def run_ensemble(
                 console.say(note)
             for warning in account.warnings:
                 console.warn(warning)
+            judge_demands([pipeline], rooms, console)
             stack.enter_context(exclusive(output, console.warn))
             return pipeline, prepare_file(output, header, console)
 

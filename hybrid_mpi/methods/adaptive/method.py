@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.demand import Demand
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.common.quantities import Quantity
 from hybrid_mpi.common.settings import Frozen
@@ -45,6 +46,10 @@ class Adaptive(Method):
         self._solver = Solver(context, self._equations)
         self._misfit = Misfit(context, self._solver.limits[:, self._size :])
         self._inflation = np.ones(2 * self._size)
+
+    def demand(self, options: AdaptiveOptions, active: int) -> Demand:
+        visits = options.sweeps * self._size
+        return Demand(visits * (1.3e-6 + 3e-8 * self._size), 8 * 7 * visits)
 
     def null_statistic(self, observation: Observation) -> Floats:
         statistics = self._uncorrected(observation)

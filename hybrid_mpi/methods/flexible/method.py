@@ -4,6 +4,7 @@ import numpy as np
 from pydantic import Field
 
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.demand import Demand
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.common.quantities import Quantity
 from hybrid_mpi.common.settings import Frozen
@@ -43,6 +44,10 @@ class Flexible(Method):
         self._library = Library(context, self._gauge.whitener)
         self._mean_variance = mean_variance(context)
         self._solver = Solver(context.footprint, self._gauge, self._library)
+
+    def demand(self, options: FlexibleOptions, active: int) -> Demand:
+        visits = options.sweeps * len(self.context.templates)
+        return Demand(3.5e-5 * visits, 8 * 5 * visits)
 
     def null_statistic(self, observation: Observation) -> Floats:
         residuals = self._uncorrected(observation)

@@ -22,6 +22,11 @@ class Chain:
     acceptance: float
 
 
+def ensemble_size(walkers: int, templates: int) -> int:
+    """A differential-evolution half-ensemble has to span the space."""
+    return max(walkers, 2 * templates + 4)
+
+
 def run_chain(
     variance: Variance,
     values: Floats,
@@ -41,8 +46,7 @@ def run_chain(
     size = len(minimum.centre)
     unit = xi**2 / (2 * minimum.value)  # the rise in variance that costs 1 in log-probability
     if start is None:
-        # A differential-evolution half-ensemble has to span the space.
-        start = _ball(variance, minimum, unit, max(walkers, 2 * size + 4), rng)
+        start = _ball(variance, minimum, unit, ensemble_size(walkers, size), rng)
     reach = minimum.value + unit * (np.sqrt(size) + TRUST_SIGMAS) ** 2 / 2
 
     def exact(betas: Floats) -> Floats:

@@ -5,9 +5,10 @@ from itertools import islice
 import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.demand import Demand
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.methods.base import Context, Correction, Method
-from hybrid_mpi.methods.paper.chain import Chain, run_chain
+from hybrid_mpi.methods.paper.chain import Chain, ensemble_size, run_chain
 from hybrid_mpi.methods.paper.hybrid_options import CHAIN_DIAGNOSTICS, HybridOptions
 from hybrid_mpi.methods.paper.variance import FACTOR_FLOOR, Variance
 from hybrid_mpi.methods.paper.xi import calibrate_xi, matched_spectrum
@@ -26,6 +27,16 @@ class Hybrid(Method):
     def __init__(self, context: Context, options: HybridOptions) -> None:
         super().__init__(context, options)
         self.patches = Patches(context.footprint)
+
+    def demand(self, options: HybridOptions, active: int) -> Demand:
+        pixels, draws = self.context.footprint.size, options.xi_draws * active
+        sky = self.patches.transforms.seconds / len(self.patches.slots)
+        calibration = options.xi_mocks * (1.5e-4 + sky + 2e-9 * pixels * active + 3e-8 * draws)
+        walkers = ensemble_size(options.walkers, active)
+        chain = options.steps * (3e-4 + 2e-6 * walkers)
+        # emcee keeps every sample with its probability, in arrays that it first allocates twice.
+        samples = 8 * options.steps * walkers
+        return Demand(calibration + chain, max(samples * (active + 1), 3 * 8 * draws), samples * active)
 
     def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
         regression, templates = self.context.regression, self.context.templates

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.demand import Demand
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.methods.base import Context
@@ -41,6 +42,13 @@ class Forest(Learner):
             raise InputError(
                 f"forest.min_coverage = {options.min_coverage} leaves too few pixels to train on; lower it."
             )
+
+    def demand(self, options: ForestOptions, active: int) -> Demand:
+        training = np.array([region.footprint.size for region in self.regions]) * (1 - 1 / options.folds)
+        samples = np.maximum(options.sample_fraction * training, np.minimum(MIN_SAMPLE, training))
+        nodes = 1 + samples / options.min_leaf
+        tree = 2e-3 + 4.5e-8 * len(self.context.templates) * samples * np.log2(nodes)
+        return Demand(options.folds * options.trees * tree.sum(), options.trees * 72 * nodes.max())
 
     def predict(
         self, region: Region, features: np.ndarray, density: Floats, rng: np.random.Generator

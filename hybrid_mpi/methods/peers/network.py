@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.demand import Demand
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.methods.peers.folds import PatchOptions
 from hybrid_mpi.methods.peers.learners import Learner, Region
@@ -16,6 +17,7 @@ LEARNING_RATE = 0.01
 STEPS_PER_EPOCH = (32, 8, 2)  # each plateau moves on to larger batches, which anneals as a lower rate would
 PATIENCE = 3  # epochs without a better validation loss make a plateau
 MIN_BATCH = 64
+USUAL_EPOCHS = 25
 PENALTY = 0.1  # scikit-learn's `alpha`, on the squared weights
 
 Sample = tuple[np.ndarray, np.ndarray, np.ndarray]  # features, relative density, coverage
@@ -32,6 +34,15 @@ class NetworkOptions(PatchOptions):
 class Network(Learner):
     Options = NetworkOptions
     options: NetworkOptions
+
+    def demand(self, options: NetworkOptions, active: int) -> Demand:
+        training = np.array([region.footprint.size for region in self.regions]) * (1 - 2 / options.folds)
+        weights = options.units * (len(self.context.templates) + (options.layers - 1) * options.units)
+        epochs = options.folds * options.members * min(options.max_epochs, USUAL_EPOCHS)
+        epoch = 1.2e-3 * options.layers + training * (6e-7 + 1e-10 * weights)
+        return Demand(
+            epochs * epoch.sum(), 4 * (5 * weights + training.max() * options.layers * options.units)
+        )
 
     def predict(
         self, region: Region, features: np.ndarray, density: Floats, rng: np.random.Generator

@@ -1,0 +1,89 @@
+"""How much memory a process may take: its own limits, its control groups' and its machine's."""
+
+import os
+import resource
+import socket
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Processes whose limits have the same `pool` share that memory."""
+
+    pool: tuple[str, str]  # a host, and what on it is limited
+    name: str  # for a message
+    size: int
+    used: int  # by this process
+    counts_untouched: bool = False  # whether memory counts once it is allocated, or only once it is written
+
+
+@dataclass(frozen=True)
+class Room:
+    """What is `free` under a `limit`, and how many `workers` share it."""
+
+    limit: Limit
+    free: int
+    workers: int
+
+
+def memory_limits(root: Path = Path("/")) -> list[Limit]:
+    """Those of this process. `root` is the folder that holds proc/ and sys/."""
+    host, used = socket.gethostname(), _usage(root)
+    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    limits = [Limit((host, "machine"), "the machine's memory", installed, used["RssAnon"])]
+    limits += [
+        Limit((host, str(file)), "the memory limit of the job or container", size, used["RssAnon"])
+        for file, size in _group_limits(root)
+    ]
+    for kind, flag, entry in ((resource.RLIMIT_AS, "-v", "VmSize"), (resource.RLIMIT_DATA, "-d", "VmData")):
+        if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            pool = (host, f"{flag} {os.getpid()}")
+            limits.append(Limit(pool, f"the limit of `ulimit {flag}`", size, used[entry], True))
+    return limits
+
+
+def rooms(limits_by_rank: Sequence[Sequence[Limit]]) -> list[Room]:
+    """One for each pool. Rank 0 counts as a worker only where it has a pool to itself."""
+    pools: dict[tuple[str, str], list[tuple[int, Limit]]] = {}
+    for rank, limits in enumerate(limits_by_rank):
+        for limit in limits:
+            pools.setdefault(limit.pool, []).append((rank, limit))
+    return [
+        Room(
+            members[0][1],
+            max(members[0][1].size - sum(limit.used for _, limit in members), 0),
+            max(sum(rank > 0 for rank, _ in members), 1),
+        )
+        for members in pools.values()
+    ]
+
+
+def _usage(root: Path) -> Counter[str]:
+    """In bytes; zero on a system without /proc."""
+    with suppress(OSError):
+        lines = (
+            line.split() for line in (root / "proc/self/status").read_text(errors="replace").splitlines()
+        )
+        return Counter({words[0].rstrip(":"): 1024 * int(words[1]) for words in lines if words[2:] == ["kB"]})
+    return Counter()
+
+
+def _group_limits(root: Path) -> Iterator[tuple[Path, int]]:
+    """SLURM limits a job or a step, and not the group that holds the process, so every ancestor counts."""
+    try:
+        entries = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, path in entries:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        group = Path(path.lstrip("/"))
+        for folder in (group, *group.parents):
+            file = root / "sys/fs/cgroup" / mount / folder / name
+            with suppress(OSError, ValueError):  # no such group in a container's view, or the word "max"
+                yield file, int(file.read_text())
