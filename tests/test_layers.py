@@ -1,14 +1,18 @@
 """Data flows one way, and the quick commands stay light."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import healpy as hp
+import numpy as np
 import pytest
 
 import hybrid_mpi
 from tools.support.commands import hybrid_mpi as command
+from tools.support.commands import write_config
 
 PACKAGE = Path(hybrid_mpi.__file__).parent
 # A folder imports only from those before it.
@@ -35,6 +39,12 @@ BANNED = {
     "analysis": ("matplotlib", *inside("parallel")),
 }
 SLOW = {"healpy", "emcee", "numba", "astropy", "scipy", "matplotlib", "mpi4py.MPI", "pydantic", "sklearn"}
+# What some runs need, or none.
+OPTIONAL = {
+    *("healpy", "emcee", "numba", "astropy", "astropy.table", "matplotlib", "sklearn", "pyarrow", "jinja2"),
+    *("sacc", "healsparse", "camb", "pandas", "scipy.stats", "scipy.optimize", "scipy.interpolate"),
+    *inside("methods.adaptive", "methods.flexible", "analysis", "report", "products"),
+}
 
 
 def imports(path):
@@ -95,3 +105,25 @@ def test_status_imports_nothing_slow():
 def test_each_public_name_loads_and_is_documented(name):
     assert getattr(hybrid_mpi, name).__doc__
     assert f"`{name}" in (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("method", "from_files", "used"),
+    [
+        ("additive", False, set()),
+        ("hybrid", True, {"emcee", "scipy.stats", "scipy.optimize", "scipy.interpolate", "numba", "astropy"}),
+        ("adaptive", True, {"scipy.optimize", "numba", "astropy", "hybrid_mpi.methods.adaptive"}),
+    ],
+)
+def test_a_run_imports_only_what_it_uses(tmp_path, method, from_files, used):
+    table = {"methods": [method], "mocks": 1, "sky": {"nside": 16}, "hybrid": {"null_mocks": 20}}
+    table["scenarios"] = {"dusty": {"beta": {"ebv": 0.25}}}
+    if from_files:
+        hp.write_map(path := tmp_path / "ebv.fits", 2 + hp.pix2vec(16, np.arange(3072))[0], dtype=float)
+        hp.write_map(mask := tmp_path / "mask.fits", np.arange(3072) < 2000, dtype=float)
+        table["templates"] = {"ebv": str(path)}
+        table["sky"] |= {"mask": str(mask), "spectrum": str(PACKAGE / "survey" / "cl_z0p09.txt")}
+    config, env = write_config(tmp_path / "run.toml", table), {"PYTHONVERBOSE": "1"}
+    log = command("run", config, "-o", tmp_path / "out.h5", env=env, expect=0).stderr
+    loaded = set(re.findall(r"^import '([\w.]+)'", log, re.MULTILINE))
+    assert loaded & OPTIONAL == used

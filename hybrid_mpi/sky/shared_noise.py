@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 from functools import cache
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.sky.correlations import Pair, as_matrix, correlation_root
@@ -49,7 +49,9 @@ def _deviate_correlation(wanted: float, rates: tuple[float, float]) -> float:
     def miss(trial: float) -> float:
         return float(_count_correlation(trial, *map(_row, rates))) - wanted
 
-    return 1.0 if miss(1) <= 0 else optimize.brentq(miss, 0, 1)
+    from scipy.optimize import brentq  # slow to import, and few runs come here
+
+    return 1.0 if miss(1) <= 0 else brentq(miss, 0, 1)
 
 
 class SharedNoise:

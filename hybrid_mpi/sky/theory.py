@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # loads each of its parts at first use
 from numpy.polynomial import chebyshev
-from scipy import fft, interpolate
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
@@ -84,7 +84,7 @@ def _at_every_multipole(ells: Floats, products: Floats, lmax: int) -> Floats:
     rms = np.sqrt(np.einsum("lii->li", products))
     wanted = np.log(np.arange(2, lmax + 1))
     log_rms, ratios = (
-        interpolate.CubicSpline(np.log(ells), values)(wanted)
+        scipy.interpolate.CubicSpline(np.log(ells), values)(wanted)
         for values in (np.log(rms), products / (rms[:, :, None] * rms[:, None]))
     )
     full = ratios * np.exp(log_rms[:, :, None] + log_rms[:, None])
@@ -109,7 +109,7 @@ class _Grid:
 
     def bessel(self, windows: Floats, ell: float) -> Floats:
         """∫ dχ window(χ) j_ℓ(kχ)."""
-        transformed = fft.fht(windows / np.sqrt(self.distance), self.step, ell + 0.5)
+        transformed = scipy.fft.fht(windows / np.sqrt(self.distance), self.step, ell + 0.5)
         # Where j_ℓ has not yet risen for any galaxy there is only rounding, which √P_Φ would magnify.
         risen = self.k * self.matter.distance[-1] > ell / 50
         return np.where(risen, transformed * np.sqrt(np.pi / 2 / self.k**3), 0)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
-import healpy as hp
+import ducc0
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError, attempt
@@ -116,7 +116,7 @@ def _assemble(nside: int, opened: OpenedMaps, min_coverage: float, wanted: Frame
     maps = {name: layers[f"templates.{name}"].values for name in templates if name not in formulas}
     keep = derive(formulas, maps, keep, warnings)
 
-    ring = hp.nest2ring(nside, grid.pixels[keep]).astype(np.int64)
+    ring = ducc0.healpix.Healpix_Base(nside, "NEST").nest2ring(grid.pixels[keep])
     order = np.argsort(ring)
     slots = np.flatnonzero(keep)[order]
     keys = [MASK, COUNTS, *(f"templates.{name}" for name in templates)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-import healpy as hp
+import ducc0
 import numpy as np
 
 from hybrid_mpi.config.sources import Frame
@@ -16,6 +16,8 @@ FRAME_LETTERS: dict[Frame, str] = {"equatorial": "C", "galactic": "G", "ecliptic
 
 def rotation(old: Frame, new: Frame) -> np.ndarray:
     """The matrix that takes a unit vector in one frame to the same direction in another."""
+    import healpy as hp  # slow, since it brings in matplotlib
+
     return np.asarray(hp.Rotator(coord=[FRAME_LETTERS[old], FRAME_LETTERS[new]]).mat)
 
 
@@ -43,9 +45,9 @@ class RotatedMaps:
                 key: result.values for key, result in average(self._stream, Grid.full_sky(held_nside)).items()
             }
         bits = shift(self.nside, nside)
+        old, new = (ducc0.healpix.Healpix_Base(each, "NEST") for each in (held_nside, self.nside))
         for start in range(0, len(self._grid.pixels), CHUNK_VALUES >> bits):
             parents = self._grid.pixels[start : start + (CHUNK_VALUES >> bits)]
             pixels = ((parents[:, None] << bits) + np.arange(1 << bits)).ravel()
-            directions = self._to_old @ np.array(hp.pix2vec(self.nside, pixels, nest=True))
-            origins = hp.vec2pix(held_nside, *directions, nest=True)
+            origins = old.vec2pix(new.pix2vec(pixels) @ self._to_old.T)
             yield pixels, {key: held[key][origins] for key in self.keys}

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, Protocol
 
-import healpy as hp
+import ducc0
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError, attempt
@@ -119,7 +119,7 @@ class MapFile:
 
     def chunks(self) -> Iterator[Chunk]:
         """Pixels that no map observes may be left out. Faults name the file."""
-        nested = self.ordering == "nested"
+        nested, rings = self.ordering == "nested", ducc0.healpix.Healpix_Base(self.nside, "RING")
         tests = (
             {} if self._checked else {key: ScrambleTest(self.nside, nested=nested) for key in self.sources}
         )
@@ -128,7 +128,7 @@ class MapFile:
                 values = {key: self._observed(key, stored) for key in self.columns}
                 for key, test in tests.items():
                     test.add(pixels, values[key])
-                yield pixels if nested else hp.ring2nest(self.nside, pixels), values
+                yield pixels if nested else rings.ring2nest(pixels.astype(np.int64, copy=False)), values
         self._checked = True
         if scrambled := [key for key, test in tests.items() if test.looks_scrambled()]:
             self.warnings.append(

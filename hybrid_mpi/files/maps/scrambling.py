@@ -1,8 +1,7 @@
 """Tell whether a map would be smoother in the other pixel ordering."""
 
-import healpy as hp
+import ducc0
 import numpy as np
-from scipy.stats import rankdata
 
 _SAMPLES = 4000
 _ROUGHER = 1.1
@@ -26,10 +25,10 @@ class ScrambleTest:
         samples = _SAMPLES if self._nside <= 512 else _SAMPLES // 8
         if len(filled) > samples:
             filled = np.sort(np.random.default_rng(0).choice(filled, samples, replace=False))
-        centre = pixels[filled]
+        centre = pixels[filled].astype(np.int64)
         around = np.array(
             [
-                hp.get_all_neighbours(self._nside, centre, nest=nest)[::2]
+                ducc0.healpix.Healpix_Base(self._nside, "NEST" if nest else "RING").neighbors(centre).T[::2]
                 for nest in (self._nested, not self._nested)
             ]
         )
@@ -37,7 +36,7 @@ class ScrambleTest:
         neighbours = np.where(pixels[at] == around, values[at], np.nan)
         # Ranks, because templates have long tails. An unobserved neighbour is a large step.
         pooled = np.concatenate([values[filled][None], neighbours.reshape(8, -1)])
-        ranks = rankdata(pooled, nan_policy="omit").reshape(pooled.shape) / np.isfinite(pooled).sum()
+        ranks = _ranks(pooled) / np.isfinite(pooled).sum()
         steps = np.nan_to_num(np.abs(ranks[1:] - ranks[0]), nan=0.5).reshape(2, 4, -1).mean(axis=1)
         in_chunk = ((around >= pixels[0]) & (around <= pixels[-1])).all(axis=(0, 1))
         self._steps.append(steps[:, in_chunk] if 2 * in_chunk.sum() > len(centre) else steps)
@@ -51,3 +50,10 @@ class ScrambleTest:
         excess = stated - other
         significant = excess.mean() * np.sqrt(len(excess)) > _SIGNIFICANCE * excess.std()
         return bool(len(excess) > 20 and significant and stated.mean() > _ROUGHER * other.mean())
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """From 1, with the mean rank for ties; NaN stays. SciPy's is too slow to import."""
+    _, places, ties = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = (np.cumsum(ties) - (ties - 1) / 2)[places].reshape(values.shape)
+    return np.where(np.isnan(values), np.nan, ranks)
