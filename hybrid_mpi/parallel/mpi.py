@@ -15,7 +15,7 @@ import numpy as np
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.signals import handlers_kept
-from hybrid_mpi.parallel.launcher import launched
+from hybrid_mpi.parallel.launcher import forget_inherited_step, launched
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -53,6 +53,7 @@ class World:
     def joined(cls, comm: Any = None) -> Iterator["World"]:
         """The ranks of `comm`, or of the whole job. A duplicate keeps our messages from the caller's."""
         world = cls()
+        forget_inherited_step()
         try:
             with handlers_kept():  # MPI libraries install their own as they start
                 from mpi4py import MPI
