@@ -17,6 +17,7 @@ from hybrid_mpi import __version__
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.parallel.launcher import speaks
+from hybrid_mpi.parallel.supervisor import leave_exit_code
 
 GRACE = 2.0  # seconds
 
@@ -48,6 +49,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # ℓ and ε must not crash an ASCII locale
+    code = _exit_code(argv)
+    leave_exit_code(code)
+    return code
+
+
+def _exit_code(argv: Sequence[str] | None) -> int:
     try:
         args = _parser().parse_args(argv)
         code = args.command(args)

@@ -1,10 +1,19 @@
+"""The job scripts under a real SLURM. tools/trials/slurm_trial.py holds these trials, and longer ones."""
+
+import pytest
 from conftest import skip_unless
 
 from tools.trials.slurm_cluster import obstacle
-from tools.trials.slurm_trial import run_trial
+from tools.trials.slurm_trial import IN_THE_TESTS, prepared_bench
 
 
-def test_the_job_scripts_under_a_real_slurm(capsys):
+@pytest.fixture(scope="module")
+def bench():
     skip_unless(obstacle() is None, obstacle())
-    run_trial()
-    assert capsys.readouterr().out.count("passed: ") == 3
+    with prepared_bench() as ready:
+        yield ready
+
+
+@pytest.mark.parametrize("trial", IN_THE_TESTS, ids=lambda trial: trial.__name__)
+def test_under_a_real_slurm(bench, trial):
+    trial(bench)

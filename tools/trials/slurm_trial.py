@@ -1,72 +1,211 @@
-"""Submits the scripts in jobs/, as they ship, to a private SLURM and checks what they leave. Needs root."""
+"""Submits the scripts in jobs/, as they ship, to a private SLURM and checks what they leave. Needs root.
 
+Name trials to run only those.
+"""
+
+import os
+import re
+import shlex
+import signal
 import sys
 import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
+from hybrid_mpi.common.lock import holder
+from hybrid_mpi.store.status import read_status
 from tools.support.commands import hybrid_mpi, write_config
 from tools.support.reference_setup import ROOT
 from tools.support.small_runs import differing, small_config
 from tools.trials.slurm_cluster import Cluster, obstacle, running_cluster
 
 JOBS = ROOT / "jobs"
+SRUN = {"HYBRID_MPI_LAUNCHER": "srun --mpi=pmi2"}
+MISMATCH = "each is a rank 0 of its own"
 
 
-def requeued_job(cluster: Cluster, config: Path, expected: Path) -> None:
-    """With a limit of five minutes the script's own warning is due at once, and SLURM sends it in time."""
-    output, slow = cluster.folder / "one job.h5", cluster.folder / "slow"
-    slow.touch()
-    pace = {"PUPPET_SECONDS": "1", "PUPPET_SLOW_WHILE": str(slow)}
-    job = cluster.output("sbatch", "--parsable", "--time=5", JOBS / "run.sbatch", config, output, env=pace)
-    cluster.output("sbatch", f"--dependency=afterok:{job}", JOBS / "analyse.sbatch", output)
-    log = cluster.folder / f"slurm-{job}.out"
-    cluster.wait_for("a requeue", lambda: log.exists() and "Requeueing" in log.read_text())
-    slow.unlink()
+@dataclass(frozen=True)
+class Bench:
+    cluster: Cluster
+    config: Path
+    expected: Path  # the result of one undisturbed process
+
+    @contextmanager
+    def slowed(self) -> Iterator[dict[str, str]]:
+        """Variables under which a task takes a second, until the block ends."""
+        (slow := self.cluster.folder / "slow").touch()
+        try:
+            yield {"PUPPET_SECONDS": "1", "PUPPET_SLOW_WHILE": str(slow)}
+        finally:
+            slow.unlink()
+
+    def wait_for_a_row(self, output: Path) -> None:
+        self.cluster.wait_for(f"a row in {output.name}", lambda: output.exists() and read_status(output).done)
+
+    def wait_for_words(self, job: str, words: str) -> None:
+        self.cluster.wait_for(f"{words!r} from job {job}", lambda: words in self.cluster.log(job))
+
+    def run_out_of_time(self, *jobs: str) -> None:
+        """With a limit of five minutes the scripts' warning is due, and SLURM sends it within 30 s."""
+        for job in jobs:
+            self.cluster.output("scontrol", "update", f"JobId={job}", "TimeLimit=5")
+        for job in jobs:
+            self.cluster.wait_for(
+                f"{job} to requeue", lambda job=job: self.cluster.job(job)["Restarts"] != "0"
+            )
+            self.cluster.output("scontrol", "update", f"JobId={job}", "TimeLimit=60")
+
+    def check_end(self, job: str, state: str, *, requeues: int, relaunches: int) -> None:
+        self.cluster.drain()
+        record, log = self.cluster.job(job), self.cluster.log(job)
+        found = record["JobState"], int(record["Restarts"]), log.count("Launching again")
+        assert found == (state, requeues, relaunches), f"{found}\n{log}"
+
+    def check_result(self, output: Path, *, analysed: bool = False) -> None:
+        assert output.exists(), self.cluster.logs()
+        assert not differing(output, self.expected)
+        for suffix in (".csv", ".html") if analysed else ():
+            assert output.with_suffix(suffix).exists(), self.cluster.logs()
+            assert "puppet" in output.with_suffix(suffix).read_text(encoding="utf-8")
+
+
+def _kill_master(output: Path) -> None:
+    os.kill(int(re.match(r"process (\d+)", holder(output))[1]), signal.SIGKILL)
+
+
+def requeued_job(bench: Bench) -> None:
+    """Two nodes' worth of ranks lose their master, and later get SLURM's own warning of the time limit."""
+    cluster, output = bench.cluster, bench.cluster.folder / "one job.h5"
+    with bench.slowed() as pace:
+        shape = "--nodes=2", "--ntasks-per-node=1"
+        job = cluster.submit(*shape, JOBS / "run.sbatch", bench.config, output, env=pace)
+        cluster.submit(f"--dependency=afterok:{job}", JOBS / "analyse.sbatch", output)
+        bench.wait_for_a_row(output)
+        _kill_master(output)
+        bench.wait_for_words(job, "Launching again")
+        bench.run_out_of_time(job)
+    bench.check_end(job, "COMPLETED", requeues=1, relaunches=1)
+    assert "on 2 rank(s)" in cluster.log(job), cluster.log(job)
+    bench.check_result(output, analysed=True)
+
+
+def requeued_array(bench: Bench) -> None:
+    """The last element, which has the array's own job id, and the first run out of time.
+
+    The one between is killed meanwhile, and goes on without a requeue.
+    """
+    cluster, output = bench.cluster, bench.cluster.folder / "an array.h5"
+    with bench.slowed() as pace:
+        said = cluster.output(JOBS / "array.sh", 3, bench.config, output, "--ntasks=2", env=SRUN | pace)
+        array = re.search(r"array (\d+)", said)[1]
+        for element in range(3):
+            bench.wait_for_a_row(Path(f"{output}.parts", f"{element}-of-3.h5"))
+        cluster.output("scancel", "--signal=KILL", f"{array}_1.0")
+        bench.run_out_of_time(f"{array}_0", f"{array}_2")
+    for element, requeues in enumerate((1, 0, 1)):
+        bench.check_end(f"{array}_{element}", "COMPLETED", requeues=requeues, relaunches=1 - requeues)
+    bench.check_result(output, analysed=True)
+
+
+def shapes_of_jobs(bench: Bench) -> None:
+    """The tasks and CPUs of the step that is launched. In place of the ranks, SLURM describes it."""
+    cluster = bench.cluster
+    describe = shlex.join(["sh", "-c", "scontrol show step $SLURM_JOB_ID.0"])
+    steps = {
+        "": "CPUs=1 Tasks=1",
+        "--ntasks=8": "CPUs=8 Tasks=8",
+        "--nodes=2 --ntasks-per-node=3": "CPUs=6 Tasks=6",
+        "--nodes=2 --exclusive": "CPUs=12 Tasks=12",
+        "--ntasks=2 --cpus-per-task=3": "CPUs=6 Tasks=2",
+    }
+    launcher = {"HYBRID_MPI_LAUNCHER": f"srun --exact {describe}"}
+    jobs = [cluster.submit(*shape.split(), JOBS / "run.sbatch", "demo", "-", env=launcher) for shape in steps]
     cluster.drain()
-    state = cluster.output("scontrol", "show", "job", job)
-    assert "JobState=COMPLETED" in state, cluster.logs()
-    assert "Restarts=0" not in state
-    _check_products(cluster, output, expected)
-    print(log.read_text())
+    for job, step in zip(jobs, steps.values(), strict=True):
+        assert f" {step} " in cluster.log(job), f"{step}\n{cluster.log(job)}"
 
 
-def array(cluster: Cluster, config: Path, expected: Path) -> None:
-    output = cluster.folder / "an array.h5"
-    srun = {"HYBRID_MPI_LAUNCHER": "srun --mpi=pmi2"}
-    print(cluster.output(JOBS / "array.sh", 3, config, output, "--ntasks=2", env=srun))
-    cluster.drain()
-    _check_products(cluster, output, expected)
-    assert len(list(cluster.folder.glob("an array.h5.parts/*.h5"))) == 3
-
-
-def mismatched_launcher(cluster: Cluster, config: Path, expected: Path) -> None:
-    output = cluster.folder / "never.h5"
-    result = cluster.call("srun", "--mpi=none", "-n", 2, "hybrid-mpi", "run", config, "-o", output)
-    assert result.returncode == 2, result.stderr
-    assert result.stderr.count("each is a rank 0 of its own") == 1, result.stderr
+def mismatched_launcher(bench: Bench) -> None:
+    cluster, output = bench.cluster, bench.cluster.folder / "never.h5"
+    launcher = {"HYBRID_MPI_LAUNCHER": "srun --mpi=none"}
+    job = cluster.submit("--ntasks=2", JOBS / "run.sbatch", bench.config, output, env=launcher)
+    bench.check_end(job, "FAILED", requeues=0, relaunches=0)
+    assert cluster.job(job)["ExitCode"] == "2:0"
+    assert cluster.log(job).count(MISMATCH) == 1, cluster.log(job)
     assert not list(cluster.folder.glob("never*"))
 
 
-def _check_products(cluster: Cluster, output: Path, expected: Path) -> None:
-    assert output.exists(), cluster.logs()
-    assert not differing(output, expected)
-    for suffix in (".csv", ".html"):
-        assert output.with_suffix(suffix).exists(), cluster.logs()
-        assert "puppet" in output.with_suffix(suffix).read_text(encoding="utf-8")
+def interactive_shell(bench: Bench) -> None:
+    """What is typed there runs alone and speaks, unless a launcher is typed too."""
+    check = shlex.join(["hybrid-mpi", "check", "--quick", str(bench.config)])
+    typed = {
+        "none": [(check, 0, "1 rank(s)"), (f"srun --overlap --mpi=none -n 2 {check}", 2, MISMATCH)],
+        "pmi2": [  # a site's default, under which MPI would wait for the other three shells
+            ("hybrid-mpi run absent.toml -o absent.h5", 2, "absent.toml does not exist"),
+            (f"SLURM_OVERLAP=1 mpiexec -n 2 {check}", 0, "2 rank(s)"),
+        ],
+    }
+    for mpi, cases in typed.items():
+        shown = bench.cluster.typed([f"{case[0]}; echo ended $?" for case in cases], "-n", 4, f"--mpi={mpi}")
+        for (_, code, words), end in zip(cases, re.findall(r"(?s)(.*?)ended (\d+)", shown), strict=True):
+            assert (words in end[0], int(end[1])) == (True, code), shown
 
 
-def run_trial() -> None:
+def killed_step(bench: Bench) -> None:
+    """Under srun, first one rank dies, and then the whole step, as when it runs out of memory."""
+    cluster, output = bench.cluster, bench.cluster.folder / "killed.h5"
+    with bench.slowed() as pace:
+        job = cluster.submit("--ntasks=3", JOBS / "run.sbatch", bench.config, output, env=SRUN | pace)
+        bench.wait_for_a_row(output)
+        _kill_master(output)
+        bench.wait_for_words(job, "Launching again (1")
+        done = read_status(output).done
+        cluster.wait_for("more rows", lambda: read_status(output).done > done + 2)
+        cluster.output("scancel", "--signal=KILL", f"{job}.1")
+        bench.wait_for_words(job, "Launching again (2")
+    bench.check_end(job, "COMPLETED", requeues=0, relaunches=2)
+    bench.check_result(output)
+
+
+def cancelled_job(bench: Bench) -> None:
+    """scancel stops the ranks as the warning does, but the job must stay away."""
+    for index, launcher in enumerate(({}, SRUN)):
+        cluster, output = bench.cluster, bench.cluster.folder / f"cancelled-{index}.h5"
+        with bench.slowed() as pace:
+            job = cluster.submit("--ntasks=2", JOBS / "run.sbatch", bench.config, output, env=launcher | pace)
+            bench.wait_for_a_row(output)
+            cluster.output("scancel", job)
+            bench.check_end(job, "CANCELLED", requeues=0, relaunches=0)
+
+
+IN_THE_TESTS = (shapes_of_jobs, mismatched_launcher, interactive_shell, requeued_array)
+TRIALS = {trial.__name__: trial for trial in (*IN_THE_TESTS, requeued_job, killed_step, cancelled_job)}
+
+
+@contextmanager
+def prepared_bench() -> Iterator[Bench]:
     with tempfile.TemporaryDirectory(prefix="slurm") as name:
         folder = Path(name)
-        config = write_config(folder / "small run.toml", small_config(mocks=200))
+        config = write_config(folder / "small run.toml", small_config(mocks=100))
         hybrid_mpi("run", config, "-o", folder / "expected.h5", expect=0)
         with running_cluster(folder) as cluster:
-            for trial in (mismatched_launcher, array, requeued_job):
-                trial(cluster, config, folder / "expected.h5")
-                print(f"passed: {trial.__name__}", flush=True)
+            yield Bench(cluster, config, folder / "expected.h5")
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(TRIALS):
+        sys.exit(f"No trial is called {unknown.pop()}. Choose from: {', '.join(TRIALS)}.")
+    if reason := obstacle():
+        sys.exit(reason)
+    with prepared_bench() as bench:
+        for name in names or TRIALS:
+            start = time.monotonic()
+            TRIALS[name](bench)
+            print(f"passed: {name} ({time.monotonic() - start:.0f} s)", flush=True)
 
 
 if __name__ == "__main__":
-    if reason := obstacle():
-        sys.exit(reason)
-    run_trial()
+    main(sys.argv[1:])

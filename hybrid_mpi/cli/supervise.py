@@ -1,0 +1,15 @@
+"""In a SLURM batch script, launch `run` or `clean`, again if it is killed, and requeue until it is done."""
+
+import argparse
+
+from hybrid_mpi.common.console import Console
+from hybrid_mpi.parallel.supervisor import Supervisor
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("supervised", choices=("run", "clean"), help="the command to launch")
+    parser.add_argument("arguments", nargs=argparse.REMAINDER, metavar="…", help="that command's arguments")
+
+
+def main(args: argparse.Namespace) -> int:
+    return Supervisor(["hybrid-mpi", args.supervised, *args.arguments], Console()).run()

@@ -1,0 +1,110 @@
+"""Sees a command through a batch job: launches it again when it is killed, and requeues when it stops."""
+
+import os
+import signal
+import subprocess
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from types import FrameType
+
+from hybrid_mpi.common.console import Console
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.signals import handlers_kept
+from hybrid_mpi.parallel import allocation
+from hybrid_mpi.parallel.launcher import forget_inherited_step, speaks
+
+DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
+_CODE_FILE = "HYBRID_MPI_EXIT_CODE_FILE"
+
+
+def leave_exit_code(code: int) -> None:
+    """Tell the supervisor, if there is one, how the command ended.
+
+    A launcher's own code does not: srun gives 1 whenever a process of the step has run out of memory.
+    """
+    if (path := os.environ.get(_CODE_FILE)) and speaks():
+        with suppress(OSError):
+            Path(path).write_text(str(code))
+
+
+class Supervisor:
+    def __init__(self, command: Sequence[str], console: Console) -> None:
+        forget_inherited_step()
+        launcher, self._variables = allocation.launcher()
+        self._command, self._console = [*launcher, *command], console
+        self._max_relaunches = allocation.count_from("HYBRID_MPI_MAX_RELAUNCHES", 10)
+        self._max_requeues = allocation.count_from("HYBRID_MPI_MAX_REQUEUES", 100)
+        self._process: subprocess.Popen[bytes] | None = None
+        self._warned = self._cancelled = False
+
+    def run(self) -> int:
+        """The exit code for the job."""
+        if allocation.ranks() == 1:
+            self._console.say("This job has one task. For more ranks, give sbatch --ntasks=N.")
+        with handlers_kept():
+            for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
+                signal.signal(number, self._pass_on)
+            code = self._launch_until_it_ends()
+            if code == STOPPED and not self._cancelled:
+                self._requeue()
+        return code
+
+    def _pass_on(self, number: int, frame: FrameType | None) -> None:
+        if number == signal.SIGUSR1:
+            self._warned = True
+            os.write(2, b"Time is nearly up.\n")
+        else:
+            self._cancelled = True
+        if self._process and number != signal.SIGINT:  # Ctrl-C has reached the launcher already
+            self._process.send_signal(number)
+
+    def _launch_until_it_ends(self) -> int:
+        relaunches = 0
+        while True:
+            code, of_launcher = self._launch()
+            if code is not None:
+                return code
+            if self._warned or self._cancelled:  # a signal kills ranks that do not listen for it yet
+                return STOPPED
+            if of_launcher in (DONE, BAD_INPUT, STOPPED):  # rank 0 ran on another node, or in a container
+                return of_launcher
+            death = f"The ranks were killed, or never started: the launcher's exit code is {of_launcher}."
+            if relaunches == self._max_relaunches:
+                self._console.say(
+                    f"{death} Giving up after {relaunches} relaunches. Look above for the cause; if it is "
+                    "memory, ask sbatch for more. The same command resumes."
+                )
+                return FAILED
+            relaunches += 1
+            self._console.say(f"{death} Launching again ({relaunches} of {self._max_relaunches}).")
+
+    def _launch(self) -> tuple[int | None, int]:
+        """The command's exit code, or None if it left none; and the launcher's."""
+        with tempfile.TemporaryDirectory(prefix="hybrid-mpi-") as folder:
+            note = Path(folder, "exit-code")
+            try:
+                self._process = subprocess.Popen(
+                    self._command, env=self._variables | {_CODE_FILE: str(note)}, stdin=subprocess.DEVNULL
+                )
+            except OSError as error:
+                raise InputError(
+                    f"Cannot start {self._command[0]}: {error.strerror}. Put it on the PATH, or name "
+                    "another launcher in HYBRID_MPI_LAUNCHER."
+                ) from None
+            if self._warned or self._cancelled:  # while there was no launcher to tell
+                self._process.terminate()
+            of_launcher = self._process.wait()
+            with suppress(OSError, ValueError):
+                return int(note.read_text()), of_launcher
+        return None, of_launcher
+
+    def _requeue(self) -> None:
+        name = allocation.job_name()
+        if name and allocation.count_from("SLURM_RESTART_COUNT", 0) >= self._max_requeues:
+            self._console.say("Requeued too often; submit the same command again to go on.")
+        elif name:
+            self._console.say(f"Requeueing job {name}.")
+            if not allocation.requeue(name):
+                self._console.say("SLURM did not requeue it; submit the same command again to go on.")
