@@ -54,9 +54,10 @@ class Rows:
     """Checks every seal once, and then shows the file as it was at that moment. It keeps no file open.
 
     A file with `shells` has `pairs` too. `shell` and `pair` give views that show one, and have neither.
+    With `methods`, it shows only those, and a task in which only another method failed counts as done.
     """
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, methods: Sequence[str] | None = None) -> None:
         self.path = Path(path)
         self._absolute = self.path.absolute()
         self._handle: list[h5py.File] = []  # while the file is open; the views share it
@@ -64,7 +65,7 @@ class Rows:
             layout, self._attributes = read_layout(file), dict(file.attrs)
             self.provenance: dict[str, Any] = read_provenance(file)
             self._band_edges = file["band_lower"][:], file["band_upper"][:]
-            self._states = audit(file).states
+            found = audit(file)
             self._seals = file["seal"][:]
             self._of_shells = {key: file[f"shell_{key}"][:] for key in SHELL_ATTRIBUTES if SHELL in file}
         labels = self._labels = layout.labels
@@ -72,6 +73,12 @@ class Rows:
         self._fields = {field.name: field for field in layout.fields}
         self.scenarios: tuple[str, ...] = labels["scenario"]
         self.methods: tuple[str, ...] = labels["method"]
+        self._states = found.states
+        if methods:
+            names = [methods] if isinstance(methods, str) else methods
+            chosen = sorted({position("method", name, self.methods) for name in names})
+            self.methods = tuple(self.methods[index] for index in chosen)
+            self._states[found.kept & found.intact[..., chosen].all(axis=-1)] = State.DONE
         self.shells: tuple[str, ...] = labels.get(SHELL, ())
         self.pairs: tuple[str, ...] = labels.get(PAIR, ())
         self._estimators: tuple[str, ...] = labels.get("estimator", ())
@@ -164,7 +171,10 @@ class Rows:
     def read(self, dataset: str, scenario: str, method: str | None = None) -> np.ndarray:
         """A dataset's rows that are done, for one method or with the method axis left in."""
         if method is None:
-            return self._read(dataset, scenario)
+            rows = self._read(dataset, scenario)
+            if self._fields[self._locate(dataset)].per_method and self.methods != self._labels["method"]:
+                return rows[:, list(map(self._method, self.methods))]
+            return rows
         if not self._fields[self._locate(dataset)].per_method:
             raise InputError(f"{dataset} has no method axis; leave the method out.")
         return self._read(dataset, scenario, self._method(method))
@@ -182,7 +192,8 @@ class Rows:
         return position("scenario", name, self.scenarios)
 
     def _method(self, name: str) -> int:
-        return position("method", name, self.methods)
+        position("method", name, self.methods)
+        return self._labels["method"].index(name)
 
     def _read(self, dataset: str, scenario: str, *index: int | slice, state: State = State.DONE) -> Any:
         row, name = self._scenario(scenario), self._locate(dataset)
@@ -199,7 +210,7 @@ class Rows:
             yield self._handle[0]
             return
         with open_results(self._absolute) as file:
-            done = self._states == State.DONE
+            done = (self._states == State.DONE) & (self._seals != 0)
             seals = file["seal"][:]
             if seals.shape != done.shape or (seals != self._seals)[done].any():
                 raise InputError(f"{self.path} was extended or replaced since it was opened. Open it again.")

@@ -17,6 +17,7 @@ from hybrid_mpi import __version__
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.parallel.launcher import speaks
+from hybrid_mpi.parallel.stopping import Stopped
 from hybrid_mpi.parallel.supervisor import leave_exit_code
 
 GRACE = 2.0  # seconds
@@ -69,6 +70,9 @@ def _exit_code(argv: Sequence[str] | None) -> int:
     except BrokenPipeError:  # as in `hybrid-mpi summary … | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+    except Stopped as stop:
+        Console().say(str(stop))
+        return stop.exit_code
     except KeyboardInterrupt:
         Console().say("Interrupted.")
         return 1

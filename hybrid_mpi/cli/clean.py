@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from hybrid_mpi.cli._arguments import add_config, add_mocks, add_threads
-from hybrid_mpi.cli._ranks import whole_job
+from hybrid_mpi.cli._arguments import add_config, add_mocks
+from hybrid_mpi.cli._ranks import add_job_options, stoppable_job
 from hybrid_mpi.common.console import Console
 
 
@@ -23,23 +23,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_mocks(parser)
     parser.add_argument("--overwrite", action="store_true", help="replace earlier output in DIR")
-    add_threads(parser)
-    parser.add_argument(
-        "--single-writer", action="store_true", help="rank 0 writes the forecast, without mpio"
-    )
+    add_job_options(parser)
 
 
 def main(args: argparse.Namespace) -> int:
-    with whole_job(args.threads) as world:
+    with stoppable_job(args) as job:
         from hybrid_mpi.workflows.clean import clean_into
-        from hybrid_mpi.workflows.ensemble import Job
 
-        job = Job(world, single_writer=args.single_writer)
         choices = {"method": args.method, "compare": tuple(args.compare or ())}
         summary = clean_into(
             job, args.config, args.output, mocks=args.mocks, choices=choices, overwrite=args.overwrite
         )
-    if world.rank == 0:
+    if job.world.rank == 0:
         _announce(summary, args.output, job.console)
     return 0
 

@@ -24,7 +24,7 @@ def main(args: argparse.Namespace) -> int:
     from hybrid_mpi.analysis import Results
     from hybrid_mpi.report.ensemble.pages import write_report
 
-    results = Results(args.file)
+    results = Results(args.file, args.method)
     count = write_report(
         results,
         args.output,

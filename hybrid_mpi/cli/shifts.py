@@ -19,7 +19,7 @@ def main(args: argparse.Namespace) -> int:
     from hybrid_mpi.analysis.shifts import formats
     from hybrid_mpi.analysis.shifts.measure import measure_shifts
 
-    shifts = measure_shifts(Results(args.file), **fitting(args), **chosen_rows(args))
+    shifts = measure_shifts(Results(args.file, args.method), **fitting(args), **chosen_rows(args))
     if args.format == "table":
         sys.stdout.write(formats.as_table(shifts))
         return 0

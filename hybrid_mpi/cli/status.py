@@ -5,9 +5,10 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
-from hybrid_mpi.common.wording import duration
+from hybrid_mpi.common.wording import byte_size, duration
 
 CAUSES_SHOWN = 10
+TASKS_SHOWN = 5  # of each cause
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,6 +37,19 @@ def main(args: argparse.Namespace) -> int:
             print(f"time left  {duration(status.seconds_left)} at that rate")
     for cause, count in list(status.causes.items())[:CAUSES_SHOWN]:
         print(f"{count:6} × {cause}")
+        own = [each for each in status.failures if each["cause"] == cause][:TASKS_SHOWN]
+        named = [f"scenario {each['scenario']!r}, mock {each['mock']}" for each in own]
+        if named:
+            print(f"{'':8} in {'; '.join(named)}{'; …' if count > len(named) else ''}")
     if len(status.causes) > CAUSES_SHOWN:
         print(f"and {len(status.causes) - CAUSES_SHOWN} more causes; --json lists all")
+    for suspect in status.suspects[:CAUSES_SHOWN]:
+        label = "slow" if suspect.slow else "large" if suspect.memory else "unfinished"
+        state = (
+            "was ended after" if not suspect.under_way else "running for" if status.running else "had run for"
+        )
+        held = f", holding {byte_size(suspect.memory)}" if suspect.memory else ""
+        print(f"{label:10} {suspect}: {state} {duration(suspect.seconds)}{held}")
+    if len(status.suspects) > CAUSES_SHOWN:
+        print(f"and {len(status.suspects) - CAUSES_SHOWN} more such tasks; --json lists all")
     return 0

@@ -21,7 +21,7 @@ def main(args: argparse.Namespace) -> int:
     from hybrid_mpi.analysis import Results, formats
     from hybrid_mpi.analysis.summary import summarise
 
-    summary = summarise(Results(args.file), **selection(args))
+    summary = summarise(Results(args.file, args.method), **selection(args))
     if args.format == "csv":
         sys.stdout.buffer.write(formats.as_csv(summary).encode())  # UTF-8 in every locale
         for warning in summary.warnings:

@@ -1,7 +1,8 @@
 """One (scenario, mock) task to one record, in four steps: contaminate, observe, clean, measure."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+import hashlib
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,10 +10,10 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.common.tasks import Record
+from hybrid_mpi.common.tasks import Record, statistic_name
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.config.settings import Config
-from hybrid_mpi.experiment.injection import PLAIN_VIEW, Injection
+from hybrid_mpi.experiment.injection import PLAIN_VIEW, Injection, View
 from hybrid_mpi.experiment.instruments import Instruments
 from hybrid_mpi.experiment.measurements import Measurement, measurements
 from hybrid_mpi.experiment.stages import Cleaned, Observed
@@ -111,17 +112,33 @@ class Pipeline:
     def null_mock(self, index: int) -> Observation:
         return null_mock(self.field, self.survey, self.config.seed, index)
 
-    def null_statistics(self, index: int) -> list[list[Floats]]:
-        """What the methods measure on start-up mock `index`. Ranks share these out."""
-        observation = self.null_mock(index)
-        return [toolkit.null_statistics(observation) for toolkit in self.toolkits.values()]
+    @property
+    def statistics(self) -> dict[str, tuple[Toolkit, str | None]]:
+        """What calibration needs, by name, with the toolkit and the method that measure it."""
+        return {
+            statistic_name(method, _place(self._shell, view)): (toolkit, method)
+            for view, toolkit in self.toolkits.items()
+            for method in (None, *toolkit.methods)
+        }
 
-    def calibrate(self, statistics: Sequence[list[list[Floats]]] | None = None) -> None:
-        """Takes `null_statistics` of every start-up mock, in order, or else computes them here."""
+    def null_statistics(self, index: int, known: Collection[str] = ()) -> dict[str, Floats]:
+        """What is measured on start-up mock `index`, unless it is `known`. Ranks share these out."""
+        wanted = {name: source for name, source in self.statistics.items() if name not in known}
+        if not wanted:
+            return {}
+        observation = self.null_mock(index)
+        return {
+            name: toolkit.null_statistic(method, observation) for name, (toolkit, method) in wanted.items()
+        }
+
+    def calibrate(self, statistics: Mapping[str, Floats] | None = None) -> None:
+        """Takes the `stacked` `null_statistics` of every start-up mock, or else computes them here."""
         if statistics is None:
-            statistics = [self.null_statistics(index) for index in range(self.config.hybrid.null_mocks)]
-        for toolkit, own in zip(self.toolkits.values(), zip(*statistics, strict=True), strict=True):
-            toolkit.calibrate(own)
+            statistics = stacked(
+                [self.null_statistics(index) for index in range(self.config.hybrid.null_mocks)]
+            )
+        for name, (toolkit, method) in self.statistics.items():
+            toolkit.calibrate(method, statistics[name].copy())
 
     def sky(self, mock: int) -> Floats:
         """1 + δ of this mock, the same in every scenario."""
@@ -129,11 +146,15 @@ class Pipeline:
 
     def run(self, scenario: str, mock: int, methods: Sequence[str] | None = None) -> Record:
         """The task, for `methods` or else for all."""
+        return Record.joined(self.steps(scenario, mock, self.config.methods if methods is None else methods))
+
+    def steps(self, scenario: str, mock: int, methods: Sequence[str]) -> Iterator[Record]:
+        """What is measured of the mock itself, and then of each method."""
         injection = self.injections[scenario]
         observed = self.observe(injection, mock, injection.contamination(mock))
-        names = self.config.methods if methods is None else methods
-        found = {name: self.clean_and_measure(observed, name)[1] for name in names}
-        return Record(self.measure(observed), found)
+        yield Record(row=self.measure(observed))
+        for name in methods:
+            yield Record(methods={name: self.clean_and_measure(observed, name)[1]})
 
     def clean_and_measure(self, observed: Observed, name: str) -> tuple[Cleaned, dict[str, object]]:
         try:
@@ -178,6 +199,15 @@ class Pipeline:
                 for each in self.measurements
                 if (method is not None if each.field.per_method else each.field.owner == method)
             }
+
+
+def stacked(mocks: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
+    """The `null_statistics` of several start-up mocks, which become the first axis of each."""
+    return {name: np.array([mock[name] for mock in mocks]) for name in mocks[0]}
+
+
+def _place(shell: Sequence[str], view: View) -> str:
+    return hashlib.sha256(repr((*shell, sorted(view.withheld), float(view.noise))).encode()).hexdigest()[:12]
 
 
 def _injections(

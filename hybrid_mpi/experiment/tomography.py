@@ -1,6 +1,6 @@
 """One task on several shells: each goes through its own pipeline, on one sky, and every pair is measured."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
@@ -118,12 +118,17 @@ class Tomography:
     def _own_skies(self) -> bool:
         return all(pipeline.own_skies for pipeline in self.shells.values())
 
-    def null_statistics(self, index: int) -> list[list[list[Floats]]]:
-        return [pipeline.null_statistics(index) for pipeline in self.shells.values()]
+    @property
+    def statistics(self) -> list[str]:
+        return [name for pipeline in self.shells.values() for name in pipeline.statistics]
 
-    def calibrate(self, statistics: Sequence[list[list[list[Floats]]]] | None = None) -> None:
-        for position, pipeline in enumerate(self.shells.values()):
-            pipeline.calibrate(None if statistics is None else [each[position] for each in statistics])
+    def null_statistics(self, index: int, known: Collection[str] = ()) -> dict[str, Floats]:
+        parts = (pipeline.null_statistics(index, known) for pipeline in self.shells.values())
+        return {name: values for part in parts for name, values in part.items()}
+
+    def calibrate(self, statistics: Mapping[str, Floats] | None = None) -> None:
+        for pipeline in self.shells.values():
+            pipeline.calibrate(statistics)
 
     def skies(self, mock: int) -> dict[str, Floats]:
         """1 + δ of each shell and the map of each outside tracer, the same in every scenario."""
@@ -145,20 +150,25 @@ class Tomography:
 
     def run(self, scenario: str, mock: int, methods: Sequence[str] | None = None) -> Record:
         """The task, for `methods` or else for all."""
+        return Record.joined(self.steps(scenario, mock, self.config.methods if methods is None else methods))
+
+    def steps(self, scenario: str, mock: int, methods: Sequence[str]) -> Iterator[Record]:
+        """What is measured of the mock itself, and then of each method."""
         skies = self.skies(mock)
         observed = self.observe(scenario, mock, skies)
         meter = PairMeter(self.pairs, observed, {name: skies[name] for name in self.outside}, self.noise)
-        found: dict[str, dict[str, object]] = {}
-        for method in self.config.methods if methods is None else methods:
-            cleaned, found[method] = {}, {}
-            for name, pipeline in self.shells.items():
-                cleaned[name], measured = pipeline.clean_and_measure(observed[name], method)
-                found[method] |= _in_folder(name, measured)
-            found[method][PAIR_BANDPOWER] = meter.of_cleaned(cleaned, self.biases[scenario, method])
         row: dict[str, object] = {PAIR_REFERENCE: meter.of_reference()}
         for name, pipeline in self.shells.items():
             row |= _in_folder(name, pipeline.measure(observed[name]))
-        return Record(row, found)
+        yield Record(row=row)
+        for method in methods:
+            cleaned = {}
+            found: dict[str, object] = {}
+            for name, pipeline in self.shells.items():
+                cleaned[name], measured = pipeline.clean_and_measure(observed[name], method)
+                found |= _in_folder(name, measured)
+            found[PAIR_BANDPOWER] = meter.of_cleaned(cleaned, self.biases[scenario, method])
+            yield Record(methods={method: found})
 
 
 def _in_folder(shell: str, measured: Mapping[str, object]) -> dict[str, object]:

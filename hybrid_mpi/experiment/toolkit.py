@@ -1,8 +1,6 @@
 """The configured methods, set up for one set of templates and calibrated on uncontaminated mocks."""
 
-from collections.abc import Mapping, Sequence
-
-import numpy as np
+from collections.abc import Mapping
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.settings import Frozen
@@ -16,7 +14,7 @@ from hybrid_mpi.survey.prepared import Survey
 
 
 class Toolkit:
-    """`methods[name].clean` is ready once `calibrate` has had the `null_statistics` of the null mocks."""
+    """`methods[name].clean` is ready once `calibrate` has had each `null_statistic` of the null mocks."""
 
     def __init__(
         self,
@@ -50,15 +48,14 @@ class Toolkit:
         )
         self.methods = {name: kind(self.context, options) for name, (kind, options) in kinds.items()}
 
-    def null_statistics(self, observation: Observation) -> list[Floats]:
-        own = [method.null_statistic(observation.copy()) for method in self.methods.values()]
-        return [self.context.regression.project(observation.density), *own]
+    def null_statistic(self, method: str | None, observation: Observation) -> Floats:
+        """That of a method, or else of the regression, which must be calibrated first."""
+        if method is None:
+            return self.context.regression.project(observation.density)
+        return self.methods[method].null_statistic(observation.copy())
 
-    def calibrate(self, statistics: Sequence[list[Floats]]) -> None:
-        projections, *own = (np.array(column) for column in zip(*statistics, strict=True))
-        self.context.regression.calibrate(projections)
-        for method, values in zip(self.methods.values(), own, strict=True):
-            method.calibrate(values)
+    def calibrate(self, method: str | None, statistics: Floats) -> None:
+        (self.context.regression if method is None else self.methods[method]).calibrate(statistics)
 
 
 def null_mock(field: LognormalField, survey: Survey, seed: int, index: int) -> Observation:

@@ -1,17 +1,24 @@
 """An output folder whose files appear together or not at all, and whose other files are never touched."""
 
 import json
+import os
 import shutil
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
+from hybrid_mpi.common.drafts import replacing
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.lock import exclusive
 from hybrid_mpi.common.signals import signals_held
 
 DRAFT, REPLACED = ".hybrid-mpi-draft", ".hybrid-mpi-replaced"
+# Inside the draft: what identifies its work, what a later job can take up, and the list of a publication.
+IDENTITY, CHECKPOINTS, JOURNAL = ".identity", ".checkpoints", ".publishing"
+WORTH_KEEPING = 60.0  # seconds of work that outlive an error
 
 
 class OutputFolder:
@@ -21,6 +28,7 @@ class OutputFolder:
         self.path, self._index, self._overwrite = path, index, overwrite
         self.files = [*(name for name in files if name != index), index]
         self.draft = path.absolute() / DRAFT
+        self.checkpoints = self.draft / CHECKPOINTS
 
     def expect(self, names: Iterable[str]) -> None:
         """Add files whose need was not known at the start."""
@@ -29,6 +37,9 @@ class OutputFolder:
     def check(self, inputs: Iterable[Path] = ()) -> None:
         """Refuse at the start what `publish` would refuse at the end."""
         try:
+            if (self.draft / JOURNAL).exists():
+                with exclusive(self.path / self._index, lambda _: None):
+                    self._settle()
             self._check([source for source in inputs if source.exists()])
         except OSError as error:
             raise InputError(f"-o {self.path}: {error.strerror}. Choose another folder.") from None
@@ -74,46 +85,100 @@ class OutputFolder:
             return []
 
     @contextmanager
-    def drafting(self, warn: Callable[[str], None]) -> Iterator[None]:
-        """Hold the folder against other jobs. Whatever is not published by the end is removed."""
+    def drafting(self, warn: Callable[[str], None], identity: str = "", kept: str = "") -> Iterator[bool]:
+        """Hold the folder against other jobs, and say whether an earlier job's draft is taken up.
+
+        That needs the same `identity`. Its checkpoints stay, and the files whose names match `kept`.
+        The draft outlives an interruption, and an error that comes after long work.
+        """
         made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
+        started = time.monotonic()
         try:
             try:
                 self.path.mkdir(parents=True, exist_ok=True)
             except OSError as error:
                 raise InputError(f"-o {self.path}: cannot be made: {error.strerror}.") from None
             with exclusive(self.path / self._index, warn):
+                resumed = keep = self._holds(identity, warn)
                 try:
                     with writing():
-                        shutil.rmtree(self.draft, ignore_errors=True)  # left by a killed job
-                        for name in self.files:
-                            (self.draft / name).parent.mkdir(parents=True, exist_ok=True)
-                    yield
+                        self._clear(kept if resumed else None)
+                        for folder in {
+                            self.checkpoints,
+                            *((self.draft / name).parent for name in self.files),
+                        }:
+                            folder.mkdir(parents=True, exist_ok=True)
+                        if not resumed:
+                            (self.draft / IDENTITY).write_text(identity)
+                    yield resumed
+                    keep = False
+                except BaseException as error:
+                    keep |= isinstance(error, KeyboardInterrupt) or time.monotonic() - started > WORTH_KEEPING
+                    raise
                 finally:
-                    shutil.rmtree(self.draft, ignore_errors=True)
+                    if not keep:
+                        self._clear()
         finally:
             _remove_empty(made)
+
+    def _holds(self, identity: str, warn: Callable[[str], None]) -> bool:
+        try:
+            earlier = (self.draft / IDENTITY).read_bytes()
+        except OSError:
+            return False
+        if earlier and earlier != identity.encode():
+            warn(
+                f"The unfinished work in {self.path} had other inputs, settings or packages, and is dropped."
+            )
+        return bool(earlier) and earlier == identity.encode()
+
+    def _clear(self, kept: str | None = None) -> None:
+        if kept is None:
+            with suppress(OSError):
+                (self.draft / IDENTITY).unlink()  # first, so that half a draft is never taken up
+            shutil.rmtree(self.draft, ignore_errors=True)
+            return
+        for file in [path for path in self.draft.rglob("*") if not path.is_dir()]:
+            if file.name != IDENTITY and file.parent != self.checkpoints and not fnmatch(file.name, kept):
+                file.unlink()
 
     def publish(self) -> None:
         """Move the draft's files into place. If that fails, put the earlier ones back."""
         self.check()
-        old, backup = self._present(), self.path / REPLACED
-        moves = [(self.path / name, backup / name) for name in old]
-        moves += [(self.draft / name, self.path / name) for name in self.files]
-        done = []
+        old = self._present()
         with signals_held(), writing():
+            for name in self.files:
+                (self.draft / name).lstat()  # from here on, one that is missing must have been moved
+            with replacing(self.draft / JOURNAL) as journal:
+                write_json(journal, {"old": old, "new": self.files})
             try:
-                for source, target in moves:
-                    target.parent.mkdir(parents=True, exist_ok=True)
-                    source.rename(target)
-                    done.append((source, target))
-            except OSError:
-                for source, target in reversed(done):
-                    target.rename(source)
-                shutil.rmtree(backup, ignore_errors=True)
-                raise
-            shutil.rmtree(backup, ignore_errors=True)
+                for source, target in self._moves(old, self.files):
+                    _move(source, target)
+            finally:
+                self._settle()
         _remove_empty(self.path / folder for name in old for folder in Path(name).parents)
+
+    def _moves(self, old: Sequence[str], new: Sequence[str]) -> list[tuple[Path, Path]]:
+        aside = [(self.path / name, self.path / REPLACED / name) for name in old]
+        return aside + [(self.draft / name, self.path / name) for name in new]
+
+    def _settle(self) -> None:
+        """End a publication, also that of a killed job: undo it, unless the index has arrived."""
+        with suppress(FileNotFoundError):  # its own job has just done so
+            journal = json.loads((self.draft / JOURNAL).read_bytes())
+            moves = self._moves(journal["old"], journal["new"])
+            if not moves[-1][0].exists() and moves[-1][1].exists():
+                moves = []
+            for source, target in reversed(moves):
+                if os.path.lexists(target) and not os.path.lexists(source):
+                    _move(target, source)
+            shutil.rmtree(self.path / REPLACED, ignore_errors=True)
+            (self.draft / JOURNAL).unlink()
+
+
+def _move(source: Path, target: Path) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    source.rename(target)
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:

@@ -7,7 +7,7 @@ import socket
 import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.signals import handlers_kept
 from hybrid_mpi.parallel.launcher import forget_inherited_step, launched
+from hybrid_mpi.parallel.stopping import Stopped, StopRequest
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -36,13 +37,15 @@ def _wait(ready: Callable[[], T]) -> T:
 
 
 class World:
-    """Methods other than `send` and `receive` are collective.
+    """Methods other than `send`, `receive` and `ask_root` are collective.
 
-    An error inside `each`, `on_root` or `map` is raised on every rank, so that none waits for ever.
+    An error inside `each`, `on_root` or `map` is raised on every rank, so that none waits for ever. So is
+    Stopped, if a signal reaches the `stop` of any rank, unless the action is not `interruptible`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, stop: StopRequest | None = None) -> None:
         """This process alone, without MPI."""
+        self.stop = stop or StopRequest()
         self.comm: Any = None
         self._mpi: Any = None
         self.rank, self.size, self.library = 0, 1, "none"
@@ -50,10 +53,10 @@ class World:
 
     @classmethod
     @contextmanager
-    def joined(cls, comm: Any = None) -> Iterator["World"]:
+    def joined(cls, comm: Any = None, stop: StopRequest | None = None) -> Iterator["World"]:
         """The ranks of `comm`, or of the whole job. A duplicate keeps our messages from the caller's."""
-        world = cls()
         forget_inherited_step()
+        world = cls(stop)
         try:
             with handlers_kept():  # MPI libraries install their own as they start
                 from mpi4py import MPI
@@ -106,27 +109,28 @@ class World:
             raise
         collective()
 
-    def each(self, action: Callable[[], T]) -> T:
+    def each(self, action: Callable[[], T], *, interruptible: bool = True) -> T:
         """Run `action` on every rank, and give each its own result."""
-        if self.size == 1:
-            return action()
         result = failure = None
         try:
-            result = action()
-        except (Exception, SystemExit) as error:
+            with self.stop.interrupting() if interruptible else nullcontext():
+                result = action()
+        except (Exception, SystemExit, Stopped) as error:
+            if self.size == 1:
+                raise
             failure = self._for_all(error)
         if any(self.everyone(failure is not None)):
             self._shared_error = next(filter(None, self.everyone(failure)))
             raise self._shared_error
         return result  # type: ignore[return-value]
 
-    def on_root(self, action: Callable[[], T]) -> T | None:
+    def on_root(self, action: Callable[[], T], *, interruptible: bool = True) -> T | None:
         """Run `action` on rank 0 while the others idle."""
-        return self.each(lambda: action() if self.rank == 0 else None)
+        return self.each(lambda: action() if self.rank == 0 else None, interruptible=interruptible)
 
-    def _for_all(self, error: BaseException) -> InputError | RunError:
+    def _for_all(self, error: BaseException) -> InputError | RunError | Stopped:
         """The error in a form that any rank can unpickle. Call it while the error is being handled."""
-        if isinstance(error, InputError | RunError):
+        if isinstance(error, InputError | RunError | Stopped):
             return type(error)(*error.args)
         return RunError(f"on rank {self.rank} ({socket.gethostname()}):\n{traceback.format_exc()}")
 
@@ -188,6 +192,10 @@ class World:
 
     def send(self, message: Any, rank: int) -> None:
         self.comm.send(message, rank)
+
+    def ask_root(self, message: Any) -> Any:
+        self.send(message, 0)
+        return self.receive()[1]
 
     def receive(self) -> tuple[int, Any]:
         """The next message from any rank, and that rank."""

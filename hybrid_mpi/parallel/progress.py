@@ -34,9 +34,9 @@ class Progress:
         self.first_cause = self.first_cause or outcome.cause
         if outcome.cause is not None and self.failed <= FAILURE_LINES:
             detail = f"\n{outcome.traceback}" if self.failed <= TRACEBACKS else ""
-            self._say(f"failed: {_name(outcome)}: {outcome.cause}{detail}")
+            self.say(f"failed: {_name(outcome)}: {outcome.cause}{detail}")
         elif outcome.cause is None and self._console.verbose:
-            self._say(f"written: {_name(outcome)}, {outcome.seconds:.2f} s")
+            self.say(f"written: {_name(outcome)}, {outcome.seconds:.2f} s")
         if self._bar is not None:
             self._bar.update()
         elif (now := time.monotonic()) >= self._next_line:
@@ -44,7 +44,7 @@ class Progress:
             self._next_line = now + self._pause
             ended = self.done + self.failed
             rate = ended / (now - self._started)
-            self._say(
+            self.say(
                 f"{self._total - self._left + self.done}/{self._total} done, {self.failed} failed, "
                 f"{rate:.3g} tasks/s, {duration((self._left - ended) / rate)} left"
             )
@@ -53,7 +53,7 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
-    def _say(self, text: str) -> None:
+    def say(self, text: str) -> None:
         if self._bar is None:
             self._console.say(text)
         else:

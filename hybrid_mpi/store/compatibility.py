@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import PurePath
 from typing import Any
 
@@ -15,6 +15,9 @@ from hybrid_mpi.store.layout import Header
 
 ROUNDING = 1e-4  # of an array's largest value: what another processor may do to a fitted spectrum
 _VERSION = "the version of the method"
+_SOURCE = "the code of the plug-in"
+# Version 2 changed only what the methods' own versions tell apart.
+_SAME_SCIENCE = {1: 2}
 
 
 def identity(header: Header) -> str:
@@ -25,23 +28,31 @@ def identity(header: Header) -> str:
     return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 
-def differences(first: Header, second: Header, names: tuple[str, str]) -> list[str]:
+def differences(
+    first: Header, second: Header, names: tuple[str, str], apart_from: Collection[str] = ()
+) -> list[str]:
     """What would make a row common to both come out differently. `names` call the two sides.
 
-    Paths do not count, since the files' hashes do; nor does anything that only one side runs.
+    Paths do not count, since the files' hashes do; nor does anything that only one side runs, or the
+    methods that it is `apart_from`.
     """
     if identity(first) == identity(second):
         return []
     faults = []
     ours, theirs = first.layout.labels, second.layout.labels
     scenarios = [name for name in ours["scenario"] if name in theirs["scenario"]]
-    methods = [name for name in ours["method"] if name in theirs["method"]]
+    methods = [name for name in ours["method"] if name in theirs["method"] and name not in apart_from]
     left, right = (
         dict(_flatten(_settings(*pair, scenarios, methods))) for pair in ((first, second), (second, first))
     )
     excused = {f"{_VERSION}.{name}" for name in (*mended(first, second), *mended(second, first))}
     for key in dict.fromkeys([*left, *right]):
-        if left.get(key) != right.get(key) and key not in excused:
+        if left.get(key) == right.get(key) or key in excused:
+            continue
+        if key.startswith(_SOURCE):
+            plugin = key.removeprefix(f"{_SOURCE}.")
+            faults.append(f"the code of plugins.{plugin} has other contents in {names[1]} than in {names[0]}")
+        else:
             values = (repr(side[key]) if key in side else "not set" for side in (left, right))
             faults.append(
                 f"{key} is " + " but ".join(f"{v} in {n}" for v, n in zip(values, names, strict=True))
@@ -58,6 +69,16 @@ def differences(first: Header, second: Header, names: tuple[str, str]) -> list[s
         f"{name}, as prepared from the inputs, is not the same in {names[1]} as in {names[0]}"
         for name, values in arrays.items()
         if not _alike(values, other_arrays.get(name, values))
+    ]
+
+
+def changed_methods(first: Header, second: Header) -> list[str]:
+    """Those of both whose options, version or code differ."""
+    return [
+        name
+        for name in first.layout.labels["method"]
+        if name in second.layout.labels["method"]
+        and _settings_of(name, first, second) != _settings_of(name, second, first)
     ]
 
 
@@ -95,29 +116,45 @@ def _settings(header: Header, other: Header, scenarios: list[str], methods: list
     config, set_ups = header.provenance["config"], [x.provenance.get("set_up", {}) for x in (header, other)]
     keys = [*first_format.SHAPING_KEYS, *(key for set_up in set_ups for key in set_up.get("keys", ()))]
     settings = {key: config[key] for key in keys if key in config}
-    for name in methods:
-        settings[name] = set_ups[1].get("defaults", {}).get(name, {}) | config.get(name, {})
+    own = {name: _settings_of(name, header, other) for name in methods}
+    settings |= {name: entries.pop("options") for name, entries in own.items()}
     if "hybrid" not in methods:
         settings["hybrid"] = {key: config["hybrid"][key] for key in ("n_sigma", "null_mocks")}
     sources = {key: settings[key] for key in settings if key not in methods}
     sources["scenarios"] = {name: config["scenarios"][name] for name in scenarios}
+    science = int(header.attributes["science_version"])
     return (
         settings
         | _without_places(sources)
         | {
-            "science_version": int(header.attributes["science_version"]),
+            "science_version": _SAME_SCIENCE.get(science, science),
             "the list of shells": list(header.layout.labels.get(SHELL, ())),
             **{
                 f"the list of {axis}s": list(labels)
                 for axis, labels in header.layout.labels.items()
                 if axis.rpartition("/")[2] == "template"
             },
-            "plugins": {
-                name: _plugin(target) for name, target in config["plugins"].items() if name in methods
+            **{
+                key: {name: entries[key] for name, entries in own.items() if key in entries}
+                for key in ("plugins", _VERSION, _SOURCE)
             },
-            _VERSION: {name: header.provenance["method_versions"][name] for name in methods},
         }
     )
+
+
+def _settings_of(method: str, header: Header, other: Header) -> dict[str, Any]:
+    """A plug-in's code counts only if both sides have recorded it."""
+    config, sources = header.provenance["config"], header.provenance.get("method_sources", {})
+    defaults = other.provenance.get("set_up", {}).get("defaults", {}).get(method, {})
+    settings = {
+        "options": defaults | config.get(method, {}),
+        _VERSION: header.provenance["method_versions"][method],
+    }
+    if method in config["plugins"]:
+        settings["plugins"] = _plugin(config["plugins"][method])
+    if method in sources and method in other.provenance.get("method_sources", {}):
+        settings[_SOURCE] = sources[method]
+    return settings
 
 
 def _without_places(value: Any) -> Any:

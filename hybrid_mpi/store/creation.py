@@ -4,7 +4,7 @@ import errno
 import json
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,8 @@ from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.common.shell_names import SHELL, shell_folder
 from hybrid_mpi.common.wording import byte_size
-from hybrid_mpi.store.layout import CONTENTS, Header, Layout, State
+from hybrid_mpi.store.calibration import write_calibration
+from hybrid_mpi.store.layout import CONTENTS, KEPT_SEAL, Header, Layout, State
 from hybrid_mpi.store.reading import audit, open_results, read_layout
 
 
@@ -34,8 +35,13 @@ def check_space(path: Path, header: Header) -> None:
         )
 
 
-def build_file(path: Path, header: Header, sources: Sequence[Path] = ()) -> None:
-    """Make `path`, which the caller has locked, from `header` and the rows of `sources` (itself too)."""
+def build_file(
+    path: Path, header: Header, sources: Sequence[Path] = (), dropped: Collection[str] = ()
+) -> None:
+    """Make `path`, which the caller has locked, from `header` and the rows of `sources` (itself too).
+
+    The parts of the `dropped` methods are left to do.
+    """
     check_space(path, header)
     try:
         with replacing(path, draft_path(path)) as draft:
@@ -45,7 +51,7 @@ def build_file(path: Path, header: Header, sources: Sequence[Path] = ()) -> None
                 taken = np.zeros(header.layout.rows, bool)
                 for source in sources:
                     with open_results(source) as old:
-                        _copy_rows(old, file, header.layout, taken)
+                        _copy_rows(old, file, header.layout, taken, dropped)
     except (OSError, RuntimeError) as error:
         cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
         raise RunError(
@@ -86,6 +92,7 @@ def _lay_out(file: h5py.File, header: Header) -> None:
 
     for name, axes in layout.constants.items():
         attach(file.create_dataset(name, data=header.constants[name]), axes)
+    write_calibration(file, header.calibration)
     for field in layout.fields:
         # Contiguous, and filled now: writing a row then changes no metadata and needs no new disk space.
         properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -111,15 +118,22 @@ def _meanings(members: Any) -> str:
     return " ".join(member.name.lower() for member in members)
 
 
-def _copy_rows(old: h5py.File, new: h5py.File, layout: Layout, taken: np.ndarray) -> None:
+def _copy_rows(
+    old: h5py.File, new: h5py.File, layout: Layout, taken: np.ndarray, dropped: Collection[str]
+) -> None:
     """Copy by label the rows that are not `taken`, and mark the finished ones as taken."""
     source = read_layout(old)
     found = audit(old)
-    methods = [layout.labels["method"].index(name) for name in source.labels["method"]]
+    kept = [position for position, name in enumerate(source.labels["method"]) if name not in dropped]
+    methods = [layout.labels["method"].index(source.labels["method"][position]) for position in kept]
     grown = len(methods) < len(layout.labels["method"])
     mocks = np.searchsorted(layout.labels["mock"], source.labels["mock"])
     # A quantity that the old file lacks stays empty, which leaves the seals as they are.
-    datasets = [(field, old[field.name], new[field.name]) for field in layout.fields if field.name in old]
+    datasets = [
+        (field, old[field.name], new[field.name])
+        for field in layout.fields
+        if field.name in old and field.owner not in dropped
+    ]
     for position, name in enumerate(source.labels["scenario"]):
         scenario = layout.labels["scenario"].index(name)
         touched = (found.states[position] != State.PENDING) | found.intact[position].any(axis=1)
@@ -129,12 +143,12 @@ def _copy_rows(old: h5py.File, new: h5py.File, layout: Layout, taken: np.ndarray
                 continue
             targets = mocks[block][wanted]
             for field, reader, writer in datasets:
-                if grown and field.name in ("seal", "status", "cause"):
+                if grown and field.name in ("seal", KEPT_SEAL, "status", "cause"):
                     continue  # pending again; the method seals keep what is done
                 values = reader[position, block][wanted]
                 if field.per_method:
                     wider = np.full((len(values), *layout.row_shape(field)), field.fill)
-                    wider[:, methods] = values
+                    wider[:, methods] = values[:, kept]
                     values = wider
                 writer[scenario, _as_slice(targets)] = values
             taken[scenario, targets] = found.states[position, block][wanted] == State.DONE

@@ -1,6 +1,7 @@
 """The datasets of a result file. docs/result-file.md describes them for users."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from math import prod
@@ -13,8 +14,9 @@ from hybrid_mpi.store import first_format
 
 FORMAT = "hybrid_mpi"
 FORMAT_VERSION = 2
-SCIENCE_VERSION = 1  # rises whenever the same config would give other numbers
+SCIENCE_VERSION = 2  # rises whenever the same config would give other numbers
 CAUSE_BYTES = 200
+KEPT_SEAL = "kept_seal"  # earlier files lack it
 CONTENTS = "provenance/contents"  # from format 2 on, the dataset that lists the others
 
 
@@ -36,6 +38,7 @@ BOOKKEEPING = (
     Field("cause", "why the task failed (UTF-8)", dtype=f"S{CAUSE_BYTES}", sealed=False),
     Field("status", "0 pending, 1 done, 2 failed", dtype="i1", sealed=False),
     Field("method_seal", "checksum of one method's part of the row", ("method",), "<u8", sealed=False),
+    Field(KEPT_SEAL, "in a failed row, the checksum of what is kept; else 0", dtype="<u8", sealed=False),
     Field("seal", "0 until the row is complete, then its checksum", dtype="<u8", sealed=False),
 )
 
@@ -47,10 +50,11 @@ class Layout:
     labels: Mapping[str, Any]
     measured: tuple[Field, ...]
     constants: Mapping[str, tuple[str, ...]]  # the datasets that are written once, with their axes
+    bookkeeping: tuple[Field, ...] = BOOKKEEPING
 
     @property
     def fields(self) -> tuple[Field, ...]:
-        return (*self.measured, *BOOKKEEPING)
+        return (*self.measured, *self.bookkeeping)
 
     @property
     def format_version(self) -> int:
@@ -65,7 +69,12 @@ class Layout:
         """This one, with room for the quantities that only `other` has."""
         names = {field.name for field in self.measured}
         more = tuple(field for field in other.measured if field.name not in names)
-        return Layout({**other.labels, **self.labels}, (*self.measured, *more), self.constants)
+        axes = {axis: other.labels[axis] for field in more for axis in field.axes}
+        bookkeeping = max(self.bookkeeping, other.bookkeeping, key=len)
+        return Layout({**axes, **self.labels}, (*self.measured, *more), self.constants, bookkeeping)
+
+    def without_diagnostics_of(self, methods: Collection[str]) -> "Layout":
+        return replace(self, measured=tuple(field for field in self.measured if field.owner not in methods))
 
     @property
     def rows(self) -> tuple[int, int]:
@@ -92,11 +101,12 @@ class Header:
     constants: Mapping[str, Any]
     attributes: Mapping[str, Any]
     provenance: Mapping[str, Any]  # each entry is stored as JSON
+    calibration: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @property
     def file_bytes(self) -> int:
-        arrays = (*self.constants.values(), *self.layout.labels.values())
-        metadata = max(1 << 18, 2048 * len(self.layout.fields))
+        arrays = (*self.constants.values(), *self.layout.labels.values(), *self.calibration.values())
+        metadata = max(1 << 18, 2048 * (len(self.layout.fields) + len(self.calibration)))
         return (
             prod(self.layout.rows) * self.layout.row_bytes
             + sum(np.asarray(a).nbytes for a in arrays)
@@ -109,4 +119,4 @@ class Header:
         config = self.provenance["config"]
         config = config | {"mocks": max(config["mocks"], int(mocks.max()) + 1)}
         layout = replace(self.layout, labels={**self.layout.labels, "mock": mocks})
-        return Header(layout, self.constants, self.attributes, {**self.provenance, "config": config})
+        return replace(self, layout=layout, provenance={**self.provenance, "config": config})

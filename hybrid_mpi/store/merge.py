@@ -11,6 +11,7 @@ from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.lock import exclusive
 from hybrid_mpi.store.compatibility import differences, lacking, mended
 from hybrid_mpi.store.creation import build_file
+from hybrid_mpi.store.history import joined_history, package_changes
 from hybrid_mpi.store.layout import Header
 from hybrid_mpi.store.reading import open_results, read_header
 
@@ -49,10 +50,11 @@ def _joint_header(sources: Sequence[Path], console: Console) -> Header:
                 f"{sources[0]} and {source} hold two versions of {name}; one mends faults of the other."
             )
         mocks = max(mocks, header.provenance["config"]["mocks"])
-        hashes = joint.provenance["input_hashes"] | header.provenance["input_hashes"]
         joint = replace(
             joint,
             layout=joint.layout.joined(header.layout),
-            provenance={**joint.provenance, "input_hashes": hashes},
+            provenance={**joint.provenance, **joined_history(joint.provenance, header.provenance)},
         )
+    if changes := package_changes(joint.provenance, joint.provenance):
+        console.warn(f"The files were made with different packages: {changes}")
     return joint.with_mocks(np.arange(mocks))

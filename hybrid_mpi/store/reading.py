@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -13,7 +13,17 @@ import numpy as np
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.quantities import Field
 from hybrid_mpi.store import first_format
-from hybrid_mpi.store.layout import CONTENTS, FORMAT, FORMAT_VERSION, Header, Layout, State
+from hybrid_mpi.store.calibration import read_calibration
+from hybrid_mpi.store.layout import (
+    BOOKKEEPING,
+    CONTENTS,
+    FORMAT,
+    FORMAT_VERSION,
+    KEPT_SEAL,
+    Header,
+    Layout,
+    State,
+)
 from hybrid_mpi.store.seals import Sealer
 
 
@@ -23,16 +33,18 @@ def open_results(path: str | Path) -> Iterator[h5py.File]:
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}. Check the path.")
+    stack = ExitStack()
     try:
-        file = _open(path)
+        file = _open(path, stack)
     except PermissionError:
         raise InputError(f"{path} cannot be read: permission denied.") from None
     except OSError as error:
+        stack.close()
         cause = (
             "is cut short; copy it again" if "truncated" in str(error) else "is not a hybrid_mpi result file"
         )
         raise InputError(f"{path} {cause}.") from None
-    with file:
+    with stack, file:
         if str(file.attrs.get("format")) != FORMAT:
             raise InputError(f"{path} is an HDF5 file, but not a hybrid_mpi result file.")
         if (version := file.attrs["format_version"]) > FORMAT_VERSION:
@@ -51,10 +63,12 @@ def open_results(path: str | Path) -> Iterator[h5py.File]:
         yield file
 
 
-def _open(path: Path) -> h5py.File:
+def _open(path: Path, stack: ExitStack) -> h5py.File:
     try:
         # A job's lock is the sidecar file; HDF5's own would turn readers away from a live run.
         return h5py.File(path, "r", locking=False)
+    except BlockingIOError:  # HDF5_USE_FILE_LOCKING overrules that, but not for a file that Python opened
+        return h5py.File(stack.enter_context(path.open("rb")), "r")
     except OSError as error:
         if "locking" not in str(error):
             raise
@@ -83,7 +97,8 @@ def read_layout(file: h5py.File) -> Layout:
     used = chain(("scenario", "mock", "method"), *(field.axes for field in measured), *constants.values())
     axes = {axis: file[axis] for axis in dict.fromkeys(used)}
     labels = {axis: tuple(x.asstr()[:]) if x.dtype.kind == "O" else x[:] for axis, x in axes.items()}
-    return Layout(labels, tuple(measured), constants)
+    bookkeeping = tuple(field for field in BOOKKEEPING if field.name != KEPT_SEAL or KEPT_SEAL in file)
+    return Layout(labels, tuple(measured), constants, bookkeeping)
 
 
 def read_provenance(file: h5py.File) -> dict:
@@ -94,13 +109,14 @@ def read_provenance(file: h5py.File) -> dict:
 def read_header(file: h5py.File) -> Header:
     layout = read_layout(file)
     constants = {name: file[name][()] for name in layout.constants}
-    return Header(layout, constants, dict(file.attrs), read_provenance(file))
+    return Header(layout, constants, dict(file.attrs), read_provenance(file), read_calibration(file))
 
 
 @dataclass(frozen=True, eq=False)
 class Audit:
     states: np.ndarray  # (scenario, mock) of State
     intact: np.ndarray  # (scenario, mock, method): that method's part is written and matches its seal
+    kept: np.ndarray  # (scenario, mock): a failed row whose own numbers and sealed methods can be trusted
 
     def count(self, state: State) -> int:
         return int(np.count_nonzero(self.states == state))
@@ -115,7 +131,8 @@ def audit(file: h5py.File) -> Audit:
     seal, method_seal, status = file["seal"][:], file["method_seal"][:], file["status"][:]
     states = np.where(status == State.FAILED, State.FAILED, State.PENDING).astype(np.int8)
     states[seal != 0] = State.DAMAGED
-    intact = np.zeros(method_seal.shape, bool)
+    intact, kept = np.zeros(method_seal.shape, bool), np.zeros(seal.shape, bool)
+    kept_seal = file[KEPT_SEAL][:] if KEPT_SEAL in file else np.zeros_like(seal)
     for position, scenario in enumerate(layout.labels["scenario"]):
         for block in layout.mock_blocks():
             here = (position, block)
@@ -126,6 +143,8 @@ def audit(file: h5py.File) -> Audit:
                 "method_seal": method_seal[here]
             }
             intact[here] = sealer.method_seals(scenario, mocks, rows) == method_seal[here]
-            whole = (sealer.row_seals(scenario, mocks, rows) == seal[here]) & intact[here].all(axis=1)
+            expected = sealer.row_seals(scenario, mocks, rows)
+            kept[here] = (expected == kept_seal[here]) & (states[here] == State.FAILED)
+            whole = (expected == seal[here]) & intact[here].all(axis=1)
             states[here][whole & (status[here] == State.DONE)] = State.DONE
-    return Audit(states, intact)
+    return Audit(states, intact, kept)

@@ -1,97 +1,171 @@
-"""Makes, keeps or extends the file for a run, and lists the tasks that are left."""
+"""Makes, keeps or extends the file for a run."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from math import prod
 from pathlib import Path
 
 import numpy as np
 
 from hybrid_mpi.common.console import Console
-from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.tasks import Task
-from hybrid_mpi.store.compatibility import differences, lacking, mended
-from hybrid_mpi.store.creation import build_file, draft_path
-from hybrid_mpi.store.layout import Header, Layout, State
-from hybrid_mpi.store.reading import Audit, audit, open_results, read_header, read_layout
+from hybrid_mpi.common.errors import InputError, suggest
+from hybrid_mpi.store.backlog import Backlog
+from hybrid_mpi.store.calibration import Calibration, read_calibration, without_methods
+from hybrid_mpi.store.compatibility import changed_methods, differences, identity, lacking, mended
+from hybrid_mpi.store.creation import build_file, check_space, draft_path
+from hybrid_mpi.store.history import joined_history, package_changes, package_sets
+from hybrid_mpi.store.layout import Header, State
+from hybrid_mpi.store.reading import open_results, read_header, read_provenance
+from hybrid_mpi.store.suspects import save_suspects
+
+MOST_NEIGHBOURS = 20
+_SIDES = ("the file", "this run")
 
 
-class Backlog:
-    """The unfinished rows among `mocks`: mock by mock, to balance a partial file; failed ones last."""
+class Plan:
+    """What `path` needs to have room for every row of `wanted`. Making the plan writes nothing.
 
-    def __init__(self, layout: Layout, found: Audit, mocks: np.ndarray) -> None:
-        self._layout, self._found = layout, found
-        asked = np.isin(layout.labels["mock"], mocks)[:, None]
-        states = found.states.T
-        fresh = asked & (states != State.DONE) & (states != State.FAILED)
-        self._rows = np.concatenate([np.argwhere(fresh), np.argwhere(asked & (states == State.FAILED))])
-        self.total = len(mocks) * layout.rows[0]
-        self.scenarios = layout.rows[0]
+    It refuses a file of another set-up, unless that differs only in the methods to `redo`.
+    """
 
-    def __len__(self) -> int:
-        return len(self._rows)
+    def __init__(self, path: Path, wanted: Header, console: Console, redo: Sequence[str] = ()) -> None:
+        self._path, self._wanted, self._console = path, wanted, console
+        self._mocks, methods = wanted.layout.labels["mock"], wanted.layout.labels["method"]
+        for name in redo:
+            if name not in methods:
+                raise InputError(f"--redo: this run has no method {name!r}. {suggest(name, methods)}")
+        self.total = prod(wanted.layout.rows)
+        self.action = "created"
+        self.header: Header | None = wanted  # of the file to build; None if the present one will do
+        self.calibration: Calibration = {}  # what need not be measured again
+        self._redone: list[str] = []
+        self._backlog: Backlog | None = None
+        if path.exists():
+            self._compare(redo)
+        if self.header is not None and not draft_path(path).exists():  # which would give its room back
+            check_space(path, self.header)
 
-    def __iter__(self) -> Iterator[Task]:
-        labels, found = self._layout.labels, self._found
-        for mock, scenario in self._rows:
-            row = (int(scenario), int(mock))
-            methods = tuple(
-                name for name, ok in zip(labels["method"], found.intact[row], strict=True) if not ok
+    @property
+    def finished(self) -> bool:
+        return self._backlog is not None and not len(self._backlog)
+
+    def carry_out(self, calibration: Calibration | None = None) -> Backlog:
+        """The caller holds the file's lock."""
+        path = self._path
+        draft_path(path).unlink(missing_ok=True)  # left by a killed job
+        if self.action == "created" or self._redone:
+            save_suspects(path, [])
+        if self.action == "extended":
+            self._console.say(f"Extending {path}.")
+        if self._redone:
+            self._console.say(f"Redoing {', '.join(self._redone)} in {path}; the other methods are kept.")
+        if self.header is not None:
+            header = replace(self.header, calibration=calibration or self.calibration)
+            build_file(path, header, [] if self.action == "created" else [path], self._redone)
+            self._backlog = None
+        backlog = Backlog(path, self._mocks) if self._backlog is None else self._backlog
+        for state, action in ((State.DAMAGED, "redone"), (State.FAILED, "tried again")):
+            if count := backlog.found.count(state):
+                self._console.warn(f"{count} {state.name.lower()} row(s) in {path} will be {action}.")
+        return backlog
+
+    def _compare(self, redo: Sequence[str]) -> None:
+        path, wanted, warn = self._path, self._wanted, self._console.warn
+        try:
+            with open_results(path) as file:
+                existing = read_header(file)
+        except InputError as error:
+            raise InputError(f"{error} It is left untouched; choose another -o.") from None
+        changed = changed_methods(existing, wanted)
+        faults = differences(existing, wanted, _SIDES, apart_from=changed)
+        faults += [f"the file has {item}, which this run lacks" for item in lacking(existing, wanted)]
+        if faults:
+            raise self._refusal(faults + differences(existing, wanted, _SIDES))
+        mocks = np.union1d(existing.layout.labels["mock"], self._mocks)
+        grown = len(mocks) > existing.layout.rows[1] or bool(lacking(wanted, existing))
+        self._backlog = None if grown else Backlog(path, self._mocks)
+        self._redone = self._to_redo(existing, redo, changed)
+        if stale := [name for name in changed if name not in redo and name not in mended(existing, wanted)]:
+            self._refuse_unless_only_older(existing, stale)
+        for name in mended(existing, wanted):
+            if name not in redo:
+                warn(
+                    f"{path} was begun with an earlier version of {name}. The two differ only where the "
+                    f"earlier one was faulty, and its rows are kept; --redo {name} replaces them."
+                )
+        if self._redone:
+            self._backlog = None
+        self.action, self.header = "extended" if grown else "redone" if self._redone else "resumed", None
+        self.calibration = without_methods(existing.calibration, [*changed, *self._redone])
+        if self.finished:
+            return
+        if not os.access(path, os.W_OK):
+            raise InputError(f"{path} has rows left to do, but is read-only. Change its permissions.")
+        if changes := package_changes(existing.provenance, wanted.provenance):
+            warn(f"Packages have changed since {path} was made: {changes}")
+        history = joined_history(existing.provenance, wanted.provenance)
+        if grown or self._redone:
+            layout = wanted.layout.joined(existing.layout.without_diagnostics_of(self._redone))
+            provenance = {**wanted.provenance, **history} | ({"redone": list(redo)} if redo else {})
+            self.header = replace(wanted, layout=layout, provenance=provenance).with_mocks(mocks)
+        elif wanted.provenance["packages"] not in package_sets(existing.provenance):
+            self.header = replace(existing, provenance={**existing.provenance, **history})
+            try:
+                check_space(path, self.header)
+            except InputError:
+                warn(f"There is no room for a copy of {path}, so it will not list the new packages.")
+                self.header = None
+
+    def _to_redo(self, existing: Header, redo: Sequence[str], changed: Sequence[str]) -> list[str]:
+        """A job that is requeued with --redo must go on where it was, not begin again."""
+        unfinished = self._backlog is not None and self._backlog.found.count(State.PENDING) > 0
+        begun = existing.provenance.get("redone", ()) if unfinished else ()
+        going_on = [name for name in redo if name in begun and name not in changed]
+        for name in going_on:
+            self._console.say(f"Going on with the redo of {name} that an earlier job began.")
+        return [name for name in existing.layout.labels["method"] if name in redo and name not in going_on]
+
+    def _refuse_unless_only_older(self, existing: Header, stale: Sequence[str]) -> None:
+        """A finished file of an earlier release is as good as it was, since nothing is added to it."""
+        wanted = self._wanted
+        aged = replace(
+            wanted,
+            provenance={**wanted.provenance, "method_versions": existing.provenance["method_versions"]},
+        )
+        plugins = wanted.provenance["config"]["plugins"]
+        flag = " ".join(["--redo", *stale])
+        if not self.finished or self._redone or changed_methods(existing, aged) or plugins.keys() & stale:
+            raise self._refusal(
+                differences(existing, wanted, _SIDES),
+                f"Give {flag} to compute {'that method' if len(stale) == 1 else 'those methods'} again and "
+                "keep the rest. Or undo these changes, or choose another -o",
             )
-            retry = bool(found.states[row] == State.FAILED)
-            yield Task(row, labels["scenario"][scenario], int(labels["mock"][mock]), methods, retry)
+        self._console.warn(f"{self._path} holds an earlier version of {', '.join(stale)}; {flag} renews it.")
 
-
-def prepare_file(path: Path, wanted: Header, console: Console) -> Backlog:
-    """Leave at `path` a file with room for every row of `wanted`. The caller holds its lock."""
-    draft_path(path).unlink(missing_ok=True)  # left by a killed job
-    mocks = wanted.layout.labels["mock"]
-    if not path.exists():
-        build_file(path, wanted)
-    elif grown := extension(path, wanted, console):
-        console.say(f"Extending {path}.")
-        build_file(path, grown, [path])
-    with open_results(path) as file:
-        layout, found = read_layout(file), audit(file)
-    for state, action in ((State.DAMAGED, "redone"), (State.FAILED, "tried again")):
-        if count := found.count(state):
-            console.warn(f"{count} {state.name.lower()} row(s) in {path} will be {action}.")
-    backlog = Backlog(layout, found, mocks)
-    if len(backlog) and not os.access(path, os.W_OK):
-        raise InputError(f"{path} has rows left to do, but is read-only. Change its permissions.")
-    return backlog
-
-
-def extension(path: Path, wanted: Header, console: Console) -> Header | None:
-    """The header of the larger file that is needed, if one is. Refuses a file of another set-up."""
-    try:
-        with open_results(path) as file:
-            existing = read_header(file)
-    except InputError as error:
-        raise InputError(f"{error} It is left untouched; choose another -o.") from None
-    faults = differences(existing, wanted, ("the file", "this run"))
-    faults += [f"the file has {item}, which this run lacks" for item in lacking(existing, wanted)]
-    if faults:
-        raise InputError(
-            f"{path} holds another set-up, and is left untouched. Undo these changes, or choose another -o:"
-            + "".join(f"\n  - {fault}" for fault in faults)
+    def _refusal(
+        self, faults: Sequence[str], remedy: str = "Undo these changes, or choose another -o"
+    ) -> InputError:
+        return InputError(
+            f"{self._path} holds another set-up, and is left untouched. {remedy}:"
+            + "".join(f"\n  - {fault}" for fault in dict.fromkeys(faults))
         )
-    for name in mended(existing, wanted):
-        console.warn(
-            f"{path} was begun with an earlier version of {name}. The two differ only where the earlier one "
-            "was faulty, and its rows are kept; a new file has none of them."
-        )
-    then, now = existing.provenance["packages"], wanted.provenance["packages"]
-    if changed := [
-        f"{name} {then[name]} → {now[name]}" for name in then if now.get(name, then[name]) != then[name]
-    ]:
-        console.warn(f"Packages have changed since {path} was made: {', '.join(changed)}.")
 
-    mocks = np.union1d(existing.layout.labels["mock"], wanted.layout.labels["mock"])
-    if len(mocks) == existing.layout.rows[1] and not lacking(wanted, existing):
-        return None
-    hashes = existing.provenance["input_hashes"] | wanted.provenance["input_hashes"]
-    provenance = {**wanted.provenance, "input_hashes": hashes}
-    return replace(wanted, layout=wanted.layout.joined(existing.layout), provenance=provenance).with_mocks(
-        mocks
+
+def neighbours_calibration(path: Path, wanted: Header) -> Calibration:
+    """That of another shard of the same run, with the same packages, in the same folder."""
+    keys = ("input_hashes", "packages", "method_versions")
+    others = sorted(
+        other for other in path.parent.glob(f"*{path.suffix}") if other != path and other.is_file()
     )
+    for other in others[:MOST_NEIGHBOURS]:
+        with suppress(InputError, OSError, KeyError, ValueError), open_results(other) as file:
+            provenance = read_provenance(file)
+            if (
+                all(provenance[key] == wanted.provenance[key] for key in keys)
+                and identity(read_header(file)) == identity(wanted)
+                and (found := read_calibration(file))
+            ):
+                return found
+    return {}

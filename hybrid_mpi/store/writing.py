@@ -1,5 +1,7 @@
 """Writes rows into a finished layout, through `mpio` or serially. It never changes the file's metadata."""
 
+import fcntl
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +10,8 @@ import numpy as np
 
 from hybrid_mpi.common.errors import RunError
 from hybrid_mpi.common.quantities import Field
-from hybrid_mpi.common.tasks import Outcome, Record
-from hybrid_mpi.store.layout import CAUSE_BYTES, Layout, State
+from hybrid_mpi.common.tasks import Outcome, Record, Task
+from hybrid_mpi.store.layout import CAUSE_BYTES, KEPT_SEAL, Layout, State
 from hybrid_mpi.store.reading import read_layout
 from hybrid_mpi.store.seals import Sealer
 
@@ -62,17 +64,16 @@ class RowWriter:
         """When this returns, the row is with the operating system and survives the death of any process."""
         task, row = outcome.task, self._row
         try:
-            if outcome.record is None:
-                names: Any = _OF_A_FAILURE
-                cause = (outcome.cause or "").encode(errors="replace")[:CAUSE_BYTES]
-                row["cause"][0] = cause.decode(errors="ignore").encode()
-                row["status"][0], row["seal"][0] = State.FAILED, 0
-            else:
-                names = self._columns
-                self._assemble(outcome.record, task.row)
-                row["cause"][0], row["status"][0] = b"", State.DONE
-                row["method_seal"][:] = self._sealer.method_seals(task.scenario, [task.mock], row)
-                row["seal"][:] = self._sealer.row_seals(task.scenario, [task.mock], row)
+            names: Any = _OF_A_FAILURE
+            checksum = 0
+            if outcome.record is not None:
+                names, checksum = self._columns, self._assemble(outcome.record, task)
+            cause = (outcome.cause or "").encode(errors="replace")[:CAUSE_BYTES]
+            row["cause"][0] = cause.decode(errors="ignore").encode()
+            done = outcome.cause is None
+            row["status"][0], row["seal"][0] = (State.DONE, checksum) if done else (State.FAILED, 0)
+            if KEPT_SEAL in row:
+                row[KEPT_SEAL][0] = 0 if done else checksum
             row["seconds"][0], row["rank"][0] = outcome.seconds, outcome.rank
             row["finished"][0], row["run_started"][0] = outcome.finished, self._run_started
             for name in names:
@@ -83,7 +84,16 @@ class RowWriter:
                 f"{error}. Check free space and quota, then run the same command; finished rows are intact."
             ) from error
 
-    def _assemble(self, record: Record, position: tuple[int, int]) -> None:
+    def _assemble(self, record: Record, task: Task) -> int:
+        """Gives the row's checksum. A method that failed is left empty and unsealed."""
+        failed = [name for name in task.methods if name not in record.methods]
+        self._fill(Record(record.row, {**record.methods, **{name: {} for name in failed}}), task.row)
+        seals = self._row["method_seal"]
+        seals[:] = self._sealer.method_seals(task.scenario, [task.mock], self._row)
+        seals[0, [self._methods[name] for name in failed]] = 0
+        return int(self._sealer.row_seals(task.scenario, [task.mock], self._row)[0])
+
+    def _fill(self, record: Record, position: tuple[int, int]) -> None:
         for name, column in self._columns.items():
             field = column.field
             if not field.sealed:
@@ -110,4 +120,11 @@ def _open_serial(path: Path) -> h5py.File:
     access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
     access.set_sieve_buf_size(0)  # or rows would wait in HDF5's buffer, and die with the process
     access.set_file_locking(False, True)
-    return h5py.File(h5py.h5f.open(bytes(path), h5py.h5f.ACC_RDWR, fapl=access))
+    # HDF5_USE_FILE_LOCKING overrules that. Then no reader may keep this writer out, nor this writer a reader.
+    try:
+        file = h5py.File(h5py.h5f.open(bytes(path), h5py.h5f.ACC_RDWR, fapl=access))
+    except BlockingIOError:
+        return h5py.File(path.open("r+b", buffering=0), "r+")
+    with suppress(OSError):
+        fcntl.flock(file.id.get_vfd_handle(), fcntl.LOCK_UN)
+    return file

@@ -19,7 +19,7 @@ from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.store.creation import check_space
-from hybrid_mpi.store.resume import extension
+from hybrid_mpi.store.resume import Plan
 from hybrid_mpi.survey.account import Account
 from hybrid_mpi.workflows.demands import announced_seconds, judge_demands, rooms_of
 from hybrid_mpi.workflows.ensemble import own_mocks
@@ -111,10 +111,9 @@ def _check_ensemble(
         f"file size: {byte_size(header.file_bytes)}; {byte_size(free)} free in {folder}",
     ]
     if output is not None and output.exists():
-        grown = extension(output, header, Console())
-        lines.append(f"{output} holds this set-up, and would be {'extended' if grown else 'resumed'}")
-        if grown:
-            check_space(output.resolve(), grown)
+        lines.append(
+            f"{output} holds this set-up, and would be {Plan(output.resolve(), header, Console()).action}"
+        )
     else:
         check_space(folder / (output.name if output else "OUT.h5"), header)
     _section("Cost", *lines, *(_timings(pipeline, tasks) if timing else []))

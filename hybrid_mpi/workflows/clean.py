@@ -1,8 +1,11 @@
 """`clean`: from a config to a published folder."""
 
+import hashlib
+import json
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,17 +17,20 @@ from hybrid_mpi.analysis.rows import Rows
 from hybrid_mpi.common.shell_names import pair_label
 from hybrid_mpi.config.for_cleaning import shell_configs
 from hybrid_mpi.config.load import ConfigSource, load_config
+from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.files.folder import OutputFolder, writing
+from hybrid_mpi.methods.plugins import plugin_sources
 from hybrid_mpi.products import clean_folder
 from hybrid_mpi.products.forecast_config import forecast_files, write_forecast_config
 from hybrid_mpi.products.galaxy_weights import Weighted, write_weights
 from hybrid_mpi.products.joint_sacc import write_joint_sacc
+from hybrid_mpi.store.layout import SCIENCE_VERSION
 from hybrid_mpi.workflows.clean_inputs import CleanInputs, load_clean_inputs
 from hybrid_mpi.workflows.demands import judge_demands, rooms_of
-from hybrid_mpi.workflows.ensemble import Job
 from hybrid_mpi.workflows.fitting import Shell
 from hybrid_mpi.workflows.header import package_versions
+from hybrid_mpi.workflows.job import Job
 from hybrid_mpi.workflows.joint_job import measure_pairs
 from hybrid_mpi.workflows.shell_job import Cleaning, cleaning
 
@@ -59,12 +65,17 @@ def clean_into(
             inputs = load_clean_inputs(config, configs)
             judge_demands([pipeline for pipeline, _ in inputs.shells.values()], rooms, job.console)
             folder = checked(joint=inputs.joint is not None)
-            stack.enter_context(folder.drafting(job.console.warn))
+            drafting = folder.drafting(
+                job.console.warn, _identity(config, inputs), f"{clean_folder.FORECAST}*"
+            )
+            if stack.enter_context(drafting):
+                job.console.say(f"Resuming the work of an earlier job in {path}.")
             for warning in inputs.account.warnings:
                 job.console.warn(warning)
             return folder, inputs
 
         folder, inputs = world.on_root(prepare) or (None, CleanInputs({}))
+        job = replace(job, checkpoints=world.broadcast(folder.checkpoints if folder else None))
         summaries, spectra = _clean_all(job, inputs, folder)
 
         def publish() -> dict[str, Any]:
@@ -79,7 +90,17 @@ def clean_into(
             folder.publish()
             return summary
 
-        return world.broadcast(world.on_root(publish))
+        return world.broadcast(world.on_root(publish, interruptible=False))
+
+
+def _identity(config: Config, inputs: CleanInputs) -> str:
+    """A digest of all that an earlier job must have had in common with this one, to be taken up."""
+    facts = [config.as_table(), inputs.account.hashes, package_versions(), SCIENCE_VERSION]
+    for pipeline, account in inputs.shells.values():
+        own = pipeline.config
+        versions = {name: kind.version for name, (kind, _) in own.method_kinds().items()}
+        facts += [account.hashes, versions, plugin_sources(own.methods, own.plugins)]
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()
 
 
 def _clean_all(job: Job, inputs: CleanInputs, folder: OutputFolder | None) -> tuple[dict[str, Any], Any]:

@@ -20,8 +20,8 @@ from hybrid_mpi.config.for_cleaning import for_cleaning
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.workflows.demands import judge_demands, rooms_of
-from hybrid_mpi.workflows.ensemble import Job
 from hybrid_mpi.workflows.fitting import Shell, load_shell
+from hybrid_mpi.workflows.job import Job
 from hybrid_mpi.workflows.shell_job import cleaning
 
 # Keys that would name a file, or contradict an argument.
@@ -84,7 +84,8 @@ def clean_map(
         "templates": {str(name): {"array": values} for name, values in templates.items()},
         "clean": {**tables.get("clean", {}), **sample},
     }
-    config, job = for_cleaning(config_from_table(tables | arguments)), Job(World(), Console(quiet=True))
+    config = for_cleaning(config_from_table(tables | arguments))
+    job = Job(World(), Console(quiet=True), in_process=True)
 
     def loaded() -> Shell:
         shell = load_shell(config)

@@ -1,42 +1,31 @@
 """The steps of an ensemble that `run` and `clean` share. Every function that takes a World is collective."""
 
 import time
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
+from functools import partial
 from math import prod
 from pathlib import Path
-from typing import Any, TypeVar
 
 import numpy as np
 
-from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.tasks import Outcome, Steps
 from hybrid_mpi.config.settings import Config
-from hybrid_mpi.experiment.tomography import Experiment
-from hybrid_mpi.methods.plugins import method_class
-from hybrid_mpi.parallel import dispatch
-from hybrid_mpi.parallel.mpi import World
+from hybrid_mpi.parallel.dispatch import Master, Worker
+from hybrid_mpi.parallel.forking import fork_obstacle
 from hybrid_mpi.parallel.progress import Progress
+from hybrid_mpi.parallel.runner import Runner
 from hybrid_mpi.parallel.schedule import Schedule
-from hybrid_mpi.parallel.stopping import StopRequest
-from hybrid_mpi.store.resume import Backlog
+from hybrid_mpi.parallel.watch import Watch
+from hybrid_mpi.store.backlog import Backlog
+from hybrid_mpi.store.guard import FileGuard
+from hybrid_mpi.store.suspects import save_suspects
 from hybrid_mpi.store.writing import RowWriter
+from hybrid_mpi.workflows.job import Job
 from hybrid_mpi.workflows.probe import parallel_obstacle
 
 MAX_ROWS = 20_000_000
-E = TypeVar("E", bound=Experiment)
-
-
-@dataclass(frozen=True)
-class Job:
-    """How the work is carried out. None of this changes a number."""
-
-    world: World
-    console: Console = field(default_factory=Console)
-    stop: StopRequest = field(default_factory=StopRequest)
-    single_writer: bool = False
-    progress: str = "auto"
 
 
 @dataclass(frozen=True)
@@ -55,59 +44,95 @@ class Tally:
         return f"{done} of {self.total} tasks done, {self.failed} failed, {self.left} left"
 
 
-@contextmanager
-def distributed(world: World, pipeline: E | None) -> Iterator[E]:
-    """Rank 0's pipeline on every rank, calibrated on start-up mocks that they share out."""
-    # A plug-in's module must be there before it is unpickled.
-    naming = world.broadcast(pipeline.config.model_dump(include={"methods", "plugins"}) if pipeline else None)
-    world.each(lambda: [method_class(name, naming["plugins"]) for name in naming["methods"]])
-    with world.sharing(pipeline) as shared:
-        statistics: Any = world.map(shared.null_statistics, range(shared.config.hybrid.null_mocks))
-        world.each(lambda: shared.calibrate(statistics))
-        yield shared
-
-
-def run_tasks(job: Job, task: dispatch.Perform, backlog: Backlog | None, output: Path) -> Tally:
-    """Work off `backlog`, which rank 0 alone has."""
+def run_tasks(
+    job: Job, steps: Steps, backlog: Backlog | None, output: Path, *, plugins: bool = False
+) -> Tally:
+    """Work off `backlog`, which rank 0 alone has. `plugins` says that some method is a user's own."""
     world, obstacle = job.world, None
     if world.size > 1:
         obstacle = "--single-writer is set" if job.single_writer else parallel_obstacle(world, output)
     parallel = world.size > 1 and obstacle is None
+    runner = Runner(steps, world.rank, isolated=_isolated(job, plugins), timeout=job.task_timeout)
     started = world.broadcast(time.time())
     comm, workers = world.comm if parallel else None, max(world.size - 1, 1)
+    worker = partial(Worker, runner=runner, stop=job.stop, workers=workers)
 
-    def announce() -> Progress:
-        assert backlog is not None
-        how = (
-            f"{workers} worker(s) write their own rows through mpio"
-            if parallel
-            else "rank 0 writes every row"
-        )
-        why = f", because {obstacle}" if obstacle else ""
-        job.console.say(f"{len(backlog)} of {backlog.total} tasks to do on {world.size} rank(s); {how}{why}.")
-        return Progress(backlog.total, len(backlog), job.console, job.progress)
+    with ExitStack() as stack:
 
-    # Before the workers begin to wait for tasks, after which only the master can dismiss them.
-    progress = world.on_root(announce)
-    writer = world.each(lambda: RowWriter(output, started, comm) if parallel or not world.rank else None)
+        def announce() -> tuple[FileGuard, Progress]:
+            assert backlog is not None
+            guard = stack.enter_context(closing(FileGuard(output, backlog.as_found)))
+            how = (
+                f"{workers} worker(s) write their own rows through mpio"
+                if parallel
+                else "rank 0 writes every row"
+            )
+            why = f", because {obstacle}" if obstacle else ""
+            job.console.say(
+                f"{len(backlog)} of {backlog.total} tasks to do on {world.size} rank(s); {how}{why}."
+            )
+            return guard, stack.enter_context(
+                closing(Progress(backlog.total, len(backlog), job.console, job.progress))
+            )
 
-    def take_part() -> Tally | None:
-        write = writer.write if writer else None
-        if backlog is None or progress is None:
-            dispatch.work(world, task, write, job.stop)
-            return None
-        assert write is not None
-        schedule = Schedule(backlog, workers, job.stop, progress)
-        with closing(progress):
-            dispatch.serve(world, schedule, task, write, job.stop)
-        left = len(backlog) - progress.done - progress.failed
-        stopped_by = schedule.stopped_by if left and not schedule.hopeless else None
-        return Tally(
-            backlog.total, progress.failed, left, time.time() - started, stopped_by, progress.first_cause
+        # Before the workers begin to wait for tasks, after which only the master can dismiss them.
+        guard, progress = world.on_root(announce) or (None, None)
+        writer = world.each(
+            lambda: RowWriter(output, started, comm) if parallel or not world.rank else None,
+            interruptible=False,
         )
 
-    with world.ending_with(writer.close if writer else lambda: None):
-        return world.broadcast(world.each(take_part))
+        def take_part() -> Tally | None:
+            if backlog is None or guard is None or progress is None:
+                worker(world.ask_root, write=writer.write if writer else None).work()
+                return None
+            assert writer is not None
+            save_suspects(output, backlog.suspects)
+            watch = Watch(
+                backlog.suspects, backlog.usual_seconds, partial(save_suspects, output), progress.say
+            )
+            schedule = Schedule(backlog, workers, job.stop, progress, watch, job.grace)
+
+            def stored(outcomes: list[Outcome]) -> None:
+                guard.stored(outcomes)
+                watch.flush()
+
+            master = Master(schedule, writer.write, stored)
+            if world.size > 1:
+                master.serve(world)
+            else:
+                worker(master.answer, write=None).work()
+            progress.close()
+            guard.check()  # first, since it may be the cause of the master's failure
+            master.raise_failure()
+            left = len(backlog) - progress.done - progress.failed
+            stopped_by = schedule.stopped_by if left and not schedule.hopeless else None
+            seconds = time.time() - started
+            return Tally(backlog.total, progress.failed, left, seconds, stopped_by, progress.first_cause)
+
+        def close() -> None:
+            with suppress(OSError, RuntimeError):  # every row is written; the guard tells if one is missing
+                if writer is not None:
+                    writer.close()
+
+        with world.ending_with(close):
+            tally = world.broadcast(world.each(take_part, interruptible=False))
+        world.barrier()
+        world.each(guard.check_closed if guard else lambda: None, interruptible=False)
+    return tally
+
+
+def _isolated(job: Job, plugins: bool) -> bool:
+    """A plug-in that a fork might hang runs in its rank, unless a timeout is set, which would show it."""
+    if job.in_process or job.task_timeout is not None or not plugins:
+        return not job.in_process
+    obstacle = next(filter(None, job.world.everyone(fork_obstacle(job.earlier_threads))), None)
+    if obstacle and job.world.rank == 0:
+        job.console.warn(
+            f"Tasks run in their ranks' own processes, as with --in-process, because {obstacle}. "
+            "A task that hangs or crashes then takes the job with it."
+        )
+    return obstacle is None
 
 
 def own_mocks(config: Config, shard: tuple[int, int] = (0, 1)) -> np.ndarray:

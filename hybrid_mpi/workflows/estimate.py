@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_mpi.experiment.pipeline import stacked
 from hybrid_mpi.experiment.tomography import Experiment, Tomography
 
 TRIAL_NULL_MOCKS = 20
@@ -34,7 +35,7 @@ def estimate_cost(pipeline: Experiment) -> Cost:
     shells = pipeline.shells.values() if isinstance(pipeline, Tomography) else [pipeline]
     enough = min(config.hybrid.null_mocks, 3 * max(len(shell.survey.names) for shell in shells))
     pipeline.calibrate(
-        statistics + [pipeline.null_statistics(index) for index in range(len(statistics), enough)]
+        stacked(statistics + [pipeline.null_statistics(index) for index in range(len(statistics), enough)])
     )
 
     names = list(config.scenarios)

@@ -20,7 +20,8 @@ from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.sky.spectra import band_means
 from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.observed_spectrum import smooth_spectrum_of
-from hybrid_mpi.workflows.ensemble import Job, distributed
+from hybrid_mpi.workflows.calibration import distributed_with_checkpoints
+from hybrid_mpi.workflows.job import Job
 from hybrid_mpi.workflows.loading import load_inputs
 
 Shell = tuple[Pipeline, Account]
@@ -65,9 +66,7 @@ def fitted(job: Job, shell: Shell | None) -> Iterator[tuple[Pipeline, Account, F
     measured = shell is not None and shell[0].config.sky.spectrum is None
     for rounds_left in reversed(range(MAX_ROUNDS)):
         loaded, account = shell or (None, Account())
-        if loaded is not None:
-            job.console.say(f"Calibrating on {loaded.config.hybrid.null_mocks} uncontaminated mocks.")
-        with distributed(world, loaded) as pipeline:
+        with distributed_with_checkpoints(job, loaded) as pipeline:
             fit = world.on_root(partial(fit_with, pipeline, pipeline.config.clean.method))
             shell = None
             if rounds_left:
@@ -116,7 +115,7 @@ def without_each(
         scenario = Scenario(withhold=tuple(names))
         alone = {"methods": (config.clean.method,), "scenarios": {"": scenario}, "trends": None}
         built = job.world.on_root(lambda: Pipeline(config.model_copy(update=alone), survey))
-        with distributed(job.world, built) as other:
+        with distributed_with_checkpoints(job, built) as other:
 
             def refit() -> None:
                 assert main is not None

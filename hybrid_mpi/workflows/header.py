@@ -15,6 +15,7 @@ from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.measurements import axis_labels
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.experiment.tomography import Experiment
+from hybrid_mpi.methods.plugins import plugin_sources
 from hybrid_mpi.store.layout import FORMAT, SCIENCE_VERSION, Header, Layout
 from hybrid_mpi.survey.account import Account
 from hybrid_mpi.workflows.joint_header import joint_header
@@ -107,6 +108,7 @@ def _provenance(config: Config, account: Account) -> dict[str, Any]:
         "config": config.as_table(),
         "input_hashes": account.hashes,
         "method_versions": {name: kind.version for name, kind in kinds.items()},
+        "method_sources": plugin_sources(config.methods, config.plugins),
         "set_up": {
             "keys": [key for key in Config.model_fields if key not in ignored],
             "defaults": {name: _defaults(kind.Options) for name, kind in kinds.items()},

@@ -14,7 +14,7 @@ from hybrid_mpi.experiment.tomography import OutsideTracer, Tomography
 from hybrid_mpi.sky.correlations import Pair
 from hybrid_mpi.sky.smooth_coherence import ObservedField, matching_spectra
 from hybrid_mpi.survey.account import Account
-from hybrid_mpi.workflows.ensemble import Job
+from hybrid_mpi.workflows.job import Job
 from hybrid_mpi.workflows.joint_inputs import JointInputs
 from hybrid_mpi.workflows.shell_job import Cleaning, run_forecast
 

@@ -12,9 +12,10 @@ from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.threads import thread_limit
 from hybrid_mpi.config.load import ConfigSource
+from hybrid_mpi.methods.plugins import forget_edited_plugins
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.parallel.stopping import StopRequest
-from hybrid_mpi.workflows.ensemble import Job
+from hybrid_mpi.workflows.job import Job
 from hybrid_mpi.workflows.run import run_ensemble
 
 
@@ -25,7 +26,11 @@ def run(
     mocks: int | None = None,
     comm: Any = None,
     shard: tuple[int, int] = (0, 1),
+    redo: Sequence[str] = (),
     time_limit: float | None = None,
+    task_timeout: float | None = None,
+    grace: float | None = None,
+    in_process: bool = False,
     threads: int | None = None,
     single_writer: bool = False,
     quiet: bool = False,
@@ -39,8 +44,9 @@ def run(
     """
     if len(shard) != 2 or not 0 <= shard[0] < shard[1]:
         raise InputError(f"shard: {shard!r} is not (I, N) with I from 0 to N − 1, such as (0, 8).")
-    with _job(comm, threads, single_writer, quiet, time_limit) as job:
-        run_ensemble(job, config, Path(output), mocks=mocks, shard=shard)
+    times = {"time_limit": time_limit, "task_timeout": task_timeout, "grace": grace}
+    with _job(comm, threads, single_writer, in_process, quiet, **times) as job:
+        run_ensemble(job, config, Path(output), mocks=mocks, shard=shard, redo=_names(redo))
         return job.world.broadcast(job.world.on_root(lambda: Results(Path(output))))
 
 
@@ -53,6 +59,8 @@ def clean(
     mocks: int | None = None,
     overwrite: bool = False,
     comm: Any = None,
+    task_timeout: float | None = None,
+    in_process: bool = False,
     threads: int | None = None,
     single_writer: bool = False,
     quiet: bool = False,
@@ -60,23 +68,35 @@ def clean(
     """Clean the config's observed counts into the folder `output`, as `hybrid-mpi clean` does.
 
     `config`, `comm` and the errors are as for `run`. Every rank gets what summary.json holds; read its
-    "warnings".
+    "warnings". After an interruption, the same call resumes.
     """
     from hybrid_mpi.workflows.clean import clean_into  # brings in the slow file writers
 
-    with _job(comm, threads, single_writer, quiet) as job:
-        choices = {"method": method, "compare": (compare,) if isinstance(compare, str) else tuple(compare)}
+    with _job(comm, threads, single_writer, in_process, quiet, task_timeout=task_timeout) as job:
+        choices = {"method": method, "compare": _names(compare)}
         return clean_into(job, config, Path(output), mocks=mocks, choices=choices, overwrite=overwrite)
+
+
+def _names(names: Sequence[str]) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
 
 
 @contextmanager
 def _job(
-    comm: Any, threads: int | None, single_writer: bool, quiet: bool, time_limit: float | None = None
+    comm: Any, threads: int | None, single_writer: bool, in_process: bool, quiet: bool, **times: float | None
 ) -> Iterator[Job]:
     if threads is not None and threads < 1:
         raise InputError(f"threads: must be 1 or more, not {threads}.")
-    if not isinstance(time_limit, Real | None):
-        raise InputError(f"time_limit: give a number of seconds, not {time_limit!r}.")
-    stop = StopRequest(time_limit)
-    with World.joined(comm) as world, thread_limit(threads):
-        yield Job(world, Console(quiet=quiet), stop, single_writer)
+    for name, seconds in times.items():
+        if not isinstance(seconds, Real | None):
+            raise InputError(f"{name}: give a number of seconds, not {seconds!r}.")
+    forget_edited_plugins()
+    with World.joined(comm, StopRequest(times.get("time_limit"))) as world, thread_limit(threads):
+        yield Job(
+            world,
+            Console(quiet=quiet),
+            single_writer,
+            task_timeout=times.get("task_timeout"),
+            grace=times.get("grace"),
+            in_process=in_process,
+        )

@@ -1,5 +1,6 @@
 """`run`: make, resume or extend a result file."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -8,15 +9,25 @@ from hybrid_mpi.common.lock import exclusive
 from hybrid_mpi.common.wording import duration
 from hybrid_mpi.config.load import ConfigSource, load_config
 from hybrid_mpi.experiment.tomography import Experiment
-from hybrid_mpi.store.resume import Backlog, prepare_file
+from hybrid_mpi.parallel.stopping import Stopped
+from hybrid_mpi.store.calibration import Calibration
+from hybrid_mpi.store.resume import Plan, neighbours_calibration
+from hybrid_mpi.workflows.calibration import distributed
 from hybrid_mpi.workflows.demands import judge_demands, rooms_of
-from hybrid_mpi.workflows.ensemble import Job, Tally, distributed, own_mocks, run_tasks
+from hybrid_mpi.workflows.ensemble import Tally, own_mocks, run_tasks
 from hybrid_mpi.workflows.header import describe_run
+from hybrid_mpi.workflows.job import Job
 from hybrid_mpi.workflows.loading_shells import load_experiment
 
 
 def run_ensemble(
-    job: Job, config: ConfigSource, output: Path, *, mocks: int | None = None, shard: tuple[int, int] = (0, 1)
+    job: Job,
+    config: ConfigSource,
+    output: Path,
+    *,
+    mocks: int | None = None,
+    shard: tuple[int, int] = (0, 1),
+    redo: Sequence[str] = (),
 ) -> Tally:
     """Collective, but only rank 0 reads `config`. Raises RunError if a task has failed."""
     world, console = job.world, job.console
@@ -24,7 +35,7 @@ def run_ensemble(
     rooms = rooms_of(world)
     with ExitStack() as stack:
 
-        def prepare() -> tuple[Experiment, Backlog]:
+        def prepare() -> tuple[Experiment, Plan, Calibration]:
             pipeline, account = load_experiment(
                 load_config(config, **({} if mocks is None else {"mocks": mocks}))
             )
@@ -35,20 +46,23 @@ def run_ensemble(
                 console.warn(warning)
             judge_demands([pipeline], rooms, console)
             stack.enter_context(exclusive(output, console.warn))
-            return pipeline, prepare_file(output, header, console)
+            plan = Plan(output, header, console, redo)
+            borrow = shard[1] > 1 and plan.action == "created"
+            return pipeline, plan, neighbours_calibration(output, header) if borrow else plan.calibration
 
-        pipeline, backlog = world.on_root(prepare) or (None, None)
-        total, left = world.broadcast(None if backlog is None else (backlog.total, len(backlog)))
-        if not left:
-            world.on_root(lambda: console.say(f"All {total} tasks in {output} are already done."))
+        pipeline, plan, known = world.on_root(prepare) or (None, None, {})
+        if total := world.broadcast(plan.total if plan and plan.finished else None):
+            if plan:
+                console.say(f"All {total} tasks in {output} are already done.")
             return Tally(total)
-        pipeline = stack.enter_context(distributed(world, pipeline))
-        tally = run_tasks(job, pipeline.run, backlog, output)
+        pipeline, calibration = stack.enter_context(distributed(job, pipeline, known))
+        backlog = world.each(lambda: plan.carry_out(calibration) if plan else None)
+        tally = run_tasks(job, pipeline.steps, backlog, output, plugins=bool(pipeline.config.plugins))
 
         def conclude() -> None:
             console.say(f"{tally}, after {duration(tally.seconds)}: {output}")
             if tally.stopped_by:
-                console.say(f"Stopped early by {tally.stopped_by}. The same command resumes.")
+                console.say(str(Stopped(tally.stopped_by)))
             elif tally.failed:
                 early = "Stopped early, because every task so far has failed. " if tally.left else ""
                 raise RunError(
@@ -56,5 +70,5 @@ def run_ensemble(
                     "`hybrid-mpi status` lists the causes; the same command tries those tasks again."
                 )
 
-        world.on_root(conclude)
+        world.on_root(conclude, interruptible=False)
     return tally

@@ -12,7 +12,7 @@ from hybrid_mpi.analysis.observed.injected import fitted_scenario
 from hybrid_mpi.analysis.observed.maps import CorrectedMaps, corrected_maps
 from hybrid_mpi.analysis.observed.redshifts import clean_redshifts
 from hybrid_mpi.analysis.rows import Rows
-from hybrid_mpi.common.errors import RunError
+from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.wording import duration
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.config.scenarios import Scenario
@@ -20,12 +20,15 @@ from hybrid_mpi.experiment.pipeline import Pipeline, ScenarioMaps
 from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.experiment.trends import Trends
 from hybrid_mpi.files.maps.redshift_sums import read_redshift_sums
-from hybrid_mpi.store.resume import prepare_file
+from hybrid_mpi.parallel.stopping import Stopped
+from hybrid_mpi.store.backlog import Backlog
+from hybrid_mpi.store.resume import Plan
 from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.scenario_maps import load_scenario_maps
-from hybrid_mpi.workflows.ensemble import Job, own_mocks, run_tasks
+from hybrid_mpi.workflows.ensemble import own_mocks, run_tasks
 from hybrid_mpi.workflows.fitting import Shell, fitted, tried_fit, without_each
 from hybrid_mpi.workflows.header import describe_run
+from hybrid_mpi.workflows.job import Job
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,12 +150,26 @@ def _leave_out_templates(job: Job, pipeline: Pipeline, findings: Findings | None
 
 
 def run_forecast(job: Job, pipeline: Experiment, account: Account, path: Path) -> None:
-    backlog = job.world.on_root(
-        lambda: prepare_file(path, describe_run(pipeline, account, own_mocks(pipeline.config)), job.console)
-    )
-    tally = run_tasks(job, pipeline.run, backlog, path)
+    """Takes up the file of an earlier job. Raises Stopped if tasks are left."""
+
+    def prepare() -> Backlog:
+        header = describe_run(pipeline, account, own_mocks(pipeline.config))
+        try:
+            plan = Plan(path, header, job.console)
+        except InputError:
+            if not path.exists():
+                raise
+            job.console.say("The earlier job's forecast is of another fit, so it begins again.")
+            path.unlink()
+            plan = Plan(path, header, job.console)
+        return plan.carry_out()
+
+    backlog = job.world.on_root(prepare)
+    tally = run_tasks(job, pipeline.steps, backlog, path, plugins=bool(pipeline.config.plugins))
 
     def verdict() -> None:
+        if tally.stopped_by:
+            raise Stopped(tally.stopped_by)
         job.console.say(f"The forecast: {tally}, after {duration(tally.seconds)}.")
         if tally.failed:
             raise RunError(

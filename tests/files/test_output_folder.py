@@ -1,4 +1,5 @@
 import json
+import os
 import signal
 from pathlib import Path
 
@@ -70,6 +71,28 @@ def test_a_failure_at_any_move_puts_the_earlier_output_back(earlier, monkeypatch
     with pytest.raises(RunError, match="No space"):
         produce(earlier, "new")
     assert contents(earlier) == before
+
+
+@pytest.mark.parametrize("moves", range(7))
+def test_a_kill_at_any_move_is_settled_by_the_next_job(earlier, moves):
+    before, rename, calls = contents(earlier), Path.rename, iter(range(1, 100))
+
+    def fatal(source, target):
+        if moves:
+            rename(source, target)
+        if next(calls) >= moves:
+            os._exit(9)
+
+    if not (child := os.fork()):
+        try:
+            Path.rename = fatal
+            produce(earlier, "new")
+        finally:
+            os._exit(0)
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 9
+    OutputFolder(earlier, "index.json", ("a.txt", "shell/b.txt"), overwrite=True).check()
+    after = {name: text for name, text in contents(earlier).items() if not name.startswith(DRAFT)}
+    assert after == before | (dict.fromkeys(("a.txt", "shell/b.txt"), "new") if moves == 6 else {})
 
 
 def test_ctrl_c_waits_until_the_output_is_whole(earlier, monkeypatch):

@@ -112,7 +112,8 @@ def test_a_run_in_which_everything_fails_stops_early(run_small, output):
 
 
 def test_a_crashing_worker_ends_the_job_and_the_file_resumes(run_small, output, undisturbed):
-    assert run_small(ranks=3, env={"PUPPET_CRASHES": "0.3"}, expect=None).returncode not in (0, 75)
+    crashed = run_small("--in-process", ranks=3, env={"PUPPET_CRASHES": "0.3"}, expect=None)
+    assert crashed.returncode not in (0, 75)
     run_small()
     assert differing(output, undisturbed) == []
 

@@ -9,28 +9,29 @@ from hybrid_mpi import InputError, Results
 from tools.support.commands import hybrid_mpi
 
 PLUGIN = """
-import numpy as np, hybrid_mpi
+import os, numpy as np, hybrid_mpi
 class Mine(hybrid_mpi.Method):
-    {}
+    if "A_LATER_RELEASE" in os.environ:
+        stored_diagnostics = (hybrid_mpi.Quantity("ends", "two pixels", ("end",), lengths={"end": 2}),)
     def clean(self, observation, rng):
         ones = np.ones_like(observation.density)
-        return hybrid_mpi.Correction(ones, 0 * ones, diagnostics={{"ends": observation.density[[0, -1]]}})
+        return hybrid_mpi.Correction(ones, 0 * ones, diagnostics={"ends": observation.density[[0, -1]]})
 """
-DECLARED = 'stored_diagnostics = (hybrid_mpi.Quantity("ends", "two pixels", ("end",), lengths={"end": 2}),)'
 CHANGES = {"plugins": {"puppet": "mine.py:Mine"}}
 NAME = "diagnostics/puppet/ends"
 
 
 def test_a_file_without_it_is_older_not_damaged(run_small, tmp_path, output):
-    (tmp_path / "mine.py").write_text(PLUGIN.format(""))
+    (tmp_path / "mine.py").write_text(PLUGIN)
     run_small("--mocks", 2, changes=CHANGES)
     with pytest.raises(InputError, match="no dataset"):
         Results(output).read(NAME, "both")
     old = output.with_name("old.h5")
     old.write_bytes(output.read_bytes())
 
-    (tmp_path / "mine.py").write_text(PLUGIN.format(DECLARED))
-    assert "4 of 8 tasks to do" in run_small("--mocks", 4, changes=CHANGES).stderr
+    assert (
+        "4 of 8 tasks to do" in run_small("--mocks", 4, changes=CHANGES, env={"A_LATER_RELEASE": ""}).stderr
+    )
     hybrid_mpi("merge", old, output, "-o", tmp_path / "merged.h5", expect=0)
     for path in (output, tmp_path / "merged.h5"):
         results = Results(path)

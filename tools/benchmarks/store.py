@@ -24,9 +24,10 @@ def job(output: Path, tasks: int, share: float, single_writer: bool) -> None:
     """One job on every rank: `share` of the file's mocks. Rank 0 prints what it measured."""
     from hybrid_mpi.config.load import config_from_table
     from hybrid_mpi.parallel.mpi import World
-    from hybrid_mpi.store.resume import prepare_file
-    from hybrid_mpi.workflows.ensemble import Job, run_tasks
+    from hybrid_mpi.store.resume import Plan
+    from hybrid_mpi.workflows.ensemble import run_tasks
     from hybrid_mpi.workflows.header import describe_run
+    from hybrid_mpi.workflows.job import Job
     from hybrid_mpi.workflows.loading import load_inputs
 
     console, backlog = Console(), None
@@ -35,18 +36,18 @@ def job(output: Path, tasks: int, share: float, single_writer: bool) -> None:
     with World.joined() as world, world.guard():
         pipeline, account = load_inputs(config_from_table(table))
         pipeline.calibrate()
-        record = pipeline.run("seven-both", 0)
+        records = list(pipeline.steps("seven-both", 0, pipeline.config.methods))
         world.barrier()
         started = time.perf_counter()
         if world.rank == 0:
             if not output.exists():
-                prepare_file(output, describe_run(pipeline, account, np.arange(mocks)), console)
-            backlog = prepare_file(
+                Plan(output, describe_run(pipeline, account, np.arange(mocks)), console).carry_out()
+            backlog = Plan(
                 output, describe_run(pipeline, account, np.arange(int(share * mocks))), console
-            )
+            ).carry_out()
         world.barrier()
         prepared, cpu = time.perf_counter(), time.process_time()
-        run_tasks(Job(world, single_writer=single_writer), lambda *_: record, backlog, output)
+        run_tasks(Job(world, single_writer=single_writer), lambda *_: iter(records), backlog, output)
         wall, cpus = time.perf_counter() - prepared, world.everyone(time.process_time() - cpu)
         if backlog is not None:
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3

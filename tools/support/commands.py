@@ -4,6 +4,8 @@ import os
 import shlex
 import subprocess
 import sys
+import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -40,7 +42,7 @@ def start_python(
     )
 
 
-def family(process: subprocess.Popen[str]) -> list[psutil.Process]:
+def family(process: subprocess.Popen[str] | psutil.Process) -> list[psutil.Process]:
     with suppress(psutil.NoSuchProcess):
         parent = psutil.Process(process.pid)
         return [parent, *parent.children(recursive=True)]
@@ -62,6 +64,21 @@ def kill(members: list[psutil.Process]) -> None:
     for member in members:
         with suppress(psutil.NoSuchProcess):
             member.kill()
+
+
+def all_ended(members: list[psutil.Process]) -> bool:
+    for member in members:
+        with suppress(psutil.NoSuchProcess):
+            if member.is_running() and member.status() != psutil.STATUS_ZOMBIE:
+                return False
+    return True
+
+
+def wait_for(condition: Callable[[], object], nap: float = 0.02, context: Callable[[], str] = str) -> None:
+    deadline = time.monotonic() + TIME_LIMIT / 2
+    while not condition():
+        assert time.monotonic() < deadline, f"the job hangs, or ended early\n{context()}"
+        time.sleep(nap)
 
 
 def finish(process: subprocess.Popen[str], timeout: float = TIME_LIMIT) -> subprocess.CompletedProcess[str]:

@@ -1,9 +1,12 @@
 """A config that runs in moments, a method that misbehaves on request, and a comparison of result files."""
 
+import ctypes
 import os
+import resource
+import signal
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import h5py
 import numpy as np
@@ -14,18 +17,62 @@ from hybrid_mpi.store.layout import BOOKKEEPING
 INCIDENTAL = {field.name for field in BOOKKEEPING} - {"status", "seal", "method_seal"}
 
 
+def _raise() -> NoReturn:
+    raise ArithmeticError("the puppet was told to fail")
+
+
+def _segfault() -> None:
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    ctypes.string_at(0)
+
+
+def _hang() -> NoReturn:
+    """In compiled code that holds the interpreter's lock, and that no signal brings back."""
+    libc, mutex = ctypes.PyDLL(None), ctypes.create_string_buffer(128)
+    libc.pthread_mutex_init(mutex, None)
+    while True:
+        libc.pthread_mutex_lock(mutex)
+
+
+def _hog() -> None:
+    _held = np.ones(50_000_000)
+    _hang()
+
+
+# PUPPET_RAISES=0.1 and so on make it do this in the same tenth of the tasks, whatever the run.
+FAULTS = {
+    "RAISES": _raise,
+    "CRASHES": _segfault,
+    "EXITS": lambda: ctypes.CDLL(None).exit(3),
+    "IS_KILLED": lambda: os.kill(os.getpid(), signal.SIGKILL),
+    "HANGS": _hang,
+    "HOGS": _hog,
+}
+
+
+def _note(call: str) -> None:
+    if log := os.environ.get("PUPPET_LOG"):
+        with Path(log).open("a") as file:
+            file.write(f"{call}\n")
+
+
 class Puppet(Method):
     """Cleans nothing. Environment variables, which are no part of a run's set-up, make it slow or faulty."""
 
+    def null_statistic(self, observation: Observation) -> np.ndarray:
+        _note("calibrated")
+        time.sleep(float(os.environ.get("PUPPET_CALIBRATES_FOR", 0)))
+        return observation.density[:2]
+
     def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
+        _note("cleaned")
         slow_while = os.environ.get("PUPPET_SLOW_WHILE")
         if slow_while is None or Path(slow_while).exists():
             time.sleep(float(os.environ.get("PUPPET_SECONDS", 0)))
         luck = rng.random()
-        if luck < float(os.environ.get("PUPPET_RAISES", 0)):
-            raise ArithmeticError("the puppet was told to fail")
-        if luck < float(os.environ.get("PUPPET_CRASHES", 0)):
-            os.abort()
+        for fault, commit in FAULTS.items():
+            if luck < float(os.environ.get(f"PUPPET_{fault}", 0)):
+                commit()
         ones = np.ones_like(observation.density)
         return Correction(ones, 0 * ones, zeta=np.full(len(self.context.names), luck))
 
