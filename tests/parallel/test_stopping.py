@@ -8,7 +8,8 @@ import pytest
 from hybrid_mpi.store.status import read_status
 from tools.support.commands import finish, hybrid_mpi, ranks_of, start, write_config
 from tools.support.small_runs import differing, small_config
-from tools.trials.fault_campaign import Campaign
+from tools.trials.killer import Killer
+from tools.trials.run_rounds import RunRounds
 
 
 @pytest.fixture
@@ -95,7 +96,7 @@ def test_running_out_of_room_is_a_clear_error_and_loses_nothing(run_small, outpu
 
 
 def test_a_short_fault_campaign(tmp_path):
-    campaign = Campaign(tmp_path, seed=2)
-    campaign.round(0, kills_while_writing=1)
-    assert {victim for _, victim in campaign.kills} == {"launcher", "master", "worker"}
-    assert campaign.rows_checked > 0
+    killer = Killer(tmp_path / "log", seed=2)
+    RunRounds(tmp_path, killer).round(kills_while_writing=1)
+    assert {victim for _, victim in killer.kills} == {"launcher", "master", "worker"}
+    assert killer.rows_checked > 0
