@@ -27,8 +27,7 @@ class Instruments:
         self, cleaned: Observation, correction: Correction, alm: Complexes | None = None
     ) -> Floats:
         """C̃_ℓ of a cleaned map, less its shot noise and any bias that the method states."""
-        alm = self.spectra.contrast_alm(cleaned.density) if alm is None else alm
-        pseudo = self.spectra.of_alm(alm, cleaned.noise)
+        pseudo = self.spectra(cleaned.density, cleaned.noise, alm)
         return pseudo if correction.spectrum_bias is None else pseudo - correction.spectrum_bias
 
     def made_worse(self, seen: Observation, before: Floats, cleaned: Observation, after: Floats) -> bool:

@@ -45,7 +45,7 @@ class Observed:
 
     @cached_property
     def seen_spectrum(self) -> Floats:
-        return self.instruments.spectra.of_alm(self.seen_alm, self.seen.noise)
+        return self.instruments.spectra(self.seen.density, self.seen.noise, self.seen_alm)
 
     @cached_property
     def offered(self) -> Booleans:
@@ -62,7 +62,7 @@ class Observed:
 
     @cached_property
     def reference(self) -> Floats:
-        return self.instruments.spectra.of_alm(self.ideal_alm, self.ideal.noise)
+        return self.instruments.spectra(self.ideal.density, self.ideal.noise, self.ideal_alm)
 
     @property
     def clipped_fraction(self) -> float:

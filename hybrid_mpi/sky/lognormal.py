@@ -75,7 +75,9 @@ def lognormal_spectrum(gaussian: Floats, nside: int) -> tuple[Floats, Floats]:
     return achieved, ratio
 
 
-def gaussian_spectrum(spectrum: Floats, nside: int, limit: Floats | None = None) -> tuple[Floats, Floats]:
+def gaussian_spectrum(
+    spectrum: Floats, nside: int, limit: Floats | None = None, tolerance: float = TOLERANCE
+) -> tuple[Floats, Floats]:
     """The spectrum of the Gaussian field behind a lognormal one, and the spectrum that it achieves.
 
     ξ_G = ln(1 + ξ) is the first guess. Newton steps then make up for two things: ξ_G has power above
@@ -98,7 +100,7 @@ def gaussian_spectrum(spectrum: Floats, nside: int, limit: Floats | None = None)
         scale = np.abs(achieved) + (spectrum if limit is None else limit)
         miss = float(np.sqrt(np.mean((excess / (scale + 1e-300)) ** 2)))
         tried.append((miss, gaussian, achieved))
-        if miss < TOLERANCE or miss > 2 * tried[0][0]:
+        if miss < tolerance or miss > 2 * tried[0][0]:
             break
         proposal = gaussian - legendre.spectrum(legendre.correlation(excess) / ratio, lmax)
     return min(tried, key=lambda attempt: attempt[0])[1:]

@@ -3,7 +3,7 @@
 import ducc0
 import numpy as np
 
-from hybrid_mpi.common.arrays import Complexes, Floats, Integers
+from hybrid_mpi.common.arrays import Complexes, Floats, Integers, digest
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.transforms import POOL_THREADS, Transforms
@@ -12,6 +12,7 @@ FIRST_ELL = 2
 DEFAULT_BAND_WIDTH = 10
 GOOD_CONDITION = 30.0
 WORST_CONDITION = 1e4
+REMEMBERED = 4  # spectra
 
 
 class PseudoSpectra:
@@ -23,6 +24,7 @@ class PseudoSpectra:
         self.iterations = iterations
         # A Jacobi residual does not vanish off the footprint.
         self._whole_sky = Transforms(Footprint.full_sky(self.footprint.nside)) if iterations else None
+        self._recent: dict[str, Floats] = {}
 
     def alm(self, values: Floats) -> Complexes:
         """The a_ℓm of `values` times the coverage, with the mean left in."""
@@ -34,16 +36,18 @@ class PseudoSpectra:
                 alm += self._whole_sky.analyse(full - self._whole_sky.synthesise(alm))
         return alm
 
-    def __call__(self, density: Floats, noise: Floats | None = None) -> Floats:
-        """C̃_ℓ of `density` less its footprint mean, less the shot noise of per-pixel variance `noise`."""
-        return self.of_alm(self.contrast_alm(density), noise)
+    def __call__(self, density: Floats, noise: Floats | None = None, alm: Complexes | None = None) -> Floats:
+        """C̃_ℓ of `density` less its footprint mean, less the shot noise of per-pixel variance `noise`.
+
+        Give its `contrast_alm` if you have it. Methods may reach the same map, so the last few are kept.
+        """
+        if (pseudo := self._recent.get(key := digest(density))) is None:
+            pseudo = self.transforms.power(self.contrast_alm(density) if alm is None else alm)
+            self._recent = dict([*self._recent.items(), (key, pseudo)][-REMEMBERED:])
+        return pseudo - (0.0 if noise is None else self.shot_noise(noise))
 
     def contrast_alm(self, density: Floats) -> Complexes:
         return self.alm(self.footprint.centre(density))
-
-    def of_alm(self, alm: Complexes, noise: Floats | None = None) -> Floats:
-        pseudo = self.transforms.power(alm)
-        return pseudo if noise is None else pseudo - self.shot_noise(noise)
 
     def shot_noise(self, noise: Floats) -> float:
         """The flat C̃_ℓ of independent pixels with variances `noise`."""

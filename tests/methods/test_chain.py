@@ -1,12 +1,15 @@
 import emcee
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.optimize import minimize
 
 from hybrid_mpi.methods.paper.chain import run_chain
+from hybrid_mpi.methods.paper.sampler import EvolutionSampler
 from hybrid_mpi.methods.paper.variance import Variance
 from hybrid_mpi.methods.paper.xi import DRAW_RMS, calibrate_xi
 from hybrid_mpi.sky.lognormal import LognormalField
+from hybrid_mpi.sky.patches import Patches
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
 from hybrid_mpi.survey.templates import standardise
@@ -50,6 +53,63 @@ def test_the_kernel_is_numpy_s_weighted_variance():
     expected = [np.cov(ratio, aweights=weights, bias=True) for ratio in ratios]
     np.testing.assert_allclose(Variance(TEMPLATES, weights)(MAP, betas), expected, rtol=1e-12)
     assert VARIANCE(MAP, np.array([[5.0, 0, 0, 0]]))[0] == np.inf
+
+
+@pytest.mark.parametrize("size", [1, 4, 5, 7])
+def test_the_expansion_has_the_variance_s_numerical_derivatives(size):
+    templates = np.array([standardise(values, FOOTPRINT)[0] for values in RAW.values()])[-size:]
+    centre = np.random.default_rng(size).normal(0, 0.02, size)
+    expansion = Variance(templates, FOOTPRINT.weights).expand(MAP + 0.1, centre)
+
+    def plain(beta):
+        return np.var((MAP + 0.1) / (1 + beta[:, None] * templates).prod(axis=0))
+
+    gradient, hessian = derivatives(plain, centre)
+    assert expansion.value == pytest.approx(plain(centre), rel=1e-12)
+    np.testing.assert_allclose(expansion.gradient, gradient, atol=1e-5 * MAP.var())
+    np.testing.assert_allclose(expansion.hessian, hessian, atol=1e-4 * MAP.var())
+    assert expansion(centre[None] + 1e-3)[0] == pytest.approx(plain(centre + 1e-3), rel=1e-5)
+
+
+def test_the_batched_mocks_give_xi_the_distribution_that_full_transforms_give():
+    footprint, raw = builtin_maps(16, 0)
+    templates = np.array([standardise(raw[name], footprint)[0] for name in ("fwhmg", "m50s", "ebv")])
+    variance, rng, count = Variance(templates, footprint.weights), np.random.default_rng(5), 3000
+    spectrum, patches = 3 * builtin_spectrum(footprint.lmax), Patches(footprint)
+
+    def gains(mocks):
+        return [calibrate_xi([mock], variance, draws=100, rng=rng) for mock in mocks]
+
+    def batched(spectrum):
+        """One a sky, since the test takes them for independent."""
+        return gains(list(patches.mocks(spectrum, count * len(patches), rng))[:: len(patches)])
+
+    field = LognormalField(Transforms(footprint), spectrum)
+    expected = gains(footprint.centre(field.draw(rng)) for _ in range(count))
+    assert stats.ks_2samp(batched(spectrum), expected).pvalue > 1e-3
+    assert stats.ks_2samp(batched(1.1 * spectrum), expected).pvalue < 1e-3
+
+
+@pytest.mark.parametrize("walkers", [11, 32])
+def test_the_sampler_moves_as_emcee_s_differential_evolution_does(walkers):
+    def log_probability(points):
+        return -0.5 * (points**2).sum(axis=1)
+
+    rng, steps = np.random.default_rng(6), 600
+    start = emcee.State(rng.normal(size=(walkers, 3)), random_state=np.random.RandomState(6).get_state())
+    theirs = emcee.EnsembleSampler(walkers, 3, log_probability, moves=emcee.moves.DEMove(), vectorize=True)
+    ours = EvolutionSampler(log_probability, (walkers, 3), rng)
+    jumps = []
+    for sampler in (ours, theirs):
+        sampler.run_mcmc(start, steps)
+        jumps.append(
+            (np.diff(sampler.get_chain(), axis=0) ** 2).sum(axis=2).reshape(-1, walkers).mean(axis=1)
+        )
+    # Twice the plain error, for the slow drift of the ensemble's own width.
+    assert abs(jumps[0].mean() - jumps[1].mean()) < 4 * 2 * np.hypot(*map(stats.sem, jumps))
+    accepted = [sampler.acceptance_fraction.mean() for sampler in (ours, theirs)]
+    assert accepted[0] == pytest.approx(accepted[1], abs=4 * 2 * np.sqrt(2 * 0.25 / (walkers * steps)))
+    np.testing.assert_allclose(ours.get_log_prob()[-1], log_probability(ours.get_chain()[-1]))
 
 
 def test_xi_is_what_the_quadratic_expansion_gives_for_the_same_draws():

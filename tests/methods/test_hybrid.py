@@ -50,6 +50,17 @@ def test_each_method_wins_where_its_model_holds(quick):
     assert ranking("seven-both")[0] == "hybrid"
 
 
+def test_a_row_does_not_depend_on_what_was_measured_before():
+    pipelines = [
+        calibrated({"seven-both": SCENARIOS["seven-both"]}, nside=16, null_mocks=20) for _ in range(2)
+    ]
+    alone = pipelines[0].run("seven-both", 1, ["hybrid"]).methods["hybrid"]
+    assert np.isfinite(alone["xi2"])
+    for mock in (0, 1, 1):
+        among_others = pipelines[1].run("seven-both", mock).methods["hybrid"]
+    np.testing.assert_equal(among_others, alone)
+
+
 def test_a_divisor_that_reaches_zero_is_flagged():
     pipeline = calibrated({"strong": {"epsilon": {"fwhmg": 0.7}}}, nside=16)
     assert pipeline.run("strong", 0, ["multiplicative"]).methods["multiplicative"]["flags"] == Flag.DIVERGED

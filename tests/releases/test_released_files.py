@@ -36,12 +36,10 @@ def test_the_commands_take_it(released, tmp_path):
     assert differing(released, tmp_path / "merged.h5") == []
 
 
-def test_it_is_extended_and_keeps_its_rows(released):
-    before = Results(released)
-    kept = {name: before.read(name, "both") for name in ("seal", "rel_error", "xi2")}
+def test_rows_of_an_earlier_hybrid_are_not_mixed_with_today_s(released):
+    before = released.read_bytes()
     config = Path(__file__).with_name(released.name).with_suffix(".toml")
-    assert "2 of 10 tasks to do" in hybrid_mpi("run", config, "-o", released, "--mocks", 5, expect=0).stderr
-    after = Results(released)
-    assert after.counts().done == 10
-    for name, values in kept.items():
-        np.testing.assert_array_equal(after.read(name, "both")[:4], values)
+    assert (
+        "hybrid is 1 in the file" in hybrid_mpi("run", config, "-o", released, "--mocks", 5, expect=2).stderr
+    )
+    assert released.read_bytes() == before

@@ -45,7 +45,8 @@ def main() -> None:
         return workspace.decouple_cell(pymaster.compute_coupled_cell(field, field))[0]
 
     def our_bandpowers() -> np.ndarray:
-        return pipeline.bandpowers(pipeline.spectra(density))
+        spectra = pipeline.spectra  # in its steps, since a call would remember the map
+        return pipeline.bandpowers(spectra.transforms.power(spectra.contrast_alm(density)))
 
     pairs = {
         "mock, GLASS": (glass_mock, lambda: pipeline.field.draw(rng)),

@@ -10,11 +10,13 @@ import numpy as np
 from hybrid_mpi.common.threads import limit_threads
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.experiment.pipeline import Pipeline
-from hybrid_mpi.sky.patches import Patches
+from hybrid_mpi.sky.batch_synthesis import BatchSynthesis
+from hybrid_mpi.sky.patches import Patches, images
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.support.reference_setup import SCENARIOS, announce, reference_survey
 
 SCENARIO = "seven-both"
+UNTIMED_MOCK = 10**6  # the spectra of a timed one must not be remembered from this
 REFERENCE = {"xi_mocks": 20, "xi_draws": 100, "walkers": 32, "steps": 500}
 
 
@@ -28,7 +30,7 @@ def tuned(hybrid: dict[str, int]) -> Pipeline:
     table = reference_survey() | {"scenarios": {SCENARIO: SCENARIOS[SCENARIO]}, "hybrid": hybrid}
     pipeline = load_pipeline(config_from_table(table))
     pipeline.calibrate()
-    pipeline.run(SCENARIO, 0)  # compiles the kernel
+    pipeline.run(SCENARIO, UNTIMED_MOCK)  # compiles the kernels
     return pipeline
 
 
@@ -48,16 +50,16 @@ def main() -> None:
     plain.sigma = next(iter(equal.toolkits.values())).context.regression.scatter_alone()
     truth = equal.injections[SCENARIO].contamination(0)
     transforms, sky = default.spectra.transforms, default.sky(0)
-    amplitudes = transforms.amplitudes(default.field.gaussian)
-
     patches = Patches(survey.footprint)
+    synthesis = BatchSynthesis(survey.footprint.nside, images(survey.footprint))
 
     def floor(mock: int) -> None:
-        """The task's own sky and ξ² mocks; the spectra of the reference, the residual and four results."""
-        transforms.gaussian_field(amplitudes, rng)
-        for _ in range(0, default.config.hybrid.xi_mocks, len(patches.slots)):
-            patches.transforms.gaussian_field(amplitudes, rng)
-        for _ in range(6):
+        """The task's own sky and ξ² skies; the spectra of the reference and of four results."""
+        default.sky(mock)
+        synthesis.gaussian_fields(
+            default.field.gaussian, -(-default.config.hybrid.xi_mocks // len(patches)), rng
+        )
+        for _ in range(5):
             transforms.analyse(sky)
 
     def plain_task(mock: int) -> None:
@@ -76,7 +78,7 @@ def main() -> None:
         print(f"{name:17} {value:7.3f} s {seconds[0] / value:6.1f}× plain {value / seconds[-1]:6.2f}× floor")
     gaps = [default.run(SCENARIO, k, ["hybrid"]).methods["hybrid"]["chain_gap"] for k in range(20)]
     print(f"with the defaults, the best sample of 20 chains is at most {max(gaps):.1e} ξ above the minimum")
-    print(f"ξ² mocks a transform: {len(patches.slots)}")
+    print(f"ξ² mocks a sky: {len(patches)}")
     print(f"peak memory, inputs read in this process: {megabytes:.0f} MB")
 
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import emcee
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.methods.paper.sampler import EvolutionSampler
 from hybrid_mpi.methods.paper.variance import Expansion, Variance
 
 START_SPREAD = 0.3  # of the chain's own width
@@ -64,12 +64,8 @@ def run_chain(
             # Less a constant, which keeps the numbers small.
             return (minimum.value**2 - evaluate(betas) ** 2) / xi**2
 
-        sampler = emcee.EnsembleSampler(
-            len(start), size, log_probability, moves=emcee.moves.DEMove(), vectorize=True
-        )
-        generator = np.random.RandomState(rng.integers(2**32))
-        state = emcee.State(start, random_state=generator.get_state())
-        sampler.run_mcmc(state, steps, skip_initial_state_check=True)
+        sampler = EvolutionSampler(log_probability, start.shape, rng)
+        sampler.run_mcmc(start, steps, skip_initial_state_check=True)
         samples = sampler.get_chain()
         best = samples.reshape(-1, size)[sampler.get_log_prob().argmax()]
         gap = float(exact(best[None])[0] - minimum.value) / xi
@@ -90,6 +86,7 @@ def _ball(
     widths = np.sqrt(unit / np.maximum(np.abs(curvatures), 1e-12 * np.abs(curvatures).max()))
     offsets = START_SPREAD * (rng.standard_normal((walkers, len(widths))) * widths) @ axes.T
     for _ in range(60):
-        outside = ~variance.allowed(minimum.centre + offsets)
+        if not (outside := ~variance.allowed(minimum.centre + offsets)).any():
+            break
         offsets[outside] *= -0.5
     return minimum.centre + offsets

@@ -1,7 +1,5 @@
 """The paper's hybrid method. Its β is biased low, to 2/3 without shot noise; see docs/method.md."""
 
-from itertools import islice
-
 import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats
@@ -22,6 +20,7 @@ CONVERGED_GAP = 0.01  # in units of ξ
 class Hybrid(Method):
     Options = HybridOptions
     options: HybridOptions
+    version = 2
     stored_diagnostics = CHAIN_DIAGNOSTICS
 
     def __init__(self, context: Context, options: HybridOptions) -> None:
@@ -30,7 +29,7 @@ class Hybrid(Method):
 
     def demand(self, options: HybridOptions, active: int) -> Demand:
         pixels, draws = self.context.footprint.size, options.xi_draws * active
-        sky = self.patches.transforms.seconds / len(self.patches.slots)
+        sky = 0.3 * self.context.transforms.seconds / len(self.patches)
         calibration = options.xi_mocks * (1.5e-4 + sky + 2e-9 * pixels * active + 3e-8 * draws)
         walkers = ensemble_size(options.walkers, active)
         chain = options.steps * (3e-4 + 2e-6 * walkers)
@@ -49,9 +48,7 @@ class Hybrid(Method):
             return Correction(np.ones_like(density), np.zeros_like(density), active, zeta, zeta, beta)
 
         # Steps 3 and 4.
-        xi, chain = self._minimum_variance(
-            self.context.footprint.centre(density - zeta @ templates), active, rng
-        )
+        xi, chain = self._minimum_variance(density - zeta @ templates, active, rng)
         beta[active] = chain.best
 
         # Step 5.
@@ -68,12 +65,14 @@ class Hybrid(Method):
         )
 
     def _minimum_variance(
-        self, residual: Floats, active: Booleans, rng: np.random.Generator
+        self, subtracted: Floats, active: Booleans, rng: np.random.Generator
     ) -> tuple[float, Chain]:
         context, options = self.context, self.options
         variance = Variance(context.templates[active], context.footprint.weights)
-        mocks = self.patches.mocks(matched_spectrum(residual, context.spectra), rng)
-        xi = calibrate_xi(islice(mocks, options.xi_mocks), variance, draws=options.xi_draws, rng=rng)
+        # The same map as `additive` ends with, so that the two share its transform.
+        mocks = self.patches.mocks(matched_spectrum(subtracted, context.spectra), options.xi_mocks, rng)
+        xi = calibrate_xi(mocks, variance, draws=options.xi_draws, rng=rng)
+        residual = context.footprint.centre(subtracted)
         return xi, run_chain(variance, residual, xi, walkers=options.walkers, steps=options.steps, rng=rng)
 
 

@@ -9,27 +9,34 @@ from hybrid_mpi.common.kernels import kernel
 from hybrid_mpi.sky.contamination import beta_limits
 
 FACTOR_FLOOR = 0.01
-KERNEL_BLOCK = 512  # pixels whose templates stay in the L1 and L2 caches while every b visits them
-EXPANSION_BLOCK = 4096
+BLOCK = 512  # pixels whose templates stay in the L1 and L2 caches while every b visits them
 MAX_NEWTON_STEPS = 60
+
+
+@kernel(fastmath=True)
+def _divisor(beta: Floats, templates: Floats, start: int, product: Floats) -> None:
+    """Π(1 + b_i δM_i) for the pixels from `start` on. Four factors a pass keep it in the registers."""
+    last = len(beta) - 1
+    for pixel in range(len(product)):
+        product[pixel] = 1.0
+    for i in range(0, last + 1, 4):
+        a, b = beta[i], beta[i + 1] if i + 1 <= last else 0.0
+        c, d = beta[i + 2] if i + 2 <= last else 0.0, beta[i + 3] if i + 3 <= last else 0.0
+        w, x = templates[i, start:], templates[min(i + 1, last), start:]
+        y, z = templates[min(i + 2, last), start:], templates[min(i + 3, last), start:]
+        for p in range(len(product)):
+            product[p] *= (1.0 + a * w[p]) * (1.0 + b * x[p]) * (1.0 + c * y[p]) * (1.0 + d * z[p])
 
 
 @kernel(fastmath=True)
 def _variances(betas: Floats, values: Floats, weights: Floats, templates: Floats) -> Floats:
     first = np.zeros(len(betas))
     second = np.zeros(len(betas))
-    product = np.zeros(KERNEL_BLOCK)
-    for start in range(0, len(values), KERNEL_BLOCK):
-        block = values[start : start + KERNEL_BLOCK]
-        share = weights[start : start + KERNEL_BLOCK]
+    product = np.zeros(BLOCK)
+    for start in range(0, len(values), BLOCK):
+        block, share = values[start : start + BLOCK], weights[start : start + BLOCK]
         for walker in range(len(betas)):
-            for pixel in range(len(block)):
-                product[pixel] = 1.0
-            for index in range(len(templates)):
-                beta = betas[walker, index]
-                template = templates[index, start : start + KERNEL_BLOCK]
-                for pixel in range(len(block)):
-                    product[pixel] *= 1.0 + beta * template[pixel]
+            _divisor(betas[walker], templates, start, product[: len(block)])
             total = squares = 0.0
             for pixel in range(len(block)):
                 ratio = block[pixel] / product[pixel]
@@ -40,6 +47,48 @@ def _variances(betas: Floats, values: Floats, weights: Floats, templates: Floats
     for walker in range(len(betas)):
         second[walker] -= first[walker] * first[walker]
     return second
+
+
+@kernel(fastmath=True)
+def _moments(beta: Floats, values: Floats, weights: Floats, templates: Floats) -> Floats:
+    """⟨r u_i u_j⟩ and ⟨r² u_i u_j⟩ as (power, i, j), where a last u of 1 follows those of the templates."""
+    size = len(beta) + 1
+    product, u, shared = np.zeros(BLOCK), np.zeros((size, BLOCK)), np.zeros((2 * size, BLOCK))
+    part, total = np.zeros((2 * size, size)), np.zeros((2 * size, size))
+    for start in range(0, len(values), BLOCK):
+        block, share = values[start : start + BLOCK], weights[start : start + BLOCK]
+        _divisor(beta, templates, start, product[: len(block)])
+        once, twice, ones = shared[size - 1], shared[2 * size - 1], u[size - 1]
+        for pixel in range(len(block)):
+            ratio = block[pixel] / product[pixel]
+            once[pixel], twice[pixel] = share[pixel] * ratio, share[pixel] * ratio * ratio
+        for pixel in range(BLOCK):
+            ones[pixel] = pixel < len(block)
+        for i in range(size - 1):
+            template, own, first, second = templates[i, start:], u[i], shared[i], shared[size + i]
+            for pixel in range(len(block)):
+                own[pixel] = template[pixel] / (1.0 + beta[i] * template[pixel])
+            for pixel in range(len(block), BLOCK):
+                own[pixel] = 0.0
+            for pixel in range(BLOCK):
+                first[pixel], second[pixel] = once[pixel] * own[pixel], twice[pixel] * own[pixel]
+        np.dot(shared, u.T, part)
+        for i in range(2 * size):
+            for j in range(size):
+                total[i, j] += part[i, j]
+    return total.reshape(2, size, size)
+
+
+@kernel(fastmath=True)
+def _quadratic(betas: Floats, centre: Floats, gradient: Floats, hessian: Floats) -> Floats:
+    result = np.zeros(len(betas))
+    for walker in range(len(betas)):
+        for i in range(len(centre)):
+            slope = gradient[i]
+            for j in range(len(centre)):
+                slope += 0.5 * hessian[i, j] * (betas[walker, j] - centre[j])
+            result[walker] += slope * (betas[walker, i] - centre[i])
+    return result
 
 
 def _frozen(array: Floats) -> Floats:
@@ -59,8 +108,7 @@ class Expansion:
     hessian: Floats
 
     def __call__(self, betas: Floats) -> Floats:
-        offsets = betas - self.centre
-        return self.value + ((self.gradient + 0.5 * offsets @ self.hessian) * offsets).sum(axis=-1)
+        return self.value + _quadratic(betas, self.centre, self.gradient, self.hessian)
 
 
 class Variance:
@@ -83,21 +131,8 @@ class Variance:
 
     def expand(self, values: Floats, centre: Floats) -> Expansion:
         """With r = n/Π and u_i = δM_i/(1 + b_i δM_i): ∂_i r = −r u_i, ∂_i ∂_j r = r u_i u_j (1 + δ_ij)."""
-        size = len(centre)
-        moments = np.zeros(2)  # ⟨r⟩, ⟨r²⟩
-        slopes = np.zeros((2, size))  # ⟨r u⟩, ⟨r² u⟩
-        curves = np.zeros((2, size, size))  # ⟨r u u⟩, ⟨r² u u⟩
-        for start in range(0, len(values), EXPANSION_BLOCK):
-            block = slice(start, start + EXPANSION_BLOCK)
-            ratio, u = values[block], self.templates[:, block]
-            if centre.any():
-                factors = 1 + centre[:, None] * u
-                ratio, u = ratio / factors.prod(axis=0), u / factors
-            weighted = self.weights[block] * ratio
-            for power, share in enumerate((weighted, weighted * ratio)):
-                moments[power] += share.sum()
-                slopes[power] += u @ share
-                curves[power] += (u * share) @ u.T
+        sums = _moments(_frozen(centre), _frozen(values), self.weights, self.templates)
+        moments, slopes, curves = sums[:, -1, -1], sums[:, -1, :-1], sums[:, :-1, :-1]
         mean = moments[0]
         bend = curves[1] - mean * curves[0]
         hessian = 2 * (curves[1] + bend + np.diag(np.diag(bend)) - np.outer(slopes[0], slopes[0]))
