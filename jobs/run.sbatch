@@ -9,7 +9,7 @@
 #SBATCH --time=02:00:00
 #SBATCH --requeue
 #SBATCH --open-mode=append
-# The warning must come at least one task's time before the limit.
+# The warning leaves time for the --grace below, and a minute in which to stop.
 #SBATCH --signal=B:USR1@300
 
 set -eu
@@ -25,4 +25,4 @@ if [ -n "${SLURM_ARRAY_TASK_ID:-}" ]; then
 fi
 
 # With exec, so that SLURM's warning reaches it. HYBRID_MPI_LAUNCHER names a launcher other than mpiexec.
-exec hybrid-mpi supervise run "$config" -o "$output" "$@"
+exec hybrid-mpi supervise run "$config" -o "$output" --grace 240 "$@"

@@ -10,16 +10,21 @@ import signal
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import h5py
+import numpy as np
+
 from hybrid_mpi.common.lock import holder
+from hybrid_mpi.files.folder import DRAFT
 from hybrid_mpi.store.status import read_status
 from tools.support.commands import hybrid_mpi, write_config
 from tools.support.reference_setup import ROOT
 from tools.support.small_runs import differing, small_config
+from tools.trials.clean_rounds import differing_products, observed_config
 from tools.trials.slurm_cluster import Cluster, obstacle, running_cluster
 
 JOBS = ROOT / "jobs"
@@ -48,6 +53,11 @@ class Bench:
     def wait_for_words(self, job: str, words: str) -> None:
         self.cluster.wait_for(f"{words!r} from job {job}", lambda: words in self.cluster.log(job))
 
+    def warn(self, job: str) -> None:
+        """The signal that comes before the time limit, without the wait for SLURM's clock."""
+        self.cluster.output("scancel", "--batch", "--signal=USR1", job)
+        self.wait_for_words(job, "Requeueing")
+
     def run_out_of_time(self, *jobs: str) -> None:
         """With a limit of five minutes the scripts' warning is due, and SLURM sends it within 30 s."""
         for job in jobs:
@@ -57,6 +67,17 @@ class Bench:
                 f"{job} to requeue", lambda job=job: self.cluster.job(job)["Restarts"] != "0"
             )
             self.cluster.output("scontrol", "update", f"JobId={job}", "TimeLimit=60")
+
+    def share_of(self, tasks: int) -> str:
+        """The value of PUPPET_CRASHES and its kin that strikes so many tasks."""
+        with h5py.File(self.expected) as file:
+            return str(np.sort(file["zeta"][:, :, 1, 0].ravel())[tasks - 1 : tasks + 1].mean())
+
+    def check_failures(self, job: str, output: Path, count: int, cause: str) -> None:
+        status = read_status(output)
+        assert self.cluster.job(job)["ExitCode"] == "1:0"
+        assert (status.failed, status.done) == (count, status.total - count), self.cluster.log(job)
+        assert all(cause in failure["cause"] for failure in status.failures), status.failures
 
     def check_end(self, job: str, state: str, *, requeues: int, relaunches: int) -> None:
         self.cluster.drain()
@@ -72,8 +93,8 @@ class Bench:
             assert "puppet" in output.with_suffix(suffix).read_text(encoding="utf-8")
 
 
-def _kill_master(output: Path) -> None:
-    os.kill(int(re.match(r"process (\d+)", holder(output))[1]), signal.SIGKILL)
+def _kill_master(locked: Path) -> None:
+    os.kill(int(re.match(r"process (\d+)", holder(locked))[1]), signal.SIGKILL)
 
 
 def requeued_job(bench: Bench) -> None:
@@ -181,8 +202,70 @@ def cancelled_job(bench: Bench) -> None:
             bench.check_end(job, "CANCELLED", requeues=0, relaunches=0)
 
 
-IN_THE_TESTS = (shapes_of_jobs, mismatched_launcher, interactive_shell, requeued_array)
-TRIALS = {trial.__name__: trial for trial in (*IN_THE_TESTS, requeued_job, killed_step, cancelled_job)}
+def requeued_clean(bench: Bench, stop: Callable[[Bench, str], None] = Bench.warn) -> None:
+    """Its master is killed during the forecast, and then it is told to stop."""
+    cluster, folder = bench.cluster, Path(tempfile.mkdtemp(dir=bench.cluster.folder))
+    config, output, expected = observed_config(folder, 100), folder / "a map", folder / "undisturbed"
+    with bench.slowed() as pace:
+        job = cluster.submit("--ntasks=2", JOBS / "clean.sbatch", config, output, "--overwrite", env=pace)
+        hybrid_mpi("clean", config, "-o", expected, expect=0)
+        bench.wait_for_a_row(output / DRAFT / "forecast.h5")
+        _kill_master(output / "summary.json")
+        cluster.wait_for("a second launch", lambda: cluster.log(job).count("tasks to do") == 2)
+        stop(bench, job)
+    bench.check_end(job, "COMPLETED", requeues=1, relaunches=1)
+    assert cluster.log(job).count("100 of 100 tasks to do") == 1, cluster.log(job)
+    assert differing_products(output, expected) == []
+
+
+def clean_out_of_time(bench: Bench) -> None:
+    requeued_clean(bench, Bench.run_out_of_time)
+
+
+def segfaulting_plugin(bench: Bench) -> None:
+    """The other tasks get done, and the job is not tried again."""
+    cluster, output = bench.cluster, bench.cluster.folder / "segfaults.h5"
+    fault = {"PUPPET_CRASHES": bench.share_of(5)}
+    job = cluster.submit("--ntasks=3", JOBS / "run.sbatch", bench.config, output, env=SRUN | fault)
+    bench.check_end(job, "FAILED", requeues=0, relaunches=0)
+    bench.check_failures(job, output, 5, "SIGSEGV")
+
+
+def hungry_task(bench: Bench) -> None:
+    """The step is killed each time that one task swells, until the run goes on without that task."""
+    cluster, output = bench.cluster, bench.cluster.folder / "hungry.h5"
+    fault = {"PUPPET_HOGS": bench.share_of(1)}
+    job = cluster.submit("--ntasks=3", JOBS / "run.sbatch", bench.config, output, env=SRUN | fault)
+    for step in range(2):
+        cluster.wait_for("a large task", lambda step=step: cluster.log(job).count("large: ") > step)
+        cluster.wait_for("its note", lambda: any(each.under_way for each in read_status(output).suspects))
+        cluster.output("scancel", "--signal=KILL", f"{job}.{step}")
+    bench.check_end(job, "FAILED", requeues=0, relaunches=2)
+    bench.check_failures(job, output, 1, "memory")
+
+
+def hung_task(bench: Bench) -> None:
+    """Each warning cuts it off after the user's own grace, until the run goes on without it."""
+    cluster, output = bench.cluster, bench.cluster.folder / "hung.h5"
+    fault = {"PUPPET_HANGS": bench.share_of(1)}
+    job = cluster.submit("--ntasks=3", JOBS / "run.sbatch", bench.config, output, "--grace", 2, env=fault)
+    for warnings in range(2):
+        cluster.wait_for("a slow task", lambda seen=warnings: cluster.log(job).count("slow: ") > seen)
+        bench.warn(job)
+    bench.check_end(job, "FAILED", requeues=2, relaunches=0)
+    bench.check_failures(job, output, 1, "hung")
+
+
+IN_THE_TESTS = (
+    shapes_of_jobs,
+    mismatched_launcher,
+    interactive_shell,
+    segfaulting_plugin,
+    requeued_array,
+    requeued_clean,
+)
+LONGER = (requeued_job, clean_out_of_time, killed_step, hungry_task, hung_task, cancelled_job)
+TRIALS = {trial.__name__: trial for trial in (*IN_THE_TESTS, *LONGER)}
 
 
 @contextmanager
