@@ -9,6 +9,7 @@ from hybrid_mpi.common.arrays import Complexes, Floats, Integers
 from hybrid_mpi.sky.footprint import Footprint
 
 POOL_THREADS = 0  # ducc0's word for "as many threads as its pool has"; see hybrid_mpi.common.threads
+CACHED_MODES = 2**14  # so many a_ℓm stay in the cache between the steps of a formula
 
 
 def transform_seconds(nside: int, rings: int | None = None) -> float:
@@ -64,9 +65,16 @@ class Transforms:
     def power(self, alm: Complexes, other: Complexes | None = None) -> Floats:
         """C_ℓ of `alm`, or its cross-spectrum with `other`."""
         other = alm if other is None else other
-        product = alm.real * other.real + alm.imag * other.imag
+
+        def product(part: slice) -> Floats:
+            return alm.real[part] * other.real[part] + alm.imag[part] * other.imag[part]
+
+        total = np.zeros(self.lmax + 1)
+        for start in range(0, len(self.ell), CACHED_MODES):
+            part = slice(start, start + CACHED_MODES)
+            np.add.at(total, self.ell[part], product(part))
         # Each m > 0 stands for ±m.
-        total = 2 * np.bincount(self.ell, product) - product[: self.lmax + 1]
+        total = 2 * total - product(slice(self.lmax + 1))
         return total / (2 * np.arange(self.lmax + 1) + 1)
 
     def amplitudes(self, spectrum: Floats) -> Floats:

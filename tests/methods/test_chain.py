@@ -69,6 +69,7 @@ def test_the_expansion_has_the_variance_s_numerical_derivatives(size):
     np.testing.assert_allclose(expansion.gradient, gradient, atol=1e-5 * MAP.var())
     np.testing.assert_allclose(expansion.hessian, hessian, atol=1e-4 * MAP.var())
     assert expansion(centre[None] + 1e-3)[0] == pytest.approx(plain(centre + 1e-3), rel=1e-5)
+    assert expansion(centre[None] + 5)[0] == np.inf
 
 
 def test_the_batched_mocks_give_xi_the_distribution_that_full_transforms_give():

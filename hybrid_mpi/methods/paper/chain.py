@@ -54,8 +54,7 @@ def run_chain(
 
     def shortcut(betas: Floats) -> Floats:
         result = minimum(betas)
-        far = (result > reach) | ~variance.allowed(betas)
-        if far.any():
+        if np.count_nonzero(far := result > reach):
             result[far] = exact(betas[far])
         return result
 

@@ -79,8 +79,10 @@ def _moments(beta: Floats, values: Floats, weights: Floats, templates: Floats) -
     return total.reshape(2, size, size)
 
 
-@kernel(fastmath=True)
-def _quadratic(betas: Floats, centre: Floats, gradient: Floats, hessian: Floats) -> Floats:
+@kernel(fastmath={"reassoc", "contract"})
+def _quadratic(
+    betas: Floats, centre: Floats, value: float, gradient: Floats, hessian: Floats, limits: Floats
+) -> Floats:
     result = np.zeros(len(betas))
     for walker in range(len(betas)):
         for i in range(len(centre)):
@@ -88,6 +90,10 @@ def _quadratic(betas: Floats, centre: Floats, gradient: Floats, hessian: Floats)
             for j in range(len(centre)):
                 slope += 0.5 * hessian[i, j] * (betas[walker, j] - centre[j])
             result[walker] += slope * (betas[walker, i] - centre[i])
+        result[walker] += value
+        for i in range(len(centre)):
+            if not limits[0, i] < betas[walker, i] < limits[1, i]:
+                result[walker] = np.inf
     return result
 
 
@@ -100,15 +106,16 @@ def _frozen(array: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """The variance to second order about `centre`."""
+    """The variance to second order about `centre`; infinite beyond the lowest and highest β of `limits`."""
 
     centre: Floats
     value: float
     gradient: Floats
     hessian: Floats
+    limits: Floats
 
     def __call__(self, betas: Floats) -> Floats:
-        return self.value + _quadratic(betas, self.centre, self.gradient, self.hessian)
+        return _quadratic(betas, self.centre, self.value, self.gradient, self.hessian, self.limits)
 
 
 class Variance:
@@ -117,10 +124,10 @@ class Variance:
     def __init__(self, templates: Floats, weights: Floats) -> None:
         self.templates = _frozen(templates)
         self.weights = _frozen(weights)
-        self.lowest, self.highest = beta_limits(templates, FACTOR_FLOOR)
+        self.limits = np.array(beta_limits(templates, FACTOR_FLOOR))
 
     def allowed(self, betas: Floats) -> Booleans:
-        return np.asarray(((betas > self.lowest) & (betas < self.highest)).all(axis=-1))
+        return np.asarray(((betas > self.limits[0]) & (betas < self.limits[1])).all(axis=-1))
 
     def __call__(self, values: Floats, betas: Floats) -> Floats:
         """The exact variance for each row of `betas`; infinite where a factor is below the floor."""
@@ -136,7 +143,9 @@ class Variance:
         mean = moments[0]
         bend = curves[1] - mean * curves[0]
         hessian = 2 * (curves[1] + bend + np.diag(np.diag(bend)) - np.outer(slopes[0], slopes[0]))
-        return Expansion(centre, moments[1] - mean**2, 2 * (mean * slopes[0] - slopes[1]), hessian)
+        return Expansion(
+            centre, moments[1] - mean**2, 2 * (mean * slopes[0] - slopes[1]), hessian, self.limits
+        )
 
     def minimise(self, values: Floats) -> Expansion:
         """The expansion at the minimum that damped Newton steps reach from b = 0."""
