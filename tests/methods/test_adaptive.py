@@ -154,7 +154,7 @@ def test_shot_noise_does_not_bias_the_transform():
     assert chances @ noisy.level == pytest.approx(exact.level[0])
     assert chances @ noisy.slope == pytest.approx(exact.slope[0])
     covariance = chances @ (noisy.level * noisy.slope) - exact.level[0] * exact.slope[0]
-    assert chances @ noisy.shared_noise == pytest.approx(covariance)
+    assert chances @ noisy.shared_noise() == pytest.approx(covariance)
 
 
 def exact_posterior(precision, pull, smallest, idle_weight):

@@ -17,6 +17,7 @@ from hybrid_mpi.methods.base import Context
 from hybrid_mpi.methods.flexible import averaging, priors, sweep
 from hybrid_mpi.methods.flexible.bends import Bends
 from hybrid_mpi.methods.flexible.method import Flexible, FlexibleOptions
+from hybrid_mpi.methods.flexible.sparse import Sparse
 from hybrid_mpi.methods.flexible.whitening import Whitener
 from hybrid_mpi.methods.regression import Regression
 from hybrid_mpi.sky.footprint import Footprint
@@ -95,6 +96,20 @@ def test_whitened_fits_come_near_the_exact_ones_and_know_their_errors(noise, los
         least = np.linalg.inv(design @ np.linalg.solve(covariance, design.T))[0, 0]
         assert 0.999 < real / least < loss**2
         assert stated == pytest.approx(real, rel=0.15)
+
+
+def test_sparse_products_are_those_of_the_dense_matrix():
+    rng = np.random.default_rng(0)
+    values = rng.integers(-2, 3, (40, 5)) * (rng.random((40, 1)) > 0.2) / 4  # with empty rows
+    columns, dense = rng.integers(30, size=(40, 5)), np.zeros((40, 30))
+    np.add.at(dense, (np.arange(40)[:, None], columns), values)
+    matrix = Sparse.stacked([Sparse.of(values[rows], columns[rows], 30) for rows in (slice(7), slice(7, 40))])
+    maps, numbers = rng.random((30, 11), np.float32), rng.random(40)
+    assert matrix.times(maps) == pytest.approx(dense @ maps, abs=1e-6)
+    assert matrix.times(numbers[:30]) == pytest.approx(dense @ numbers[:30], abs=1e-14)
+    assert matrix.transposed_times(numbers) == pytest.approx(numbers @ dense, abs=1e-14)
+    with pytest.raises(ValueError, match="29 values for a matrix of 30 columns"):
+        matrix.times(maps[1:])
 
 
 @pytest.mark.parametrize(("levels", "count"), [(2, 0), (3, 1), (5, 3), (1000, 8)])

@@ -56,12 +56,7 @@ class Equations:
         galaxy = _galaxy_share(observation, footprint.coverage) / (footprint.coverage * product)
         transform = SoftLog.fitted(counts.density - additive, float(np.quantile(galaxy, SPARSEST)))
 
-        # The map as it is, then lowered a little by subtraction, then by division.
-        maps = (
-            transform(counts, additive),
-            transform(counts, additive + STEP),
-            transform(counts.divided_by(1 + STEP), additive / (1 + STEP)),
-        )
+        maps = transform.lowered(counts, additive, STEP)
         level = np.array([footprint.mean(each.level) for each in maps])
         level_response = (level[0] - level[1:]) / STEP
         contrasts = [self._contrast(each) for each in maps]
@@ -96,7 +91,7 @@ class Equations:
         """The change in the Gaussian likelihood of the levels when a pixel is raised, less its shot noise."""
         near, centre = self._neighbours, self._footprint.centre
         raw = centre(transformed.slope) * near.surprise(centre(transformed.level))
-        return (raw - near.precision * transformed.shared_noise) / near.signal
+        return (raw - near.precision * transformed.shared_noise()) / near.signal
 
     def _weighted(self, values: Floats) -> Floats:
         """`values` without what the geometry explains, times the weights."""

@@ -8,9 +8,9 @@ from pydantic import Field
 from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.common.demand import Demand
 from hybrid_mpi.common.flags import Flag
-from hybrid_mpi.common.quantities import Quantity
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.adaptive.averaging import Posterior
+from hybrid_mpi.methods.adaptive.diagnostics import DIAGNOSTICS, SPLIT_SIGMA
 from hybrid_mpi.methods.adaptive.equations import Equations
 from hybrid_mpi.methods.adaptive.misfit import Misfit
 from hybrid_mpi.methods.adaptive.solver import Fit, Solver
@@ -19,7 +19,6 @@ from hybrid_mpi.methods.base import Context, Correction, Method
 from hybrid_mpi.sky.contamination import modulation
 from hybrid_mpi.sky.observation import Observation
 
-SPLIT_SIGMA = 3.0
 FORMAL_MOCKS = 20  # what the formal variances are worth, beside the mocks
 
 
@@ -33,11 +32,7 @@ class Adaptive(Method):
     options: AdaptiveOptions
     mended_versions = (1,)
     version = 2
-    stored_diagnostics = (
-        Quantity("split_sigma", "by how many σ the map tells additive from multiplicative"),
-        Quantity("variance_excess", "the corrected map's variance over that of the mocks"),
-        Quantity("rounds", "how often the map was corrected and measured again"),
-    )
+    stored_diagnostics = DIAGNOSTICS
 
     def __init__(self, context: Context, options: AdaptiveOptions) -> None:
         super().__init__(context, options)

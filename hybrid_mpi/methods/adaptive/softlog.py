@@ -3,7 +3,9 @@
 It is a sum of exponentials, since for a Poisson count N of mean λ the mean of (1 − k)^N is exactly exp(−kλ).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.optimize import brentq
@@ -23,7 +25,7 @@ class Transformed:
 
     level: Floats
     slope: Floats
-    shared_noise: Floats | float
+    shared_noise: Callable[[], Floats | float]  # costs more than the other two, and is not always needed
 
 
 class SoftLog:
@@ -52,23 +54,60 @@ class SoftLog:
 
     def __call__(self, counts: Observation, additive: Floats | float) -> Transformed:
         """For s = density − `additive`."""
+        return self._of(counts)(additive)
+
+    def lowered(self, counts: Observation, additive: Floats, step: float) -> list[Transformed]:
+        """The map as it is, then lowered by `step` through subtraction, and then through division."""
+        less = self._of(counts)
+        return [
+            less(additive),
+            less(additive + step),
+            self(counts.divided_by(1 + step), additive / (1 + step)),
+        ]
+
+    def _of(self, counts: Observation) -> Callable[[Floats | float], Transformed]:
+        """As a function of the additive map, with the work that does not depend on it done once."""
         density = counts.density
-        if counts.noise is None:
+
+        def without_noise(additive: Floats | float) -> Transformed:
             terms = np.exp(np.multiply.outer(self._rates, 1 + additive - density))
-            return Transformed(self._levels @ terms, self._slopes @ terms, 0.0)
+            return Transformed(self._levels @ terms, self._slopes @ terms, lambda: 0.0)
+
+        if counts.noise is None:
+            return without_noise
 
         # One galaxy's share of the density. With weighted galaxies this is exact to second order.
         galaxy = np.full_like(density, 1e-12)
         np.divide(counts.noise, density, out=galaxy, where=(density != 0) & (counts.noise > 0))
         number = density / galaxy
 
-        def exponential(rate: float) -> Floats:
-            return np.exp(rate * (1 + additive) + number * np.log1p(-np.minimum(rate * galaxy, 1 - 1e-9)))
+        @cache
+        def logarithm(rate: float) -> Floats:
+            values = -rate * galaxy
+            np.log1p(np.maximum(values, -(1 - 1e-9), out=values), out=values)
+            return np.multiply(values, number, out=values)
 
-        terms = np.array([exponential(rate) for rate in self._rates])
-        level, slope = self._levels @ terms, self._slopes @ terms
-        shared = level * slope
-        for i, j in zip(*np.triu_indices(len(RATES)), strict=True):
-            weight = self._levels[i] * self._slopes[j] + (i != j) * self._levels[j] * self._slopes[i]
-            shared -= weight * exponential(self._rates[i] + self._rates[j])
-        return Transformed(level, slope, shared)
+        def with_noise(additive: Floats | float) -> Transformed:
+            raised = 1 + additive
+
+            def exponential(rate: float, out: Floats) -> Floats:
+                np.multiply(rate, raised, out=out)
+                return np.exp(np.add(out, logarithm(rate), out=out), out=out)
+
+            terms = np.empty((len(RATES), len(density)))
+            for rate, term in zip(self._rates, terms, strict=True):
+                exponential(rate, term)
+            level, slope = self._levels @ terms, self._slopes @ terms
+
+            def shared_noise() -> Floats:
+                shared, term = level * slope, np.empty_like(density)
+                for i, j in zip(*np.triu_indices(len(RATES)), strict=True):
+                    weight = self._levels[i] * self._slopes[j] + (i != j) * self._levels[j] * self._slopes[i]
+                    shared -= np.multiply(
+                        weight, exponential(self._rates[i] + self._rates[j], term), out=term
+                    )
+                return shared
+
+            return Transformed(level, slope, shared_noise)
+
+        return with_noise

@@ -3,9 +3,10 @@
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.kernels import kernel
 from hybrid_mpi.methods.flexible.averaging import Likelihood
 from hybrid_mpi.methods.flexible.design import Design
-from hybrid_mpi.methods.flexible.residuals import Residuals
+from hybrid_mpi.methods.flexible.residuals import Levels, Residuals
 from hybrid_mpi.methods.flexible.whitening import Whitener
 
 BLOCK = 2048
@@ -30,13 +31,12 @@ def likelihood_of(design: Design, logarithms: Floats, residuals: Residuals, whit
     )
 
 
-def level_products(maps: Floats, targets: int, residuals: Residuals, whitener: Whitener) -> Floats:
+def level_products(maps: Floats, targets: int, residuals: Levels, whitener: Whitener) -> Floats:
     """Whitened products of `maps` (pixel, map), which it spoils. The last `targets` get the residuals."""
     trust = residuals.trust.astype(np.float32)
-    maps -= residuals.shares.astype(np.float32) @ maps  # a correction keeps the map's mean
-    maps *= residuals.gain.astype(np.float32)[:, None]
-    maps -= trust**2 / (trust @ trust) @ maps
-    maps *= trust[:, None]
+    # A correction keeps the map's mean.
+    _shift_and_scale(maps, residuals.shares.astype(np.float32) @ maps, residuals.gain.astype(np.float32))
+    _shift_and_scale(maps, trust**2 / (trust @ trust) @ maps, trust)
     products = np.zeros((maps.shape[1], maps.shape[1]))
     for part, level, root in zip(whitener(maps), residuals.level, residuals.level_roots, strict=True):
         for start in range(0, len(part), BLOCK):
@@ -44,6 +44,13 @@ def level_products(maps: Floats, targets: int, residuals: Residuals, whitener: W
             block[:, -targets:] += level[start : start + BLOCK, None] / root
             products += root**2 * (block.T @ block)
     return products
+
+
+@kernel()
+def _shift_and_scale(maps: Floats, means: Floats, factors: Floats) -> None:
+    for pixel in range(len(maps)):
+        for index in range(len(means)):
+            maps[pixel, index] = (maps[pixel, index] - means[index]) * factors[pixel]
 
 
 def _contrast_products(design: Design, targets: Floats, residuals: Residuals) -> Floats:

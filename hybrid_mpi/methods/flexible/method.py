@@ -8,17 +8,17 @@ from hybrid_mpi.common.demand import Demand
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.common.quantities import Quantity
 from hybrid_mpi.common.settings import Frozen
+from hybrid_mpi.methods.adaptive.diagnostics import DIAGNOSTICS, SPLIT_SIGMA
 from hybrid_mpi.methods.base import Context, Correction, Method
 from hybrid_mpi.methods.flexible.alarm import chance_if_clean
 from hybrid_mpi.methods.flexible.fit import LIMITS
 from hybrid_mpi.methods.flexible.maps import Maps, mean_variance
 from hybrid_mpi.methods.flexible.reading import linear_part, responses, split_significance
-from hybrid_mpi.methods.flexible.residuals import Gauge, Residuals
+from hybrid_mpi.methods.flexible.residuals import Gauge
 from hybrid_mpi.methods.flexible.solver import WORSE, Solver
 from hybrid_mpi.methods.flexible.terms import Library
 from hybrid_mpi.sky.observation import Observation
 
-SPLIT_SIGMA = 3.0
 FORMAL_MOCKS = 2  # what the formal variances are worth, beside the mocks
 
 
@@ -31,9 +31,7 @@ class Flexible(Method):
     Options = FlexibleOptions
     options: FlexibleOptions
     stored_diagnostics = (
-        Quantity("split_sigma", "by how many σ the map tells additive from multiplicative"),
-        Quantity("variance_excess", "the corrected map's variance over that of the mocks"),
-        Quantity("rounds", "how often the map was corrected and measured again"),
+        *DIAGNOSTICS,
         Quantity("terms", "how many terms act, on average over the models"),
         Quantity("surface_rms", "the rms of the Gaussian process in the correction; 0 if it has none"),
     )
@@ -50,19 +48,19 @@ class Flexible(Method):
         return Demand(3.5e-5 * visits, 8 * 5 * visits)
 
     def null_statistic(self, observation: Observation) -> Floats:
-        residuals = self._uncorrected(observation)
-        return np.ones(len(self._gauge.variances)) if residuals is None else residuals.variances
+        if self._is_blank(observation):
+            return np.ones(len(self._gauge.variances))
+        return self._gauge.levels(observation, np.zeros((2, len(observation.density)))).variances
 
     def calibrate(self, statistics: Floats) -> None:
         """One factor on the variance of each scale."""
         self._gauge.variances = (statistics.sum(axis=0) + FORMAL_MOCKS) / (len(statistics) + FORMAL_MOCKS)
 
     def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
-        raw = self._uncorrected(observation)
-        if (
-            raw is None
-            or chance_if_clean(raw, self._library, self._gauge.whitener) > self.options.false_alarm
-        ):
+        if self._is_blank(observation):
+            return self._unchanged()
+        raw = self._gauge(observation, np.zeros((2, len(observation.density))))
+        if chance_if_clean(raw, self._library, self._gauge.whitener) > self.options.false_alarm:
             return self._unchanged()
         fit = self._solver.solve(observation, raw, self.options.sweeps, rng)
         if not fit.excess < WORSE * raw.excess:
@@ -97,12 +95,9 @@ class Flexible(Method):
             redraw=maps.redraw,
         )
 
-    def _uncorrected(self, observation: Observation) -> Residuals | None:
-        """None for a map that is empty or flat."""
-        footprint = self.context.footprint
-        if footprint.mean(observation.density) <= 0 or np.ptp(observation.density) == 0:
-            return None
-        return self._gauge(observation, np.zeros((2, footprint.size)))
+    def _is_blank(self, observation: Observation) -> bool:
+        """Empty or flat."""
+        return bool(self.context.footprint.mean(observation.density) <= 0 or np.ptp(observation.density) == 0)
 
     def _unchanged(self, flags: Flag = Flag.NONE) -> Correction:
         size, pixels = self.context.templates.shape

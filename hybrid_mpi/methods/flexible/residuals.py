@@ -23,24 +23,30 @@ CHANCE_EXCESS = 2.0  # a scale's variance is taken to be the mocks', unless it i
 
 
 @dataclass(frozen=True, eq=False)
-class Residuals:
-    """A change d in the (total, additive) logarithms is seen as `gain` × `mixing` @ d.
-
-    Row 0 of that is in `level`, whitened once multiplied by `trust`; row 1 in `contrast`, which is white,
-    takes it times `contrast_gain`, and is blind to the maps `nuisances`.
-    """
+class Levels:
+    """A change d in the total logarithm is seen as `gain` × d in `level`, whitened once times `trust`."""
 
     level: list[Floats]
     level_roots: Floats  # 1/σ of each scale's numbers
     trust: Floats
+    gain: Floats
+    shares: Floats  # each pixel's in the mean density
+    variances: Floats  # of each scale's numbers, before any calibration
+    excess: float  # the map's variance over that of the mocks
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals(Levels):
+    """A change d in the (total, additive) logarithms is seen as `gain` × `mixing` @ d.
+
+    Row 0 of that is in `level`; row 1 in `contrast`, which is white, takes it times `contrast_gain`, and is
+    blind to the maps `nuisances`.
+    """
+
     contrast: Floats
     contrast_root: Floats
     nuisances: Floats
-    gain: Floats
-    shares: Floats  # each pixel's in the mean density
     mixing: Floats
-    variances: Floats  # of each scale's numbers, before any calibration
-    excess: float  # the map's variance over that of the mocks
 
     @property
     def contrast_gain(self) -> Floats:
@@ -61,6 +67,20 @@ class Gauge:
         self._patches = patch_labels(footprint)
 
     def __call__(self, observation: Observation, logarithms: Floats) -> Residuals:
+        levels, maps, additive_share = self._measure(observation, logarithms)
+        contrast, root, nuisances, coupling = self._contrast(maps, levels.trust)
+        mixing = np.array([[1, additive_share], coupling])
+        return Residuals(
+            **vars(levels), contrast=contrast, contrast_root=root, nuisances=nuisances, mixing=mixing
+        )
+
+    def levels(self, observation: Observation, logarithms: Floats) -> Levels:
+        """Without the contrast, which is half of the work."""
+        return self._measure(observation, logarithms)[0]
+
+    def _measure(
+        self, observation: Observation, logarithms: Floats
+    ) -> tuple[Levels, list[Transformed], float]:
         footprint, near = self._footprint, self._near
         product, additive = split_maps(logarithms, footprint)
         product *= footprint.mean(observation.density / product)
@@ -70,12 +90,7 @@ class Gauge:
         floor = min(1 - OUTLYING * (1 - np.quantile(counts.density - additive, LOWEST)), 0)
         additive = np.minimum(additive, counts.density - floor)
         softlog = SoftLog.fitted(counts.density - additive, float(np.quantile(galaxy, SPARSEST)))
-        # The map as it is, then lowered a little by subtraction, and by division.
-        maps = [
-            softlog(counts, additive),
-            softlog(counts, additive + NUDGE),
-            softlog(counts.divided_by(1 + NUDGE), additive / (1 + NUDGE)),
-        ]
+        maps = softlog.lowered(counts, additive, NUDGE)
         # Where few galaxies are left, or contaminants add their noise, a pixel counts for less.
         noise = self._noise if observation.noise is None else galaxy * gain
         trust = (1 + (noise - self._noise) * near.precision).clip(min=0.5) ** -0.5
@@ -93,29 +108,15 @@ class Gauge:
             ratios / (1 + CHANCE_EXCESS * np.sqrt(2 / sizes)), max(min(excess, ratios[0]), 1)
         )
         roots = (self.variances * inflation) ** -0.5
-
-        contrast, root, nuisances, coupling = self._contrast(maps, trust)
-        mixing = np.array([[1, subtracted / divided - 1], coupling])
         level = [part * each for part, each in zip(level, roots, strict=True)]
-        return Residuals(
-            level,
-            roots,
-            trust,
-            contrast,
-            root,
-            nuisances,
-            gain,
-            gain * footprint.weights,
-            mixing,
-            variances,
-            excess,
-        )
+        found = Levels(level, roots, trust, gain, gain * footprint.weights, variances, excess)
+        return found, maps, subtracted / divided - 1
 
     def _contrast(self, maps: list[Transformed], trust: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """`adaptive`'s statistic, pixel by pixel: whether a pixel is rougher than its density makes it."""
         near, centre = self._near, self._footprint.centre
         root = near.signal * trust**2 * np.sqrt(self._footprint.coverage)
-        noises = [near.precision * each.shared_noise * root / near.signal for each in maps]
+        noises = [near.precision * each.shared_noise() * root / near.signal for each in maps]
         rough = [
             centre(each.slope) * near.surprise(centre(each.level)) * root / near.signal - noise
             for each, noise in zip(maps, noises, strict=True)

@@ -11,7 +11,7 @@ from hybrid_mpi.methods.flexible.evidence import level_pull, likelihood_of, step
 from hybrid_mpi.methods.flexible.fit import Fit, bounded
 from hybrid_mpi.methods.flexible.forms import FORM_ODDS
 from hybrid_mpi.methods.flexible.offers import Roles, further_terms, prior_for
-from hybrid_mpi.methods.flexible.residuals import Gauge, Residuals
+from hybrid_mpi.methods.flexible.residuals import Gauge, Levels, Residuals
 from hybrid_mpi.methods.flexible.surface import fit_surface
 from hybrid_mpi.methods.flexible.sweep import IDLE
 from hybrid_mpi.methods.flexible.terms import Library
@@ -78,12 +78,12 @@ class Solver:
 
         posterior = average(likelihood, prior, chain, sweeps, rng)
         posterior, logarithms = self._decided(design, posterior, logarithms, residuals)
-        residuals = self._gauge(observation, logarithms)
-        fit = Fit(design, likelihood, posterior, logarithms, residuals.excess, rounds, settled)
-        return self._with_surface(observation, fit, residuals, rng)
+        left = self._gauge.levels(observation, logarithms)
+        fit = Fit(design, likelihood, posterior, logarithms, left.excess, rounds, settled)
+        return self._with_surface(observation, fit, left, rng)
 
     def _with_surface(
-        self, observation: Observation, fit: Fit, residuals: Residuals, rng: np.random.Generator
+        self, observation: Observation, fit: Fit, residuals: Levels, rng: np.random.Generator
     ) -> Fit:
         library, design, posterior = self._library, fit.design, fit.posterior
         used = posterior.acting > 0.5
@@ -97,7 +97,7 @@ class Solver:
             return fit
         relief = surface.best()
         logarithms = bounded(fit.logarithms + np.outer([1, 0], relief))
-        excess = self._gauge(observation, logarithms).excess
+        excess = self._gauge.levels(observation, logarithms).excess
         return replace(fit, logarithms=logarithms, excess=excess, surface=surface, relief=relief)
 
     def _decided(

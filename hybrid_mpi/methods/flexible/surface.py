@@ -6,7 +6,7 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.methods.flexible.evidence import level_products
-from hybrid_mpi.methods.flexible.residuals import Residuals
+from hybrid_mpi.methods.flexible.residuals import Levels
 from hybrid_mpi.methods.flexible.whitening import Whitener
 
 CENTRES = 240
@@ -58,7 +58,7 @@ class Surface:
 
 
 def fit_surface(
-    templates: Floats, terms: Floats, residuals: Residuals, whitener: Whitener, rng: np.random.Generator
+    templates: Floats, terms: Floats, residuals: Levels, whitener: Whitener, rng: np.random.Generator
 ) -> Surface | None:
     """Over these `templates`, beside the `terms` in use. None unless the residuals ask for it."""
     points = _coordinates(templates)
