@@ -19,6 +19,7 @@ from pydantic import (
     model_validator,
 )
 
+from hybrid_mpi.common.arrays import ARRAY_PATH
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.config.in_memory import InMemory
 from hybrid_mpi.config.paths import anchored, is_pattern, matching_files
@@ -37,7 +38,7 @@ FRAME_SPELLINGS: dict[str, Frame] = {
     **dict.fromkeys(("ecliptic", "e", "ecl"), "ecliptic"),
 }
 ORDERING_SPELLINGS: dict[str, Ordering] = {"ring": "ring", "nested": "nested", "nest": "nested"}
-ARRAY = Path("<array>")  # what messages call a source that has no file
+ARRAY = Path(ARRAY_PATH)
 FORMULA = Path("<formula>")
 _INDEX = re.compile(r"\{index(?::(0\d)d?)?\}")
 
