@@ -152,4 +152,5 @@ class Cleaned:
     @cached_property
     def trends(self) -> Trends:
         assert self.instruments.meter is not None
-        return self.instruments.meter(self.galaxies.density)
+        plain = not self.instruments.spectra.iterations
+        return self.instruments.meter(self.galaxies.density, self.alm if plain else None)

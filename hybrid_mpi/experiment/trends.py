@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_mpi.common.arrays import Floats, Integers
+from hybrid_mpi.common.arrays import Complexes, Floats, Integers
 from hybrid_mpi.experiment.terms import Terms
 from hybrid_mpi.methods.regression import Regression
 from hybrid_mpi.sky.pieces import large_pieces
@@ -16,6 +16,7 @@ from hybrid_mpi.survey.prepared import Survey
 # Plain pixels; the galaxies' inverse covariance, which favours small scales; and that on large ones alone.
 WEIGHTINGS = ("pixel", "harmonic", "large scales")
 LARGE_SCALE_ELL = 25
+LARGE_SCALE_LMAX = 3 * LARGE_SCALE_ELL  # the taper has fallen to exp(−81)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,7 @@ class TrendMeter:
 
     def __init__(self, survey: Survey, transforms: Transforms, regression: Regression, bins: int) -> None:
         self._transforms, self.terms = transforms, Terms(survey)
+        self._coarse = Transforms(survey.footprint, min(LARGE_SCALE_LMAX, transforms.lmax))
         self.zones = large_pieces(survey.footprint) if survey.regions is None else survey.regions
         self._own = survey.own_templates
         self._footprint, self._templates, self.regression = survey.footprint, survey.templates, regression
@@ -61,14 +63,16 @@ class TrendMeter:
     def _means(self, row: int, values: Floats) -> Floats:
         return np.bincount(self._bins[row], self._footprint.weights * values) / self.shares[row]
 
-    def __call__(self, density: Floats) -> Trends:
-        contrast = density / self._footprint.mean(density) - 1
+    def __call__(self, density: Floats, alm: Complexes | None = None) -> Trends:
+        """`alm`, if known, is the plain pixel sum of `density` less its mean, times the coverage."""
+        mean = self._footprint.mean(density)
+        contrast = density / mean - 1
         profiles = np.full((len(self._bins), len(self.labels["trends/bin"])), np.nan)
         for row, shares in enumerate(self.shares):
             profiles[row, : len(shares)] = self._means(row, contrast)
         weighted = self._footprint.weights * contrast
         correlations = self._templates @ weighted / (np.sqrt(weighted @ contrast) or np.inf)
-        probes = self._weighted(contrast)
+        probes = self._weighted(contrast, None if alm is None else alm / mean)
         terms = np.array([self.terms.sums(probe) for probe in probes])
         means = np.zeros(len(self.labels["trends/zone"]))
         slopes = np.zeros((len(means), len(WEIGHTINGS), self._own))
@@ -84,14 +88,14 @@ class TrendMeter:
             profiles, correlations, self.regression.project(contrast), terms, explained, means, slopes
         )
 
-    def _weighted(self, contrast: Floats) -> Floats:
+    def _weighted(self, contrast: Floats, alm: Complexes | None) -> Floats:
         """The map in each of WEIGHTINGS, ready to be summed against a term, and blind to that term's mean."""
         footprint, transforms, weight = self._footprint, self._transforms, self.regression.weight
-        alm = transforms.analyse(footprint.coverage * contrast)
+        if alm is None:
+            alm = transforms.analyse(footprint.coverage * contrast)
         taper = np.exp(-((np.arange(len(weight)) / LARGE_SCALE_ELL) ** 4))
-        filtered = (
-            transforms.synthesise(alm * response[transforms.ell]) for response in (weight, weight * taper)
-        )
+        large = alm[transforms.ell <= self._coarse.lmax] * (weight * taper)[self._coarse.ell]
+        filtered = transforms.synthesise(alm * weight[transforms.ell]), self._coarse.synthesise(large)
         return footprint.centre(np.array([contrast, *filtered])) * footprint.weights
 
 

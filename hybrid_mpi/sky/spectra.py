@@ -1,5 +1,7 @@
 """Pseudo-spectra of masked maps, their shot noise, and decoupled bandpowers."""
 
+from functools import cached_property
+
 import ducc0
 import numpy as np
 
@@ -57,13 +59,21 @@ class PseudoSpectra:
     def coupling(self, other: "PseudoSpectra | None" = None) -> Floats:
         """The matrix M of ⟨C̃_ℓ⟩ = Σ M_ℓℓ' C_ℓ' (Hivon et al. 2002), or that of the cross with `other`."""
         footprint = self.footprint
-        transforms, alm = self._mask_alm()
-        mask_power = transforms.power(alm, other._mask_alm()[1] if other and other is not self else None)
+        if other is None or other is self:
+            mask_power = self._mask_power
+        else:
+            transforms, alm = self._mask_alm()
+            mask_power = transforms.power(alm, other._mask_alm()[1])
         size = footprint.lmax + 1
         matrix = np.empty((1, size, size))
         ducc0.misc.experimental.coupling_matrix_rect(mask_power[None], (0,), matrix, nthreads=POOL_THREADS)
         matrix *= 2 * np.arange(size) + 1
         return matrix[0]
+
+    @cached_property
+    def _mask_power(self) -> Floats:
+        transforms, alm = self._mask_alm()
+        return transforms.power(alm)
 
     def _mask_alm(self) -> tuple[Transforms, Complexes]:
         if self.iterations:

@@ -65,10 +65,12 @@ def cleaning(
         pipeline, account, fit = stack.enter_context(fitted(job, shell))
         config, survey, meter = pipeline.config, pipeline.survey, pipeline.instruments.meter
         assert meter is not None
+        corrected = world.on_root(lambda: None if fit is None else corrected_maps(survey, fit))
 
         def start() -> tuple[dict[str, Scenario], ScenarioMaps]:
             assert fit is not None
-            on_fit(corrected_maps(survey, fit))
+            assert corrected is not None
+            on_fit(corrected)
             console.say(
                 f"Cleaned with {config.clean.method!r}. Errors and the forecast need {config.mocks} mocks."
             )
@@ -88,6 +90,7 @@ def cleaning(
 
         def finish() -> Cleaning:
             assert fit is not None
+            assert corrected is not None
             others = {
                 name: tried_fit(pipeline, name)
                 for name in config.clean.compare
@@ -95,14 +98,8 @@ def cleaning(
             }
             fits = {config.clean.method: fit, **others}
             with (rows := Rows(forecast_file))._opened():
-                findings = conclude(forecasting, account, fits, rows, Trends.stacked(nulls))
-            return Cleaning(
-                forecasting,
-                account,
-                corrected_maps(survey, fit),
-                _with_redshifts(pipeline, fit, findings),
-                fit,
-            )
+                findings = conclude(forecasting, account, fits, corrected, rows, Trends.stacked(nulls))
+            return Cleaning(forecasting, account, corrected, _with_redshifts(pipeline, fit, findings), fit)
 
         done = world.on_root(finish)
         if config.clean.compare:

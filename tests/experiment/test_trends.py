@@ -1,9 +1,11 @@
+import healpy as hp
 import numpy as np
 import pytest
 from scipy import stats
+from small_survey import small_pipeline
 
 from hybrid_mpi.analysis.chance import chance_of
-from hybrid_mpi.experiment.trends import _bin_of_each
+from hybrid_mpi.experiment.trends import LARGE_SCALE_ELL, _bin_of_each
 
 
 def chances(draw, trials=600, mocks=30):
@@ -42,3 +44,19 @@ def test_a_bias_that_the_mocks_share_is_not_excused():
 )
 def test_bins_are_equal_unless_values_are(values, sizes):
     assert np.bincount(_bin_of_each(values, 10)).tolist() == sizes
+
+
+@pytest.mark.parametrize("iterations", [0, 1])
+def test_a_cleaned_mock_s_overlaps_are_those_that_healpy_filters_give(iterations):
+    tables = {"trends": {"bins": 5}, "spectra": {"iterations": iterations}, "hybrid": {"null_mocks": 20}}
+    pipeline = small_pipeline(["additive"], {"s": {"beta": {"ebv": 0.2}, "mean_error": 0.1}}, 20, **tables)
+    injection, meter = pipeline.injections["s"], pipeline.instruments.meter
+    cleaned = pipeline.clean(pipeline.observe(injection, 0, injection.contamination(0)), "additive")
+    footprint, density, weight = pipeline.survey.footprint, cleaned.galaxies.density, meter.regression.weight
+    alm = hp.map2alm(footprint.expand(footprint.coverage * (density / footprint.mean(density) - 1)), iter=0)
+    taper = np.exp(-((np.arange(len(weight)) / LARGE_SCALE_ELL) ** 4))
+    for row, response in ((1, weight), (2, weight * taper)):
+        filtered = hp.alm2map(hp.almxfl(alm, response), footprint.nside)[footprint.pixels]
+        expected = pipeline.survey.templates @ (footprint.centre(filtered) * footprint.weights)
+        for trends in (cleaned.trends, meter(density)):
+            assert trends.terms[row, : len(expected)] == pytest.approx(expected, rel=1e-8)

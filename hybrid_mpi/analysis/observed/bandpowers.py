@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_mpi.analysis.observed.doubts import Doubts
 from hybrid_mpi.analysis.observed.estimates import Estimates, cleaned_value, estimate
 from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast
@@ -35,10 +36,10 @@ def cleaned_bandpowers(instruments: Instruments, fit: Fit) -> Floats:
 
 
 def measure_bandpowers(
-    instruments: Instruments, sample: Sample, fit: Fit, forecast: Forecast, seed: int
+    instruments: Instruments, sample: Sample, fit: Fit, forecast: Forecast, doubts: Doubts
 ) -> MeasuredBandpowers:
     bands = instruments.bandpowers
-    found = estimate(bands, instruments, sample, fit, forecast, seed)
+    found = estimate(bands, instruments, sample, fit, forecast, doubts)
     return MeasuredBandpowers(
         **vars(found), lower=bands.edges[:-1], upper=bands.edges[1:] - 1, windows=bands.windows
     )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_mpi.analysis.observed.doubts import Doubts
 from hybrid_mpi.analysis.observed.estimates import Estimates, estimate
 from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast
@@ -32,10 +33,12 @@ class MeasuredCorrelation(Estimates):
         return bins | super().as_table() | {"integral_constraint": self.integral_constraint}
 
 
-def measure_correlation(pipeline: Pipeline, fit: Fit, forecast: Forecast, rows: Rows) -> MeasuredCorrelation:
+def measure_correlation(
+    pipeline: Pipeline, fit: Fit, forecast: Forecast, rows: Rows, doubts: Doubts
+) -> MeasuredCorrelation:
     config, correlation = pipeline.config, CorrelationFunction(pipeline.spectra)
     mocks = forecast.of_statistic(correlation, rows, config.clean.method)
-    found = estimate(correlation, pipeline.instruments, config.clean, fit, mocks, config.seed)
+    found = estimate(correlation, pipeline.instruments, config.clean, fit, mocks, doubts)
     noise = fit.cleaned.divided_by(fit.cleaned_mean / fit.observed_mean).noise
     constraint = correlation.integral_constraint(pipeline.field.achieved, noise)
     edges = np.degrees(correlation.edges)

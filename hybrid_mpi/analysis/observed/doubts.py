@@ -26,35 +26,45 @@ def split_is_unknown(fit: Fit, forecast: Forecast) -> bool:
     )
 
 
-def doubts(
-    statistic: Statistic, instruments: Instruments, fit: Fit, forecast: Forecast, seed: int
-) -> dict[str, Floats]:
-    correction, footprint = fit.correction, instruments.survey.footprint
+class Doubts:
+    """Measures the spectra of other corrections once, for any number of statistics."""
 
-    def bandpowers(multiplicative: Floats, additive: Floats) -> Floats:
-        cleaned = fit.observed.corrected(multiplicative, additive)
-        pseudo = instruments.spectra(cleaned.density, cleaned.noise)
-        return statistic(pseudo) / footprint.mean(cleaned.density) ** 2
+    def __init__(self, instruments: Instruments, fit: Fit, forecast: Forecast, seed: int) -> None:
+        correction, footprint = fit.correction, instruments.survey.footprint
 
-    best = bandpowers(correction.multiplicative, correction.additive)
-    ones, zeros = np.ones(footprint.size), np.zeros(footprint.size)
-    found: dict[str, Floats] = {name: np.zeros((len(best), len(best))) for name in ("split", "fit", "shape")}
-    if split_is_unknown(fit, forecast):
-        # The same expected density, read as purely multiplicative and as purely additive.
-        response = correction.multiplicative * (fit.cleaned_mean / fit.observed_mean + correction.additive)
-        extremes = bandpowers(response.clip(min=LEAST_RESPONSE), zeros), bandpowers(ones, response - 1)
-        found["split"] = _second_moment(np.array(extremes) - best)
-    if correction.redraw is not None:
-        draws = (correction.redraw(stream(seed, "other fits", index)) for index in range(REDRAWS))
-        moment = _second_moment(np.array([bandpowers(*maps) for maps in draws]) - best)
+        def spectrum(multiplicative: Floats, additive: Floats) -> Floats:
+            cleaned = fit.observed.corrected(multiplicative, additive)
+            return instruments.spectra(cleaned.density, cleaned.noise) / footprint.mean(cleaned.density) ** 2
+
+        ones, zeros = np.ones(footprint.size), np.zeros(footprint.size)
+        self._best = spectrum(correction.multiplicative, correction.additive)
+        self._uncorrected = spectrum(ones, zeros)
+        self._extremes, self._redrawn = [], []
+        if split_is_unknown(fit, forecast):
+            # The same expected density, read as purely multiplicative and as purely additive.
+            response = correction.multiplicative * (
+                fit.cleaned_mean / fit.observed_mean + correction.additive
+            )
+            self._extremes = [
+                spectrum(response.clip(min=LEAST_RESPONSE), zeros),
+                spectrum(ones, response - 1),
+            ]
+        if correction.redraw is not None:
+            draws = (correction.redraw(stream(seed, "other fits", index)) for index in range(REDRAWS))
+            self._redrawn = [spectrum(*maps) for maps in draws]
+
+    def of(self, statistic: Statistic, forecast: Forecast) -> dict[str, Floats]:
+        """`forecast` must hold the same `statistic`."""
+        best = statistic(self._best)
+
+        def second_moment(spectra: list[Floats]) -> Floats:
+            deviations = np.array([statistic(each) for each in spectra]).reshape(-1, len(best)) - best
+            return deviations.T @ deviations / max(len(spectra), 1)
+
+        split, moment = second_moment(self._extremes), second_moment(self._redrawn)
         # The mocks' scatter holds a part of it already.
-        known = np.mean(forecast.change**2, axis=0) + np.diag(found["split"])
-        share = np.sqrt(1 - np.minimum(known / np.maximum(np.diag(moment), 1e-300), 1))
-        found["fit"] = moment * np.outer(share, share)
-    removed = SHAPE_ERROR * (bandpowers(ones, zeros) - best)
-    found["shape"] = np.outer(removed, removed)
-    return found
-
-
-def _second_moment(deviations: Floats) -> Floats:
-    return deviations.T @ deviations / len(deviations)
+        known = np.mean(forecast.change**2, axis=0) + np.diag(split)
+        whole = np.maximum(np.diag(moment), 1e-300)
+        share = np.sqrt(1 - np.minimum(known, whole) / whole)
+        removed = SHAPE_ERROR * (statistic(self._uncorrected) - best)
+        return {"split": split, "fit": moment * np.outer(share, share), "shape": np.outer(removed, removed)}

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_mpi.analysis.observed.doubts import doubts
+from hybrid_mpi.analysis.observed.doubts import Doubts
 from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast, Statistic
 from hybrid_mpi.common.arrays import Floats
@@ -46,7 +46,12 @@ def cleaned_value(statistic: Statistic, instruments: Instruments, fit: Fit) -> F
 
 
 def estimate(
-    statistic: Statistic, instruments: Instruments, sample: Sample, fit: Fit, forecast: Forecast, seed: int
+    statistic: Statistic,
+    instruments: Instruments,
+    sample: Sample,
+    fit: Fit,
+    forecast: Forecast,
+    doubts: Doubts,
 ) -> Estimates:
     """`forecast` must hold the same `statistic`."""
     after = cleaned_value(statistic, instruments, fit)
@@ -62,9 +67,7 @@ def estimate(
     unit = (fit.cleaned_mean / fit.mean_count) ** 2  # from the mocks' n̄ to ours
     debiased = unit * loss.correct(after / unit)[0]
     covariance = np.cov(unit * np.hstack([mocks_before, mocks_after, mocks_after]), rowvar=False)
-    unsure = {
-        name: unit**2 * matrix for name, matrix in doubts(statistic, instruments, fit, forecast, seed).items()
-    }
+    unsure = {name: unit**2 * matrix for name, matrix in doubts.of(statistic, forecast).items()}
     further = np.kron(np.outer([0, 1, 1], [0, 1, 1]), sum(unsure.values()))
     further += np.diag(np.concatenate([np.zeros(2 * len(after)), (unit * loss.power_error) ** 2]))
     # C_ℓ ∝ 1/n̄², so an error in n̄ moves every band together.

@@ -13,12 +13,12 @@ from hybrid_mpi.analysis.observed.bandpowers import MeasuredBandpowers, band_for
 from hybrid_mpi.analysis.observed.cautions import cautions
 from hybrid_mpi.analysis.observed.comparison import difference
 from hybrid_mpi.analysis.observed.correlation import MeasuredCorrelation, measure_correlation
-from hybrid_mpi.analysis.observed.doubts import split_is_unknown
+from hybrid_mpi.analysis.observed.doubts import Doubts, split_is_unknown
 from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast
 from hybrid_mpi.analysis.observed.forecast_shifts import forecast_shifts
 from hybrid_mpi.analysis.observed.further_tests import FurtherTests
-from hybrid_mpi.analysis.observed.maps import corrected_maps
+from hybrid_mpi.analysis.observed.maps import CorrectedMaps
 from hybrid_mpi.analysis.observed.null_tests import null_tests
 from hybrid_mpi.analysis.observed.redshifts import RedshiftFindings
 from hybrid_mpi.analysis.observed.verdict import remnants, verdict
@@ -53,9 +53,8 @@ class _Assessment:
         self._instruments, self._uncontaminated = pipeline.instruments, uncontaminated
         assert self._instruments.meter is not None
         self.meter: TrendMeter = self._instruments.meter
-        self.bands = measure_bandpowers(
-            self._instruments, pipeline.config.clean, fit, forecast, pipeline.config.seed
-        )
+        self.doubts = Doubts(self._instruments, fit, forecast, pipeline.config.seed)
+        self.bands = measure_bandpowers(self._instruments, pipeline.config.clean, fit, forecast, self.doubts)
 
     @cached_property
     def flags(self) -> list[str]:
@@ -70,13 +69,12 @@ class _Assessment:
 
     @cached_property
     def tests(self) -> dict[str, Any]:
-        survey, maps = self._instruments.survey, (self.fit.observed.density, self.fit.cleaned.density)
+        survey = self._instruments.survey
+        before, after = self.meter(self.fit.observed.density), self.meter(self.fit.cleaned.density)
         mocks = {"uncontaminated": self._uncontaminated, "cleaned_mocks": self.forecast.trends}
-        further = FurtherTests(self.meter, self.meter(maps[0]), self.meter(maps[1]), **mocks)
+        further = FurtherTests(self.meter, before, after, **mocks)
         return {
-            "templates": dict(
-                zip(survey.names, null_tests(self.meter, maps[0], maps[1], **mocks), strict=True)
-            ),
+            "templates": dict(zip(survey.names, null_tests(self.meter, before, after, **mocks), strict=True)),
             "null_tests": further.of_terms(),
             "pieces" if survey.regions is None else "regions": further.of_zones(
                 self._instruments, self.fit.cleaned
@@ -102,6 +100,7 @@ def conclude(
     pipeline: Pipeline,
     account: Account,
     fits: Mapping[str, Fit | RunError],
+    maps: CorrectedMaps,
     rows: Rows,
     uncontaminated: Trends,
 ) -> Findings:
@@ -113,7 +112,7 @@ def conclude(
     forecast, tests, scenario = main.forecast, main.tests, config.scenarios[SCENARIO]
     amplitudes = Amplitudes(survey, main.meter.regression, config.clean, fit, forecast)
     fitted = zip(survey.names, amplitudes.of_templates(), strict=True)
-    correlation = measure_correlation(pipeline, fit, forecast, rows)
+    correlation = measure_correlation(pipeline, fit, forecast, rows, main.doubts)
     summary = {
         "method": config.clean.method,
         "seed": config.seed,
@@ -127,7 +126,7 @@ def conclude(
             "square_degrees": footprint.square_degrees,
             "f_sky": footprint.f_sky,
             "masked": account.masked,
-            "empty_fraction": footprint.mean(corrected_maps(survey, fit).empty),
+            "empty_fraction": footprint.mean(maps.empty),
         },
         "mean_count": {
             "value": fit.mean_count,

@@ -18,8 +18,8 @@ LEAST_SCATTER = {"correlations": 0.5, "projections": 1.0}
 
 def null_tests(
     meter: TrendMeter,
-    observed: Floats,
-    cleaned: Floats,
+    observed: Trends,
+    cleaned: Trends,
     *,
     uncontaminated: Trends,
     cleaned_mocks: Trends,
@@ -46,12 +46,14 @@ def null_tests(
     return results
 
 
-def _tests(meter: TrendMeter, density: Floats, mocks: Trends, uncontaminated: Trends) -> list[dict[str, Any]]:
+def _tests(
+    meter: TrendMeter, measured: Trends, mocks: Trends, uncontaminated: Trends
+) -> list[dict[str, Any]]:
     def scatter(name: str) -> Floats:
         own, plain = (getattr(each, name).std(axis=0, ddof=1) for each in (mocks, uncontaminated))
         return np.maximum(own, LEAST_SCATTER[name] * plain)
 
-    measured, correlation_errors = meter(density), scatter("correlations")
+    correlation_errors = scatter("correlations")
     significances = measured.projections / scatter("projections")
     strongest = np.maximum(np.abs(significances), np.abs(measured.correlations) / correlation_errors)
     tests = []

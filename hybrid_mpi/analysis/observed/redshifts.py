@@ -154,8 +154,8 @@ def _clean(
     covariance = np.atleast_2d(np.cov(after, rowvar=False)) + np.diag(loss.power_error**2)
     tests = null_tests(
         meter,
-        as_density(old),
-        as_density(cleaned),
+        meter(as_density(old)),
+        meter(as_density(cleaned)),
         uncontaminated=Trends.stacked(plain_trends),
         cleaned_mocks=Trends.stacked(cleaned_trends),
     )
