@@ -9,13 +9,14 @@ from pathlib import Path
 
 
 @contextmanager
-def replacing(path: Path, draft: Path | None = None) -> Iterator[Path]:
+def replacing(path: Path, draft: Path | None = None, *, synced: bool = True) -> Iterator[Path]:
     """Gives a `draft` beside `path` to write. If all goes well it becomes `path`; else it is removed."""
     draft = draft or path.with_name(f".{uuid.uuid4().hex}.draft")
     try:
         yield draft
-        with draft.open("rb") as written:
-            os.fsync(written.fileno())
+        if synced:
+            with draft.open("rb") as written:
+                os.fsync(written.fileno())
         if path.exists():
             shutil.copymode(path, draft)
         draft.replace(path)

@@ -44,7 +44,8 @@ def build_file(
     """
     check_space(path, header)
     try:
-        with replacing(path, draft_path(path)) as draft:
+        # Every rank waits for this, and a file without rows has nothing to lose in a power cut.
+        with replacing(path, draft_path(path), synced=bool(sources)) as draft:
             _reserve(draft, header.file_bytes)
             with h5py.File(draft, "w", locking=False) as file:
                 _lay_out(file, header)
@@ -69,6 +70,7 @@ def _reserve(draft: Path, size: int) -> None:
             except OSError as error:
                 if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
                     raise
+    draft.unlink()  # ext4 flushes a file that was truncated as soon as it is closed
 
 
 def _lay_out(file: h5py.File, header: Header) -> None:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from tools.support.commands import finish, hybrid_mpi, ranks_of, start, write_config
+from tools.support.commands import family, finish, hybrid_mpi, ranks_of, start, write_config
 from tools.support.reference_setup import BUILTIN, SCENARIOS, announce, reference_survey
 
 SCENARIO = {"scenarios": {"seven-both": SCENARIOS["seven-both"]}}
@@ -31,7 +31,7 @@ def steady_state(config: Path, workers: int) -> tuple[float, float, float]:
         now = time.monotonic()
         ranks = ranks_of(job)
         marks.append((now, sum(ranks[0].cpu_times()[:2])))
-    resident = max(rank.memory_info().rss for rank in ranks.values())
+    resident = max(member.memory_info().rss for rank in ranks.values() for member in family(rank))
     assert finish(job).returncode == 0
     wall, master = np.diff(marks, axis=0)[0]
     return TIMED_TASKS / wall, master / wall, resident / 1e6
@@ -60,7 +60,8 @@ def memory(folder: Path) -> None:
     while job.poll() is None:
         for rank, process in ranks_of(job).items():
             with suppress(psutil.Error):
-                private[rank] = max(private.get(rank, 0), process.memory_full_info().uss / 1e6)
+                own = sum(member.memory_full_info().uss for member in family(process))
+                private[rank] = max(private.get(rank, 0), own / 1e6)
         time.sleep(0.1)
     assert finish(job).returncode == 0
     print(
