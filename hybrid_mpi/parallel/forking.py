@@ -4,6 +4,7 @@ import ctypes
 import faulthandler
 import gc
 import os
+import select
 import signal
 import sys
 import threading
@@ -65,7 +66,13 @@ class Child:
                 _flush()
                 os._exit(code)  # no handler may close the parent's file or end its MPI
         theirs.close()
+        self._poller = select.poll()  # the connection's own builds a selector for every call
+        self._poller.register(self.connection, select.POLLIN)
         self._resident_at_start = self._resident()
+
+    def has_answered(self, within: float = 0) -> bool:
+        """Whether `connection` has a message, or has been closed."""
+        return bool(self._poller.poll(1000 * within))
 
     def exit_code(self, *, wait: bool = False) -> int | None:
         """Negative for a signal, and None while it lives."""

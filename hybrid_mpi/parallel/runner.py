@@ -84,12 +84,12 @@ class Runner:
         left, running, looked = self._timeout or float("inf"), True, time.monotonic()
         turns = deque([None, *methods])
         while turns:
-            answered = child.connection.poll(POLL)
+            answered = child.has_answered(POLL)
             earlier, looked = looked, time.monotonic()
             spent.seconds += (passed := min(looked - earlier, LONGEST_POLL))
             left -= passed * running
             if answered or child.exit_code() is not None:
-                message = self._receive(child) if child.connection.poll() else None
+                message = self._receive(child) if answered or child.has_answered() else None
                 if isinstance(message, bool):
                     running = message
                     continue
