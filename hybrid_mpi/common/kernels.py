@@ -17,6 +17,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from hybrid_mpi.common.disk_cache import kept
+from hybrid_mpi.common.stopwatch import off_the_clock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -39,6 +40,7 @@ class _Kernel:
         return self._entry(*args)
 
     @cached_property
+    @off_the_clock()
     def _entry(self) -> Any:
         dispatcher = self._jit()
         if dispatcher is not self.function:  # as it is under NUMBA_DISABLE_JIT
@@ -59,6 +61,7 @@ class _Kernel:
 
         return numba.njit(error_model="numpy", fastmath=self.fastmath)(self.function)
 
+    @off_the_clock()
     def _provide(self, dispatcher: Any, signature: tuple[Any, ...]) -> Any:
         from numba.core import compiler, compiler_lock, serialize
 

@@ -3,6 +3,8 @@
 import json
 import re
 import signal
+import time
+from contextlib import closing
 from functools import partial
 
 import h5py
@@ -10,6 +12,9 @@ import numpy as np
 import pytest
 
 from hybrid_mpi import Results
+from hybrid_mpi.common import kernels
+from hybrid_mpi.common.tasks import Record, Task
+from hybrid_mpi.parallel.runner import Runner
 from hybrid_mpi.store.backlog import Backlog
 from hybrid_mpi.store.status import read_status
 from tools.support.commands import (
@@ -218,3 +223,20 @@ def test_several_threads_survive_the_fork(run_small, output):
 def test_a_timeout_needs_a_process_of_its_own(run_small, output):
     assert "Leave out --in-process" in run_small("--in-process", "--task-timeout", 5, expect=2).stderr
     assert not output.exists()
+
+
+def test_compiling_does_not_count_towards_the_timeout(monkeypatch, tmp_path):
+    monkeypatch.setenv("HYBRID_MPI_CACHE", str(tmp_path))
+    made = kernels.kept
+    monkeypatch.setattr(kernels, "kept", lambda *args: (time.sleep(2.5), made(*args))[1])
+
+    @kernels.kernel()
+    def double(value):
+        return 2 * value
+
+    def steps(scenario, mock, methods):
+        yield Record({"twice": double(mock)})
+
+    with closing(Runner(steps, 0, isolated=True, timeout=2)) as runner:
+        outcome = runner.run(Task((0, 0), "s", 21, ()), lambda _: True)
+    assert (outcome.cause, outcome.record.row) == (None, {"twice": 42})
