@@ -1,1 +1,1 @@
-"""Ranks, dispatch, launchers and stopping. Nothing here knows of skies or HDF5."""
+"""Ranks, dispatch, the tasks' processes, launchers and stopping. Nothing here knows of skies or HDF5."""

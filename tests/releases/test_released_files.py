@@ -36,10 +36,34 @@ def test_the_commands_take_it(released, tmp_path):
     assert differing(released, tmp_path / "merged.h5") == []
 
 
+def config_of(released):
+    return Path(__file__).with_name(released.name).with_suffix(".toml")
+
+
 def test_rows_of_an_earlier_hybrid_are_not_mixed_with_today_s(released):
-    before = released.read_bytes()
-    config = Path(__file__).with_name(released.name).with_suffix(".toml")
-    assert (
-        "hybrid is 1 in the file" in hybrid_mpi("run", config, "-o", released, "--mocks", 5, expect=2).stderr
-    )
+    before, command = released.read_bytes(), ("run", config_of(released), "-o", released)
+    assert "already done" in hybrid_mpi(*command, expect=0).stderr
+    log = hybrid_mpi(*command, "--mocks", 5, expect=2).stderr
+    assert "hybrid is 1 in the file" in log
+    assert "--redo hybrid" in log
     assert released.read_bytes() == before
+
+    with h5py.File(released, "r+") as file:
+        file["seal"][0, 0] = file["status"][0, 0] = 0
+    before = released.read_bytes()
+    assert "--redo hybrid" in hybrid_mpi(*command, expect=2).stderr
+    assert released.read_bytes() == before
+
+
+def test_with_hybrid_redone_it_is_extended_and_keeps_its_other_methods(released, tmp_path):
+    before = Results(released)
+    others = [name for name in before.methods if name != "hybrid"]
+    kept = {name: before.read("rel_error", "both", name) for name in others}
+    command = ("run", config_of(released), "--mocks", 5, "-o")
+    hybrid_mpi(*command, released, "--redo", "hybrid", expect=0)
+    hybrid_mpi(*command, tmp_path / "fresh.h5", expect=0)
+    after, fresh = Results(released), Results(tmp_path / "fresh.h5")
+    assert after.counts().done == 10
+    for name, values in kept.items():
+        np.testing.assert_array_equal(after.read("rel_error", "both", name)[:4], values)
+    np.testing.assert_array_equal(after.read("xi2", "both"), fresh.read("xi2", "both"))
