@@ -7,8 +7,8 @@ from hybrid_mpi.parallel.supervisor import Supervisor
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("supervised", choices=("run", "clean"), help="the command to launch")
-    parser.add_argument("arguments", nargs=argparse.REMAINDER, metavar="…", help="that command's arguments")
+    parser.add_argument("supervised", choices=("run", "clean"), metavar="COMMAND", help="run or clean")
+    parser.add_argument("arguments", nargs=argparse.REMAINDER, metavar="ARGUMENT", help="passed on to it")
 
 
 def main(args: argparse.Namespace) -> int:
