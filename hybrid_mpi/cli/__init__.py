@@ -11,11 +11,13 @@ import pkgutil
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import NoReturn
 
 from hybrid_mpi import __version__
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, RunError
+from hybrid_mpi.common.signals import handlers_kept
 from hybrid_mpi.parallel.launcher import speaks
 from hybrid_mpi.parallel.stopping import Stopped
 from hybrid_mpi.parallel.supervisor import leave_exit_code
@@ -50,7 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # ℓ and ε must not crash an ASCII locale
-    code = _exit_code(argv)
+    with nullcontext() if argv is None else handlers_kept():  # a program of our own listens to its end
+        code = _exit_code(argv)
     leave_exit_code(code)
     return code
 

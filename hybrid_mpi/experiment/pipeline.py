@@ -138,7 +138,12 @@ class Pipeline:
                 [self.null_statistics(index) for index in range(self.config.hybrid.null_mocks)]
             )
         for name, (toolkit, method) in self.statistics.items():
-            toolkit.calibrate(method, statistics[name].copy())
+            toolkit.calibrate(method, statistics[name])
+
+    @property
+    def calibration(self) -> dict[str, Floats]:
+        """What `calibrate` was given."""
+        return {name: toolkit.calibrated_on[method] for name, (toolkit, method) in self.statistics.items()}
 
     def sky(self, mock: int) -> Floats:
         """1 + δ of this mock, the same in every scenario."""

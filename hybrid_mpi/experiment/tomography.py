@@ -130,6 +130,10 @@ class Tomography:
         for pipeline in self.shells.values():
             pipeline.calibrate(statistics)
 
+    @property
+    def calibration(self) -> dict[str, Floats]:
+        return {name: values for own in self.shells.values() for name, values in own.calibration.items()}
+
     def skies(self, mock: int) -> dict[str, Floats]:
         """1 + δ of each shell and the map of each outside tracer, the same in every scenario."""
         if self._own_skies:

@@ -47,6 +47,7 @@ class Toolkit:
             regional_terms=len(survey.regional_terms),
         )
         self.methods = {name: kind(self.context, options) for name, (kind, options) in kinds.items()}
+        self.calibrated_on: dict[str | None, Floats] = {}
 
     def null_statistic(self, method: str | None, observation: Observation) -> Floats:
         """That of a method, or else of the regression, which must be calibrated first."""
@@ -55,7 +56,8 @@ class Toolkit:
         return self.methods[method].null_statistic(observation.copy())
 
     def calibrate(self, method: str | None, statistics: Floats) -> None:
-        (self.context.regression if method is None else self.methods[method]).calibrate(statistics)
+        self.calibrated_on[method] = statistics
+        (self.context.regression if method is None else self.methods[method]).calibrate(statistics.copy())
 
 
 def null_mock(field: LognormalField, survey: Survey, seed: int, index: int) -> Observation:

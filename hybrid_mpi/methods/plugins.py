@@ -1,4 +1,4 @@
-"""Finds a method by name, built in or in the config's [plugins] table, and tells a plug-in's code."""
+"""Finds a method by name: built in, or named in the config's [plugins] table."""
 
 import hashlib
 import importlib
@@ -6,18 +6,16 @@ import importlib.util
 import inspect
 import sys
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from functools import cache
 from importlib.machinery import SourceFileLoader
-from types import CodeType, ModuleType
+from types import ModuleType
 
 from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.base import Method
 from hybrid_mpi.methods.registry import builtin_method, builtin_names
+from hybrid_mpi.methods.sources import code_digest, on_disk, source_of
 
 _PREFIX = "hybrid_mpi_plugin_"
-_NOT_A_PLUGINS = {"hybrid_mpi", *sys.stdlib_module_names}
 
 
 def method_class(name: str, plugins: Mapping[str, str], key: str = "methods") -> type[Method]:
@@ -46,49 +44,19 @@ def method_class(name: str, plugins: Mapping[str, str], key: str = "methods") ->
 
 
 def plugin_sources(methods: Iterable[str], plugins: Mapping[str, str]) -> dict[str, str]:
-    """For each of `methods` that is a plug-in, the SHA-256 of its code and that of its own base classes."""
-    sources = {}
-    for name in (name for name in methods if name in plugins):
-        kinds = method_class(name, plugins).__mro__
-        own = [kind for kind in kinds if kind.__module__.partition(".")[0] not in _NOT_A_PLUGINS]
-        sources[name] = hashlib.sha256(b"\0".join(map(_code_of, own))).hexdigest()
-    return sources
+    """The SHA-256 of the code of each of `methods` that is a plug-in."""
+    return {name: code_digest(method_class(name, plugins)) for name in methods if name in plugins}
 
 
 def forget_edited_plugins() -> None:
     """Between two runs in one process, so that the second gets the file as it is now."""
     for name, module in list(sys.modules.items()):
-        if name.startswith(_PREFIX) and _contents(module) != module.__source__:
+        if (
+            name.startswith(_PREFIX)
+            and module.__spec__
+            and on_disk(module.__spec__) != source_of(module.__spec__)
+        ):
             del sys.modules[name]
-
-
-@cache  # a class goes on running the code that it had, whatever becomes of its file
-def _code_of(kind: type) -> bytes:
-    module = sys.modules.get(kind.__module__)
-    if code := getattr(module, "__source__", None) or (kind.__module__ != "__main__" and _contents(module)):
-        return code
-    # In a script or a notebook only the class counts, since the rest is edited to extend the run.
-    with suppress(OSError, TypeError):
-        return inspect.getsource(kind).encode()
-    return repr(
-        [(name, _essence(value)) for name, value in vars(kind).items() if name[:2] != "__" or callable(value)]
-    ).encode()
-
-
-def _essence(value: object) -> object:
-    """What is the same in every process that defines it alike."""
-    code = getattr(inspect.unwrap(getattr(value, "fget", value)), "__code__", value)  # type: ignore[arg-type]
-    if isinstance(code, CodeType):
-        return code.co_code, code.co_names, [_essence(each) for each in code.co_consts]
-    if isinstance(value, tuple):
-        return [_essence(each) for each in value]
-    return value if isinstance(value, int | float | str | bytes) else None
-
-
-def _contents(module: ModuleType | None) -> bytes | None:
-    with suppress(OSError, AttributeError, TypeError):
-        return module.__loader__.get_data(module.__file__)  # type: ignore[union-attr]
-    return None
 
 
 def _import_file(path: str) -> ModuleType:
@@ -100,7 +68,7 @@ def _import_file(path: str) -> ModuleType:
         assert spec is not None
         module = importlib.util.module_from_spec(spec)
         # From these very bytes: Python's own cache misses an edit that keeps the file's size and second.
-        vars(module)["__source__"] = source = loader.get_data(path)
+        source = source_of(spec) or loader.get_data(path)  # which says why it cannot be read
         sys.modules[name] = module
         try:
             exec(loader.source_to_code(source, path), vars(module))

@@ -15,6 +15,7 @@ from contextlib import suppress
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from pathlib import Path
+from weakref import WeakSet
 
 import tqdm
 
@@ -22,6 +23,7 @@ from hybrid_mpi.parallel.stopping import SIGNALS
 
 _FATAL = (signal.SIGSEGV, signal.SIGBUS, signal.SIGFPE, signal.SIGILL, signal.SIGABRT)
 _WITH_OWN_RUNTIME = ("jax", "tensorflow", "torch", "cupy")  # their threads and GPU contexts are not copied
+_METHODS_THREADS: "WeakSet[threading.Thread]" = WeakSet()  # to a later job in this process they are "earlier"
 _PR_SET_PDEATHSIG = 1
 _OMP_PAUSE_SOFT = 1
 
@@ -34,7 +36,10 @@ def fork_obstacle(earlier_threads: Collection[threading.Thread]) -> str | None:
         if sys.modules["numba"].threading_layer() == "omp":
             return "numba's OpenMP threads are in use"
     for thread in threading.enumerate():
-        if thread not in earlier_threads and not isinstance(thread, tqdm.TMonitor):
+        if thread in _METHODS_THREADS or (
+            thread not in earlier_threads and not isinstance(thread, tqdm.TMonitor)
+        ):
+            _METHODS_THREADS.add(thread)
             return f"a method has started the thread {thread.name!r}"
     return None
 
@@ -42,7 +47,8 @@ def fork_obstacle(earlier_threads: Collection[threading.Thread]) -> str | None:
 class Child:
     """Runs `serve` on one end of a pipe, of which `connection` is the other."""
 
-    def __init__(self, serve: Callable[[Connection], None]) -> None:
+    def __init__(self, serve: Callable[[Connection], None], *, traced: bool) -> None:
+        """If `traced`, a crash prints the line of Python that it happened in."""
         self.connection, theirs = Pipe()
         self._code: int | None = None
         parent = os.getpid()
@@ -58,6 +64,8 @@ class Child:
             try:
                 self.connection.close()
                 _leave_parent(parent)
+                if traced:
+                    faulthandler.enable(2, all_threads=False)
                 serve(theirs)
                 code = 0
             except BaseException:
@@ -122,7 +130,6 @@ def _leave_parent(parent: int) -> None:
     faulthandler.disable()
     for number in _FATAL:
         signal.signal(number, signal.SIG_DFL)
-    faulthandler.enable(2, all_threads=False)
 
 
 def _rest_openmp() -> None:

@@ -1,5 +1,6 @@
 """Runs one task after another on a rank, so that a method's error, crash or hang costs only that method."""
 
+import itertools
 import signal
 import socket
 import sys
@@ -17,6 +18,7 @@ from hybrid_mpi.parallel.forking import Child
 
 POLL = 0.05  # seconds
 LONGEST_POLL = 2.0  # more than this between two looks means that the job was suspended
+TRACED_CHILDREN = 2
 Onlooker = Callable[[UnderWay], bool]  # is shown a task as it runs, and says whether it may go on
 _KILLED = "killed twice by SIGKILL, probably for lack of memory"
 
@@ -40,6 +42,7 @@ class Runner:
     def __init__(self, steps: Steps, rank: int, *, isolated: bool, timeout: float | None = None) -> None:
         self._steps, self._rank, self._isolated, self._timeout = steps, rank, isolated, timeout
         self._child: Child | None = None
+        self._children = itertools.count()
 
     def run(self, task: Task, onlooker: Onlooker) -> Outcome:
         """After a fault, the task is taken up again for the methods that have not had their turn."""
@@ -78,7 +81,9 @@ class Runner:
     ) -> Iterator[Record | Fault]:
         if self._child and self._child.exit_code() is not None:
             self.close()  # it died between tasks
-        child = self._child = self._child or Child(self._serve)
+        if self._child is None:
+            self._child = Child(self._serve, traced=next(self._children) < TRACED_CHILDREN)
+        child = self._child
         with suppress(OSError):  # its death shows below
             child.connection.send((task.scenario, task.mock, methods))
         left, running, looked = self._timeout or float("inf"), True, time.monotonic()

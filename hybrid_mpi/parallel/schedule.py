@@ -24,6 +24,7 @@ class Backlog(Protocol):
     """The tasks that are left, in the order in which they should go out."""
 
     scenarios: int
+    retries: int  # of its tasks have failed before
 
     def __len__(self) -> int: ...
 
@@ -53,6 +54,7 @@ class Schedule:
         self._patience = max(HOPELESS_AFTER, 2 * backlog.scenarios)
         self._new_failures = self._ended = 0
         self._seconds = 0.0
+        self._untried, self._mended = len(backlog) - backlog.retries, 0
         self._grace, self._stopped_at = grace, stop.deadline or float("inf")
         self._grace_stated = False
         self.stopped_by: str | None = None
@@ -84,10 +86,17 @@ class Schedule:
             self._ended += 1
             self._seconds += outcome.seconds
             self._new_failures += outcome.cause is not None and not outcome.task.retry
+            self._untried -= not outcome.task.retry
+            self._mended += outcome.task.retry and outcome.cause is None
             self._progress.note(outcome)
             self._watch.ended(outcome)
         if not self._progress.done and self._new_failures >= self._patience:
             self.hopeless, self._stopped_at = True, min(self._stopped_at, time.monotonic())
+
+    @property
+    def only_failures_left(self) -> bool:
+        """Then another job would get no further, and must not be asked for."""
+        return not self._untried and not self._mended
 
     def lets_go_on(self, now: UnderWay) -> bool:
         self._watch.seen(now)

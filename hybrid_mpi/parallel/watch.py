@@ -30,7 +30,10 @@ class Watch:
         self._named_at: dict[tuple[str, int], float] = {}
         self._done = self._lines = 0
         self._changed = False
-        self.longest = usual_seconds or 0.0  # of the tasks that have finished
+        # Of the tasks that have finished. Before any has, those that were cut off may just be long.
+        self.longest = usual_seconds or max((each.seconds for each in self._suspects.values()), default=0.0)
+        self._in_vain_before = usual_seconds is None and any(x.slow for x in self._suspects.values())
+        self.stalled = False  # two jobs have cut off long tasks, and none has ever finished
 
     def ended(self, outcome: Outcome) -> None:
         suspect = self._suspects.pop(_key(outcome.task), None)
@@ -63,13 +66,16 @@ class Watch:
             self._tell(f"large: {suspect}: holds {byte_size(now.memory)}, far more than other tasks.")
 
     def cut_off(self, last: UnderWay) -> None:
-        """It stays pending. Any task may be cut off, but only a slow one is to blame."""
-        suspect = self._suspect(last)
+        """It stays pending. Any task may be cut off, but only one that is slower than others is to blame."""
+        suspect, compared = self._suspect(last), self._usual_seconds is not None
+        self.stalled |= self._in_vain_before and suspect.slow and not compared
         self._suspects[_key(last.task)] = replace(
-            suspect, memory=0, under_way=False, strikes=suspect.strikes + suspect.slow
+            suspect, memory=0, under_way=False, strikes=suspect.strikes + (suspect.slow and compared)
         )
         self._changed = True
-        self._tell(f"cut off: {suspect}: unfinished after {duration(last.seconds)}; it stays pending.")
+        self._tell(
+            f"cut off: {suspect}: unfinished after {duration(last.seconds)}; it stays pending (see --grace)."
+        )
 
     def flush(self) -> None:
         if self._changed:

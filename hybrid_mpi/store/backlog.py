@@ -14,7 +14,7 @@ from hybrid_mpi.store.suspects import after_their_job, fault_of, read_suspects
 class Backlog:
     """The unfinished rows among `mocks`: mock by mock, to balance a partial file.
 
-    Those that failed or were suspected in an earlier job come last, so that they cannot hold up the rest.
+    Those that were suspected in an earlier job come late, and failed ones last, so they hold up no other.
     """
 
     def __init__(self, path: Path, mocks: np.ndarray) -> None:
@@ -27,7 +27,8 @@ class Backlog:
         self.total = len(mocks) * self._layout.rows[0]
         self.scenarios = self._layout.rows[0]
         self.suspects, self._faults = [], {}
-        turn = (self.found.states == State.FAILED).astype(np.int8)
+        failed = self.found.states == State.FAILED
+        turn = 2 * failed.astype(np.int8)
         for suspect in after_their_job(read_suspects(path)):
             if suspect.scenario in labels["scenario"] and suspect.mock in labels["mock"]:
                 row = (
@@ -37,8 +38,9 @@ class Backlog:
                 if not done[row]:
                     self.suspects.append(suspect)
                     self._faults[row] = fault_of(suspect)
-                    turn[row] = 0 if self._faults[row] else 2
+                    turn[row] = 0 if self._faults[row] else max(turn[row], 1)
         left = ~done.T & np.isin(labels["mock"], mocks)[:, None]
+        self.retries = int(np.count_nonzero(left & failed.T))
         self._rows = np.concatenate([np.argwhere(left & (now == turn.T)) for now in range(3)])
 
     def __len__(self) -> int:

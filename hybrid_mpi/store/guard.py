@@ -24,6 +24,7 @@ class FileGuard:
     def __init__(self, path: Path, found: os.stat_result) -> None:
         """`found` is the file as it was when its tasks were listed."""
         self._path, self._found = path, found
+        self.overwritten = False  # so the job may have written into another file's contents
         try:
             if not os.path.samestat(now := path.stat(), found) or now.st_size != found.st_size:
                 raise self._lost("replaced or truncated")
@@ -52,10 +53,10 @@ class FileGuard:
         self._check_path()
         size = os.fstat(self._descriptor).st_size
         if size < self._found.st_size:
-            raise self._lost(f"truncated from {self._found.st_size:,} to {size:,} bytes")
+            raise self._altered(f"truncated from {self._found.st_size:,} to {size:,} bytes")
         expected = [(0, self._signature), *self._witnesses]
         if size > self._found.st_size or any(self._read(at, len(data)) != data for at, data in expected):
-            raise self._lost("truncated or overwritten")
+            raise self._altered()
         if self._latest is not None and self._seals_at is not None:
             at = self._seals_at + SEAL_BYTES * int(np.ravel_multi_index(self._latest, self._done.shape))
             if any(seal := self._read(at, SEAL_BYTES)):
@@ -69,9 +70,9 @@ class FileGuard:
             with open_results(self._path) as file:
                 seals = file["seal"][:]
         except InputError:
-            raise self._lost("truncated or overwritten") from None
+            raise self._altered() from None
         if seals.shape != self._done.shape or not seals[self._done].all():
-            raise self._lost("truncated or overwritten")
+            raise self._altered()
 
     def close(self) -> None:
         os.close(self._descriptor)
@@ -102,8 +103,12 @@ class FileGuard:
             return f" to {Path(f'/proc/self/fd/{self._descriptor}').readlink()}"
         return ""
 
-    def _lost(self, event: str) -> RunError:
+    def _altered(self, event: str = "truncated or overwritten") -> RunError:
+        self.overwritten = True
+        return self._lost(event, " This run may have spoilt rows of what is there now; `status` tells.")
+
+    def _lost(self, event: str, more: str = "") -> RunError:
         return RunError(
             f"{self._path} was {event} during the run, and its rows are lost. Restore a copy of it, or "
-            "remove what is there, and run the same command again."
+            f"remove what is there, and run the same command again.{more}"
         )

@@ -51,7 +51,7 @@ class Plan:
     def finished(self) -> bool:
         return self._backlog is not None and not len(self._backlog)
 
-    def carry_out(self, calibration: Calibration | None = None) -> Backlog:
+    def carry_out(self, calibration: Calibration) -> Backlog:
         """The caller holds the file's lock."""
         path = self._path
         draft_path(path).unlink(missing_ok=True)  # left by a killed job
@@ -62,7 +62,7 @@ class Plan:
         if self._redone:
             self._console.say(f"Redoing {', '.join(self._redone)} in {path}; the other methods are kept.")
         if self.header is not None:
-            header = replace(self.header, calibration=calibration or self.calibration)
+            header = replace(self.header, calibration=calibration)
             build_file(path, header, [] if self.action == "created" else [path], self._redone)
             self._backlog = None
         backlog = Backlog(path, self._mocks) if self._backlog is None else self._backlog
@@ -84,6 +84,11 @@ class Plan:
         if faults:
             raise self._refusal(faults + differences(existing, wanted, _SIDES))
         mocks = np.union1d(existing.layout.labels["mock"], self._mocks)
+        if redo and len(mocks) > len(self._mocks):
+            raise InputError(
+                f"--redo would empty that method in mocks of {path} that this run leaves out. Cover them "
+                f"all: give --mocks {mocks[-1] + 1}, and only the --shard that made the file, if any."
+            )
         grown = len(mocks) > existing.layout.rows[1] or bool(lacking(wanted, existing))
         self._backlog = None if grown else Backlog(path, self._mocks)
         self._redone = self._to_redo(existing, redo, changed)
@@ -105,6 +110,12 @@ class Plan:
             raise InputError(f"{path} has rows left to do, but is read-only. Change its permissions.")
         if changes := package_changes(existing.provenance, wanted.provenance):
             warn(f"Packages have changed since {path} was made: {changes}")
+        for name in wanted.provenance["method_sources"].keys() & existing.layout.labels["method"]:
+            if name not in existing.provenance.get("method_sources", ()) and name not in redo:
+                warn(
+                    f"{path} is too old to say which code of plugins.{name} made its rows. If that was "
+                    f"edited since, give --redo {name}."
+                )
         history = joined_history(existing.provenance, wanted.provenance)
         if grown or self._redone:
             layout = wanted.layout.joined(existing.layout.without_diagnostics_of(self._redone))
@@ -120,7 +131,7 @@ class Plan:
 
     def _to_redo(self, existing: Header, redo: Sequence[str], changed: Sequence[str]) -> list[str]:
         """A job that is requeued with --redo must go on where it was, not begin again."""
-        unfinished = self._backlog is not None and self._backlog.found.count(State.PENDING) > 0
+        unfinished = self._backlog is not None and not self.finished
         begun = existing.provenance.get("redone", ()) if unfinished else ()
         going_on = [name for name in redo if name in begun and name not in changed]
         for name in going_on:
@@ -153,7 +164,7 @@ class Plan:
         )
 
 
-def neighbours_calibration(path: Path, wanted: Header) -> Calibration:
+def neighbours_calibration(path: Path, wanted: Header, console: Console) -> Calibration:
     """That of another shard of the same run, with the same packages, in the same folder."""
     keys = ("input_hashes", "packages", "method_versions")
     others = sorted(
@@ -167,5 +178,6 @@ def neighbours_calibration(path: Path, wanted: Header) -> Calibration:
                 and identity(read_header(file)) == identity(wanted)
                 and (found := read_calibration(file))
             ):
+                console.say(f"Taking the calibration from {other}.")
                 return found
     return {}

@@ -116,6 +116,14 @@ class RowWriter:
         self._file.close()
 
 
+def withdraw_rows(path: Path, run_started: float) -> None:
+    """Unseal what a job wrote into a file that was copied over its own, where it would pass as sound."""
+    with suppress(OSError, KeyError, ValueError, RuntimeError), _open_serial(path) as file:
+        for row in map(tuple, np.argwhere(file["run_started"][:] == run_started)):
+            for name in ("seal", "method_seal", "status"):
+                file[name][row] = 0
+
+
 def _open_serial(path: Path) -> h5py.File:
     access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
     access.set_sieve_buf_size(0)  # or rows would wait in HDF5's buffer, and die with the process

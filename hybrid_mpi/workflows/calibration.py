@@ -11,9 +11,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from hybrid_mpi.common.arrays import digest
 from hybrid_mpi.common.errors import RunError
-from hybrid_mpi.experiment.pipeline import Pipeline, stacked
+from hybrid_mpi.experiment.pipeline import stacked
 from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.methods.plugins import plugin_sources
 from hybrid_mpi.parallel.stopping import TIME_LIMIT, Stopped
@@ -26,22 +25,15 @@ CHUNKS = 20
 
 
 @contextmanager
-def distributed(job: Job, experiment: E | None, known: Calibration) -> Iterator[tuple[E, Calibration]]:
-    """Rank 0 gives the experiment, and what is `known` of its calibration. All get both, complete."""
+def distributed(job: Job, experiment: E | None, known: Calibration | None = None) -> Iterator[E]:
+    """Rank 0 gives the experiment, and what is `known` of its calibration, unless checkpoints hold it."""
     with _shared(job, experiment) as shared:
-        yield shared, _calibrated(job, shared, known)
-
-
-@contextmanager
-def distributed_with_checkpoints(job: Job, pipeline: Pipeline | None) -> Iterator[Pipeline]:
-    """For a calibration that has no result file to be kept in: it goes to the job's `checkpoints`."""
-    with _shared(job, pipeline) as shared:
-        path = known = None
+        path = None
         if job.checkpoints is not None:
-            facts = json.dumps([shared.config.as_table(), digest(shared.survey.spectrum)], sort_keys=True)
+            facts = json.dumps(shared.config.as_table(), sort_keys=True)
             path = job.checkpoints / f"{hashlib.sha256(facts.encode()).hexdigest()[:16]}.h5"
             known = job.world.on_root(partial(load_calibration, path))
-        _calibrated(job, shared, known or {}, path)
+        _calibrate(job, shared, known or {}, path)
         yield shared
 
 
@@ -67,9 +59,7 @@ def _shared(job: Job, experiment: E | None) -> Iterator[E]:
         yield shared
 
 
-def _calibrated(
-    job: Job, experiment: Experiment, known: Calibration, path: Path | None = None
-) -> Calibration:
+def _calibrate(job: Job, experiment: Experiment, known: Calibration, path: Path | None) -> None:
     world, mocks = job.world, experiment.config.hybrid.null_mocks
     names = list(experiment.statistics)
     found = world.broadcast({name: known[name] for name in names if name in known})
@@ -94,4 +84,3 @@ def _calibrated(
         found |= {name: np.concatenate([found[name], new]) if start else new for name, new in more.items()}
         world.on_root(partial(checkpoint, indices.stop == mocks))
     world.each(lambda: experiment.calibrate(found))
-    return found

@@ -69,7 +69,9 @@ def clean_into(
                 job.console.warn, _identity(config, inputs), f"{clean_folder.FORECAST}*"
             )
             if stack.enter_context(drafting):
-                job.console.say(f"Resuming the work of an earlier job in {path}.")
+                job.console.say(
+                    f"Resuming the work of an earlier job. To begin afresh, delete {folder.draft}."
+                )
             for warning in inputs.account.warnings:
                 job.console.warn(warning)
             return folder, inputs

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.tasks import Outcome, Steps
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.parallel.dispatch import Master, Worker
@@ -21,7 +21,7 @@ from hybrid_mpi.parallel.watch import Watch
 from hybrid_mpi.store.backlog import Backlog
 from hybrid_mpi.store.guard import FileGuard
 from hybrid_mpi.store.suspects import save_suspects
-from hybrid_mpi.store.writing import RowWriter
+from hybrid_mpi.store.writing import RowWriter, withdraw_rows
 from hybrid_mpi.workflows.job import Job
 from hybrid_mpi.workflows.probe import parallel_obstacle
 
@@ -105,34 +105,45 @@ def run_tasks(
             progress.close()
             guard.check()  # first, since it may be the cause of the master's failure
             master.raise_failure()
-            left = len(backlog) - progress.done - progress.failed
+            if watch.stalled and not progress.done:
+                raise RunError(
+                    "Two jobs have had to cut off their tasks, and no task has ever finished. If the tasks "
+                    "are just long, raise --time-limit or --grace; else the log names the method that hangs."
+                )
+            failed, left = progress.failed, len(backlog) - progress.done - progress.failed
+            if schedule.only_failures_left:
+                failed, left = failed + left, 0
             stopped_by = schedule.stopped_by if left and not schedule.hopeless else None
             seconds = time.time() - started
-            return Tally(backlog.total, progress.failed, left, seconds, stopped_by, progress.first_cause)
+            return Tally(backlog.total, failed, left, seconds, stopped_by, progress.first_cause)
 
         def close() -> None:
             with suppress(OSError, RuntimeError):  # every row is written; the guard tells if one is missing
                 if writer is not None:
                     writer.close()
+            world.barrier()
 
+        if guard:
+            stack.callback(lambda: withdraw_rows(output, started) if guard.overwritten else None)
         with world.ending_with(close):
             tally = world.broadcast(world.each(take_part, interruptible=False))
-        world.barrier()
         world.each(guard.check_closed if guard else lambda: None, interruptible=False)
     return tally
 
 
 def _isolated(job: Job, plugins: bool) -> bool:
     """A plug-in that a fork might hang runs in its rank, unless a timeout is set, which would show it."""
-    if job.in_process or job.task_timeout is not None or not plugins:
+    if job.in_process or not plugins:
         return not job.in_process
     obstacle = next(filter(None, job.world.everyone(fork_obstacle(job.earlier_threads))), None)
     if obstacle and job.world.rank == 0:
         job.console.warn(
             f"Tasks run in their ranks' own processes, as with --in-process, because {obstacle}. "
             "A task that hangs or crashes then takes the job with it."
+            if job.task_timeout is None
+            else f"--task-timeout needs a fork, although {obstacle}. If every task times out, leave it out."
         )
-    return obstacle is None
+    return obstacle is None or job.task_timeout is not None
 
 
 def own_mocks(config: Config, shard: tuple[int, int] = (0, 1)) -> np.ndarray:

@@ -20,7 +20,7 @@ from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.sky.spectra import band_means
 from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.observed_spectrum import smooth_spectrum_of
-from hybrid_mpi.workflows.calibration import distributed_with_checkpoints
+from hybrid_mpi.workflows.calibration import distributed
 from hybrid_mpi.workflows.job import Job
 from hybrid_mpi.workflows.loading import load_inputs
 
@@ -66,7 +66,7 @@ def fitted(job: Job, shell: Shell | None) -> Iterator[tuple[Pipeline, Account, F
     measured = shell is not None and shell[0].config.sky.spectrum is None
     for rounds_left in reversed(range(MAX_ROUNDS)):
         loaded, account = shell or (None, Account())
-        with distributed_with_checkpoints(job, loaded) as pipeline:
+        with distributed(job, loaded) as pipeline:
             fit = world.on_root(partial(fit_with, pipeline, pipeline.config.clean.method))
             shell = None
             if rounds_left:
@@ -115,7 +115,7 @@ def without_each(
         scenario = Scenario(withhold=tuple(names))
         alone = {"methods": (config.clean.method,), "scenarios": {"": scenario}, "trends": None}
         built = job.world.on_root(lambda: Pipeline(config.model_copy(update=alone), survey))
-        with distributed_with_checkpoints(job, built) as other:
+        with distributed(job, built) as other:
 
             def refit() -> None:
                 assert main is not None

@@ -10,7 +10,7 @@ from hybrid_mpi.common.wording import duration
 from hybrid_mpi.config.load import ConfigSource, load_config
 from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.parallel.stopping import Stopped
-from hybrid_mpi.store.calibration import Calibration
+from hybrid_mpi.store.calibration import Calibration, without_methods
 from hybrid_mpi.store.resume import Plan, neighbours_calibration
 from hybrid_mpi.workflows.calibration import distributed
 from hybrid_mpi.workflows.demands import judge_demands, rooms_of
@@ -47,16 +47,17 @@ def run_ensemble(
             judge_demands([pipeline], rooms, console)
             stack.enter_context(exclusive(output, console.warn))
             plan = Plan(output, header, console, redo)
-            borrow = shard[1] > 1 and plan.action == "created"
-            return pipeline, plan, neighbours_calibration(output, header) if borrow else plan.calibration
+            if shard[1] > 1 and plan.action == "created":
+                return pipeline, plan, without_methods(neighbours_calibration(output, header, console), redo)
+            return pipeline, plan, plan.calibration
 
         pipeline, plan, known = world.on_root(prepare) or (None, None, {})
         if total := world.broadcast(plan.total if plan and plan.finished else None):
             if plan:
                 console.say(f"All {total} tasks in {output} are already done.")
             return Tally(total)
-        pipeline, calibration = stack.enter_context(distributed(job, pipeline, known))
-        backlog = world.each(lambda: plan.carry_out(calibration) if plan else None)
+        pipeline = stack.enter_context(distributed(job, pipeline, known))
+        backlog = world.each(lambda: plan.carry_out(pipeline.calibration) if plan else None)
         tally = run_tasks(job, pipeline.steps, backlog, output, plugins=bool(pipeline.config.plugins))
 
         def conclude() -> None:
@@ -65,8 +66,9 @@ def run_ensemble(
                 console.say(str(Stopped(tally.stopped_by)))
             elif tally.failed:
                 early = "Stopped early, because every task so far has failed. " if tally.left else ""
+                first = tally.first_cause or "it failed in an earlier job"
                 raise RunError(
-                    f"{early}The first of {tally.failed} failure(s): {tally.first_cause}. "
+                    f"{early}The first of {tally.failed} failure(s): {first}. "
                     "`hybrid-mpi status` lists the causes; the same command tries those tasks again."
                 )
 

@@ -159,7 +159,7 @@ def run_forecast(job: Job, pipeline: Experiment, account: Account, path: Path) -
             job.console.say("The earlier job's forecast is of another fit, so it begins again.")
             path.unlink()
             plan = Plan(path, header, job.console)
-        return plan.carry_out()
+        return plan.carry_out(pipeline.calibration)
 
     backlog = job.world.on_root(prepare)
     tally = run_tasks(job, pipeline.steps, backlog, path, plugins=bool(pipeline.config.plugins))

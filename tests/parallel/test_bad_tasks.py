@@ -13,10 +13,12 @@ import pytest
 
 from hybrid_mpi import Results
 from hybrid_mpi.common import kernels
-from hybrid_mpi.common.tasks import Record, Task
+from hybrid_mpi.common.tasks import Record, Task, UnderWay
 from hybrid_mpi.parallel.runner import Runner
+from hybrid_mpi.parallel.watch import Watch
 from hybrid_mpi.store.backlog import Backlog
 from hybrid_mpi.store.status import read_status
+from hybrid_mpi.store.suspects import after_their_job
 from tools.support.commands import (
     all_ended,
     family,
@@ -156,6 +158,27 @@ def test_tasks_that_hang_every_worker_go_last_in_the_next_job(config, output):
     with h5py.File(output) as file:
         assert file["status"][:].any()
         assert not file["status"][:, 0].any()
+
+
+def test_a_job_with_only_failures_left_does_not_ask_to_be_requeued(run_small, output):
+    faulty = {"PUPPET_RAISES": "0.5"}
+    run_small(env=faulty, expect=1)
+    failed = read_status(output).failed
+    assert f"{failed} failed, 0 left" in run_small("--time-limit", 0.01, env=faulty, expect=1).stderr
+    run_small("--time-limit", 0.01, expect=75)  # but one that mends them does
+    assert read_status(output).failed == failed - 1
+
+
+def test_long_tasks_are_not_blamed_while_none_has_finished():
+    notes, task = [], Task((0, 0), "s", 0, ("m",))
+    for job in range(2):
+        watch = Watch(
+            after_their_job(notes), None, lambda found: notes.__setitem__(slice(None), found), print
+        )
+        assert watch.longest == 100 * job  # from which the default grace follows
+        watch.cut_off(UnderWay(task, "m", 1, 100, 0))
+        watch.flush()
+        assert (notes[0].strikes, watch.stalled) == (0, job == 1)
 
 
 def test_a_task_that_is_under_way_in_kills_is_not_blamed(config, sound, output, tmp_path):

@@ -5,8 +5,10 @@ import os
 import shutil
 import time
 
+import numpy as np
 import pytest
 
+from hybrid_mpi import Results
 from hybrid_mpi.common.errors import RunError
 from hybrid_mpi.common.tasks import Outcome, Task
 from hybrid_mpi.store.guard import FileGuard
@@ -57,6 +59,24 @@ def test_a_lost_output_ends_the_job_with_what_happened(tmp_path, mishap, told, r
     assert "Traceback" not in result.stderr
     if "moved" in told:
         assert read_status(output.with_name("moved.h5")).done > 0
+
+
+def test_no_row_of_ours_passes_as_sound_in_a_file_that_was_copied_over_the_output(
+    run_small, tmp_path, output
+):
+    run_small(changes={"mocks": 200, "seed": 4}, output="other.h5")
+    config = write_config(tmp_path / "run.toml", small_config(mocks=200))
+    job = start("run", config, "-o", output, "-v", ranks=3, env={"PUPPET_SECONDS": "0.05"})
+    assert any(line.startswith("written:") for line in job.stderr)
+    while read_status(output).done < 60:
+        time.sleep(0.1)
+    with output.open("r+b") as file:
+        file.write((tmp_path / "other.h5").read_bytes())
+    assert finish(job, 60).returncode == 1
+    left, other = Results(output), Results(tmp_path / "other.h5")
+    assert left.counts().done > 0
+    for name in left.scenarios:
+        np.testing.assert_array_equal(left.read("seal", name), other.read("seal", name)[left.mocks(name)])
 
 
 def test_a_reported_row_that_is_not_in_the_closed_file_is_missed(run_small, output):

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import sys
 from collections import Counter
 
 import h5py
@@ -12,6 +13,7 @@ import pytest
 import hybrid_mpi as package
 from hybrid_mpi import InputError, Results
 from hybrid_mpi.cli import main
+from hybrid_mpi.methods.plugins import forget_edited_plugins, plugin_sources
 from tools.support.commands import finish, hybrid_mpi, start_python
 from tools.support.small_runs import differing, small_config
 
@@ -99,6 +101,63 @@ def test_redo_takes_changed_options_and_an_unchanged_method_but_no_other_change(
     run(output, changes, redo=["puppet"])
     assert calls() == {"calibrated": 20, "cleaned": 4}
     assert differing(output, run(tmp_path / "fresh.h5", changes).path) == []
+
+
+def test_a_redo_goes_on_after_failures_and_covers_the_whole_file(output, calls, monkeypatch):
+    run(output)
+    with pytest.raises(InputError, match="give --mocks 6"):
+        run(output, mocks=3, redo="puppet")
+    with monkeypatch.context() as patch:
+        patch.setenv("PUPPET_RAISES", "0.3")
+        with pytest.raises(package.RunError):
+            run(output, redo="puppet")
+    failed = Results(output).counts().failed
+    calls()
+    run(output, redo="puppet")
+    assert calls() == {"cleaned": failed}
+    assert 0 < failed < 12
+
+
+@pytest.mark.parametrize("line", ["from helpers.numbers import SIZE", "def later(): import helpers.numbers"])
+def test_an_edit_to_a_module_that_a_plug_in_imports_counts(run_small, tmp_path, line):
+    (tmp_path / "helpers").mkdir()
+    (tmp_path / "helpers/__init__.py").touch()
+    changes = write_plugin(tmp_path / "mine.py", 2)
+    (tmp_path / "mine.py").write_text(line + (tmp_path / "mine.py").read_text())
+    env = {"PYTHONPATH": os.pathsep.join([str(tmp_path), *sys.path])}
+    for name, text, code in [("numbers", "SIZE = 2", 0), ("unused", "", 0), ("numbers", "SIZE = 33", 2)]:
+        (tmp_path / f"helpers/{name}.py").write_text(text)
+        log = run_small("--mocks", 1, changes=changes, env=env, expect=code).stderr
+    assert "code of plugins.mine" in log
+
+
+def test_of_several_plug_ins_in_a_file_only_those_that_an_edit_can_reach_have_changed(tmp_path):
+    def digests(text):
+        (tmp_path / "all.py").write_text(text)
+        forget_edited_plugins()
+        return plugin_sources("ABCD", {name: f"{tmp_path / 'all.py'}:{name}" for name in "ABCD"})
+
+    text = "import hybrid_mpi\nSCALE = 1\n" + "".join(
+        f"\n\nclass {name}({base}):\n    def clean(self, observation, rng): return {value}\n"
+        for name, base, value in [
+            ("A", "hybrid_mpi.Method", 10),
+            ("B", "A", 20),
+            ("C", "hybrid_mpi.Method", "B.clean"),
+            ("D", "hybrid_mpi.Method", 40),
+        ]
+    )
+    before = digests(text)
+    for old, changed in {"10": "ABC", "20": "BC", "40": "D", "1\n": "ABCD"}.items():
+        after = digests(text.replace(old, f"9{old}"))
+        assert "".join(name for name in before if after[name] != before[name]) == changed
+
+
+def test_a_file_that_does_not_know_its_plug_in_s_code_draws_a_warning(output, capsys):
+    run(output, mocks=1)
+    with h5py.File(output, "r+") as file:
+        del file["provenance/method_sources"]
+    assert run(output, mocks=2).counts().done == 4
+    assert "too old to say which code of plugins.puppet" in capsys.readouterr().err
 
 
 IN_A_SCRIPT = """

@@ -58,7 +58,7 @@ def _prepare(output: Path, tasks: int, share: float) -> tuple[list[Record], Any,
     pipeline, account = load_inputs(config_from_table(table))
     pipeline.calibrate()
     header, started = describe_run(pipeline, account, mocks), time.perf_counter()
-    Plan(output, header, Console()).carry_out()
+    Plan(output, header, Console()).carry_out(pipeline.calibration)
     seconds = time.perf_counter() - started
     records = list(pipeline.steps("seven-both", 0, pipeline.config.methods))
     return records, Backlog(output, mocks[: int(share * len(mocks))]), seconds
