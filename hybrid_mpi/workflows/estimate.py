@@ -43,16 +43,17 @@ def estimate_cost(pipeline: Experiment) -> Cost:
     chosen = [names[index] for index in np.linspace(len(names) - 1, 0, count).round().astype(int)]
     deadline = time.monotonic() + TRIAL_SECONDS
 
-    def timed(scenario: str) -> float:
+    def timed(scenario: str, mock: int) -> float:
         started = time.process_time()
-        pipeline.run(scenario, 0)
+        pipeline.run(scenario, mock)
         return time.process_time() - started
 
     seconds = []
     for scenario in chosen:
         # A task that may have compiled a kernel is timed again, unless it is too long for that to matter.
-        first = timed(scenario)
-        seconds.append(timed(scenario) if first < TRIAL_SECONDS else first)
+        # The second mock is another, since the first one's spectra are remembered.
+        first = timed(scenario, 0)
+        seconds.append(timed(scenario, min(1, config.mocks - 1)) if first < TRIAL_SECONDS else first)
         if time.monotonic() > deadline:
             break
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -22,10 +22,9 @@ def measure(nside: int) -> tuple[float, float]:
     pipeline.calibrate()
     transforms = pipeline.spectra.transforms
     alm = transforms.analyse(pipeline.sky(0))
-    # The median passes over the task that compiles the kernel.
     times = [
         (cpu_seconds(pipeline.run, SCENARIO, mock), cpu_seconds(transforms.synthesise, alm))
-        for mock in range(max(1, 1024 // nside))
+        for mock in range(max(2, 1024 // nside))
     ]
     task, transform = np.median(times, axis=0)
     return task, transform
@@ -37,6 +36,7 @@ def main() -> None:
     nsides = parser.parse_args().nsides
     limit_threads(1)
     announce(BUILTIN)
+    measure(16)  # compiles the kernels
     print("| Nside | task | one synthesis | ratio | peak memory |\n|---|---|---|---|---|")
     for nside in nsides:
         task, transform = measure(nside)

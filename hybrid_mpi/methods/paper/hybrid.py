@@ -30,9 +30,9 @@ class Hybrid(Method):
     def demand(self, options: HybridOptions, active: int) -> Demand:
         pixels, draws = self.context.footprint.size, options.xi_draws * active
         sky = 0.3 * self.context.transforms.seconds / len(self.patches)
-        calibration = options.xi_mocks * (1.5e-4 + sky + 2e-9 * pixels * active + 3e-8 * draws)
+        calibration = options.xi_mocks * (1e-4 + sky + 2e-9 * pixels * active + 3e-8 * draws)
         walkers = ensemble_size(options.walkers, active)
-        chain = options.steps * (3e-4 + 2e-6 * walkers)
+        chain = options.steps * (8e-5 + 2.5e-8 * walkers * (active + 2))
         # emcee keeps every sample with its probability, in arrays that it first allocates twice.
         samples = 8 * options.steps * walkers
         return Demand(calibration + chain, max(samples * (active + 1), 3 * 8 * draws), samples * active)
