@@ -124,12 +124,15 @@ def _add_orders(
                 state[4, ring] = math.exp(state[3, ring])
             for index in range(width * columns):
                 sums[index] = 0
+            faint = int((m - margin) / sin[end - 1] - m) // 2  # so many λ are negligible on all these rings
             for k in range(0, evens, ELL_BLOCK):
                 size = min(ELL_BLOCK, evens - k)
                 _recur(steps, k, state, functions[: (size + size % 2) * width].reshape(-1, width))
-                if m < (m + 2 * (k + size)) * sin[end - 1] + margin:
-                    block = functions[: size * width].reshape(size, width)
-                    np.dot(block.T, weights[k : k + size], part[: width * columns].reshape(width, columns))
+                skipped = max(faint - k, 0)
+                if skipped < size:
+                    block = functions[skipped * width : size * width].reshape(-1, width)
+                    out = part[: width * columns].reshape(width, columns)
+                    np.dot(block.T, weights[k + skipped : k + size], out)
                     for index in range(width * columns):
                         sums[index] += part[index]
             _fold(m, sums.reshape(RING_BLOCK, columns), start, end, cos, phase, bounds, series)
