@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from hybrid_mpi.files.folder import DRAFT
-from tools.support.commands import finish, hybrid_mpi, start
+from tools.support.commands import finish, hybrid_mpi, ranks_of, start
 from tools.trials.clean_rounds import CleanRounds, differing_products
 from tools.trials.killer import Killer
 
@@ -20,7 +20,10 @@ def stopped(command, cue, number, env):
     """What the job says after the signal."""
     job = start(*command, "-v", ranks=3, env=env)
     assert any(line.startswith(cue) for line in job.stderr)
-    job.send_signal(number)
+    # Open MPI's mpirun answers Ctrl-C by killing the ranks, where MPICH's passes it on.
+    ranks = list(ranks_of(job).values())
+    for target in ranks if "OMPI_COMM_WORLD_RANK" in ranks[0].environ() else [job]:
+        target.send_signal(number)
     lines = [line for line in job.stderr if not line.startswith("written:") and "tasks/s" not in line]
     assert finish(job).returncode == 75
     return lines
