@@ -1,15 +1,17 @@
 """The average over which terms act, how they act, and in which form the lines combine."""
 
-import math
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import accumulate
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
 
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
+from hybrid_mpi.common.kernels import kernel
+from hybrid_mpi.methods.flexible.amplitudes import Amplitudes, Directions
 from hybrid_mpi.methods.flexible.forms import FORM_ODDS
 from hybrid_mpi.methods.flexible.priors import EXPECTED, SIZE_WIDTH, Family, Prior
-from hybrid_mpi.methods.flexible.sweep import ADDITIVE, FREE, MULTIPLICATIVE, sweep
+from hybrid_mpi.methods.flexible.sweep import sweep
 
 BURN_IN = 0.2
 SAME_SHARE = 0.15  # additive shares that differ by less count as one
@@ -56,30 +58,6 @@ class Posterior:
     drawn_forms: Integers
 
 
-class _Model:
-    """The amplitudes' normal posterior, once the kinds are given."""
-
-    def __init__(self, likelihood: Likelihood, kinds: Integers, angle: float, variances: Floats) -> None:
-        self.directions = np.array([[0, 0], _direction(angle), [1, 0], [1, 1]])
-        self.loadings = self.directions @ likelihood.mixing.T
-        acting, free = np.flatnonzero(kinds), np.flatnonzero(kinds == FREE)
-        self.columns = columns = np.concatenate([acting, free])
-        self.kinds = np.concatenate([np.minimum(kinds[acting], ADDITIVE), np.full(len(free), MULTIPLICATIVE)])
-        self.loads = loads = self.loadings[self.kinds].T
-        grams = likelihood.grams[:, columns][:, :, columns]
-        precision = (grams * loads[:, :, None] * loads[:, None, :]).sum(axis=0)
-        precision.flat[:: len(columns) + 1] += 1 / variances[columns]
-        self.root = dtrtri(dpotrf(precision, lower=1)[0], lower=1)[0] if len(columns) else precision
-        self.white = (likelihood.pulls[:, :, columns] * loads).sum(axis=1) @ self.root.T
-        evidences = likelihood.constants + np.log(FORM_ODDS) + np.square(self.white).sum(axis=1) / 2
-        total = np.logaddexp.reduce(evidences)
-        self.forms = np.exp(evidences - total)
-        self.evidence = total + np.log(self.root.diagonal() / np.sqrt(variances[columns])).sum()
-
-    def amplitudes(self, values: Floats, size: int) -> Floats:
-        return np.array([np.bincount(self.columns, values * d, size) for d in self.directions[self.kinds].T])
-
-
 def average(
     likelihood: Likelihood, prior: Prior, chain: Chain, sweeps: int, rng: np.random.Generator
 ) -> Posterior:
@@ -88,30 +66,34 @@ def average(
     atoms, covariance = np.empty((4, 2 * size)), np.empty((2 * size, 2 * size))
     means, draws = np.empty((2, sweeps, 2, size))
     acting, forms, drawn = np.zeros((sweeps, size)), np.empty((sweeps, len(FORM_ODDS))), np.empty(sweeps, int)
+    given = partial(Amplitudes, likelihood.grams, likelihood.pulls, likelihood.constants + np.log(FORM_ODDS))
+    directions, variances = Directions(chain.angle, likelihood.mixing), _variances(prior, chain.log_sizes)
     for step in range(sweeps):
-        variances = ((prior.typical * np.exp(chain.log_sizes))[prior.families] * prior.sizes) ** 2
-        model = _Model(likelihood, chain.kinds, chain.angle, variances)
+        model = given(chain.kinds, directions, variances)
         if (angle := _propose(chain.angle, rng)) != chain.angle:
-            other = _Model(likelihood, chain.kinds, angle, variances)
+            other = given(chain.kinds, Directions(angle, likelihood.mixing), variances)
             if other.evidence - model.evidence > np.log(rng.random()):
-                model, chain.angle = other, angle
+                model, directions, chain.angle = other, other.directions, angle
         count = len(model.columns)
         forms[step] = model.forms
         drawn[step] = form = _choose(model.forms, rng)
-        means[step] = model.amplitudes(model.forms @ model.white @ model.root, size)
+        means[step] = model.by_column(model.forms @ model.white @ model.root)
         values = (model.white[form] + rng.standard_normal(count)) @ model.root
-        draws[step] = model.amplitudes(values, size)
+        draws[step] = model.by_column(values)
 
         # The sizes are drawn given the amplitudes, and the kinds given the sizes.
-        chain.log_sizes = _draw_sizes(prior, model.columns, values, rng)
-        variances = ((prior.typical * np.exp(chain.log_sizes))[prior.families] * prior.sizes) ** 2
-        model = _Model(likelihood, chain.kinds, chain.angle, variances)
+        noise = rng.gumbel(size=(len(Family), len(SIZE_GRID)))
+        chain.log_sizes = _draw_sizes(
+            prior.families, prior.sizes, prior.typical, model.columns, values, SIZE_GRID, noise
+        )
+        variances = _variances(prior, chain.log_sizes)
+        model = given(chain.kinds, directions, variances)
         atoms[:, :count] = model.columns, *model.loads, model.white[form] @ model.root
         covariance[:count, :count] = model.root.T @ model.root
         sweep(
             likelihood.grams,
             likelihood.pulls[form],
-            model.loadings,
+            directions.loadings,
             variances,
             prior.families,
             prior.odds,
@@ -130,13 +112,6 @@ def average(
     return Posterior(mean, acting[kept].mean(axis=0), form_chances, draws[kept], drawn[kept])
 
 
-def _direction(angle: float) -> tuple[float, float]:
-    """(β + ε, ε), with the largest of β, ε and their sum at ±1: sharing an effect out keeps its size."""
-    beta, epsilon = math.cos(angle), math.sin(angle)
-    largest = max(abs(beta), abs(epsilon), abs(beta + epsilon))
-    return (beta + epsilon) / largest, epsilon / largest
-
-
 def _typical(means: Floats, likelihood: Likelihood) -> Booleans:
     """The sweeps whose additive share is nearest the median.
 
@@ -150,7 +125,8 @@ def _typical(means: Floats, likelihood: Likelihood) -> Booleans:
 
 
 def _choose(chances: Floats, rng: np.random.Generator) -> int:
-    return int(np.count_nonzero(np.cumsum(chances)[:-1] < rng.random()))
+    draw = rng.random()
+    return sum(total < draw for total in accumulate(chances[:-1].tolist()))
 
 
 def _propose(angle: float, rng: np.random.Generator) -> float:
@@ -160,10 +136,32 @@ def _propose(angle: float, rng: np.random.Generator) -> float:
     return angle if angle in (0.0, np.pi / 2) else angle + rng.uniform(-1, 1) ** 3 / 2
 
 
-def _draw_sizes(prior: Prior, columns: Integers, values: Floats, rng: np.random.Generator) -> Floats:
-    families = prior.families[columns]
-    squares = np.bincount(families, (values / prior.sizes[columns]) ** 2, len(Family)) / prior.typical**2
-    counts = np.bincount(families, minlength=len(Family))
-    log_chances = -np.outer(squares, np.exp(-2 * SIZE_GRID)) / 2 - np.outer(counts, SIZE_GRID)
-    log_chances += rng.gumbel(size=log_chances.shape) - (SIZE_GRID / SIZE_WIDTH) ** 2 / 2
-    return SIZE_GRID[log_chances.argmax(axis=1)]
+def _variances(prior: Prior, log_sizes: Floats) -> Floats:
+    return ((prior.typical * np.exp(log_sizes))[prior.families] * prior.sizes) ** 2
+
+
+@kernel()
+def _draw_sizes(
+    families: Integers,
+    sizes: Floats,
+    typical: Floats,
+    columns: Integers,
+    values: Floats,
+    grid: Floats,
+    gumbel: Floats,
+) -> Floats:
+    """Each family's, from the `grid`: the largest of the log chances plus Gumbel noise is a fair draw."""
+    squares, counts, drawn = np.zeros(len(typical)), np.zeros(len(typical)), np.zeros(len(typical))
+    for i in range(len(columns)):
+        squares[families[columns[i]]] += (values[i] / sizes[columns[i]]) ** 2
+        counts[families[columns[i]]] += 1
+    for family in range(len(typical)):
+        best = -np.inf
+        for i in range(len(grid)):
+            misfit = (
+                squares[family] / typical[family] ** 2 * np.exp(-2 * grid[i]) + (grid[i] / SIZE_WIDTH) ** 2
+            )
+            log_chance = gumbel[family, i] - misfit / 2 - counts[family] * grid[i]
+            if log_chance > best:
+                best, drawn[family] = log_chance, grid[i]
+    return drawn
