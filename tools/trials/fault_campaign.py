@@ -11,15 +11,15 @@ from tools.trials.run_rounds import RunRounds
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=100, help="at least; a round has 30")
+    parser.add_argument("--kills", type=int, default=100, help="at least; a round has 56")
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         killer, rounds = Killer(Path(folder, "log"), args.seed), 0
         runs, cleans = RunRounds(Path(folder), killer), CleanRounds(Path(folder), killer)
         while killer.kills.total() < args.kills:
-            runs.round(kills_while_writing=4)
-            cleans.round(kills_while_forecasting=3)
+            runs.round(kills_while_writing=9)
+            cleans.round(kills_while_forecasting=4)
             rounds += 1
             print(f"round {rounds}: {killer.kills.total()} kills", flush=True)
     for (phase, victim), count in sorted(killer.kills.items()):

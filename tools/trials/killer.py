@@ -15,6 +15,7 @@ from tools.support.commands import all_ended, family, finish, kill, ranks_of, st
 VICTIMS = ("launcher", "master", "worker")
 WRITTEN = re.compile(r"^written: scenario '(.*)', mock (\d+),", re.MULTILINE)
 PACE = {"PUPPET_SECONDS": "0.004"}  # keeps rows in store for every kill
+MOST_RANKS = 3
 Promise = tuple[str, int, str]  # a scenario, a mock and a method that a job has acknowledged
 
 
@@ -27,7 +28,7 @@ class Killer:
         self._ranks = 0
 
     def other_ranks(self, fewest: int = 1) -> int:
-        self._ranks = self.random.choice([n for n in range(fewest, 5) if n != self._ranks])
+        self._ranks = self.random.choice([n for n in range(fewest, MOST_RANKS + 1) if n != self._ranks])
         return self._ranks
 
     def said(self, text: str) -> bool:
