@@ -6,7 +6,8 @@ It lies beside the result file, whose metadata must not change during a run, and
 import json
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict, astuple, replace
+from math import isfinite
 from pathlib import Path
 
 from hybrid_mpi.common.drafts import replacing
@@ -31,10 +32,18 @@ def save_suspects(path: Path, suspects: Sequence[Suspect]) -> None:
 
 
 def read_suspects(path: Path) -> list[Suspect]:
+    """None if the notes are damaged, which only gives those tasks another chance."""
     try:
-        return [Suspect(**entry) for entry in json.loads(_sidecar(path.resolve()).read_bytes())]
+        suspects = [Suspect(**entry) for entry in json.loads(_sidecar(path.resolve()).read_bytes())]
     except (OSError, ValueError, TypeError):
         return []
+    return suspects if all(map(_is_sound, suspects)) else []
+
+
+def _is_sound(suspect: Suspect) -> bool:
+    scenario, mock, method, *numbers = astuple(suspect)
+    texts = isinstance(scenario, str) and isinstance(method, str | None)
+    return texts and all(isinstance(x, int | float) and isfinite(x) for x in (mock, *numbers))
 
 
 def after_their_job(suspects: Sequence[Suspect]) -> list[Suspect]:

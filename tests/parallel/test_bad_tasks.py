@@ -13,12 +13,12 @@ import pytest
 
 from hybrid_mpi import Results
 from hybrid_mpi.common import kernels
-from hybrid_mpi.common.tasks import Record, Task, UnderWay
+from hybrid_mpi.common.tasks import Record, Suspect, Task, UnderWay
 from hybrid_mpi.parallel.runner import Runner
 from hybrid_mpi.parallel.watch import Watch
 from hybrid_mpi.store.backlog import Backlog
 from hybrid_mpi.store.status import read_status
-from hybrid_mpi.store.suspects import after_their_job
+from hybrid_mpi.store.suspects import after_their_job, read_suspects, save_suspects
 from tools.support.commands import (
     all_ended,
     family,
@@ -167,6 +167,15 @@ def test_a_job_with_only_failures_left_does_not_ask_to_be_requeued(run_small, ou
     assert f"{failed} failed, 0 left" in run_small("--time-limit", 0.01, env=faulty, expect=1).stderr
     run_small("--time-limit", 0.01, expect=75)  # but one that mends them does
     assert read_status(output).failed == failed - 1
+
+
+@pytest.mark.parametrize("damage", [('"mock": 3', '"mock": "3"'), ("12.5", "NaN"), ("}]", "")])
+def test_damaged_notes_are_forgotten(output, damage):
+    save_suspects(output, notes := [Suspect("é", 3, None, 1, 1e9, 12.5, True, 0, 0)])
+    assert read_suspects(output) == notes
+    sidecar = output.with_name("out.h5.watch")
+    sidecar.write_text(sidecar.read_text().replace(*damage))
+    assert read_suspects(output) == []
 
 
 def test_long_tasks_are_not_blamed_while_none_has_finished():
