@@ -92,6 +92,8 @@ class Method(ABC):
     # Earlier versions whose numbers differ only where they were faulty. Their files resume, with a warning.
     mended_versions: ClassVar[tuple[int, ...]] = ()
     stored_diagnostics: ClassVar[tuple[Quantity, ...]] = ()  # those that the result file keeps
+    # What it imports on first use. Workers load these while they wait for rank 0 to read the inputs.
+    slow_imports: ClassVar[tuple[str, ...]] = ()
     removal: Removal | None = None  # the projection behind its `spectrum_bias`, which cross-spectra need too
 
     def __init__(self, context: Context, options: Any) -> None:

@@ -39,7 +39,7 @@ def check_config(
     rooms = rooms_of(world)
 
     def check_inputs() -> None:
-        config = load_config(source, **({} if mocks is None else {"mocks": mocks}))
+        config = load_config(source, mocks=mocks)
         if not folder.is_dir():
             raise InputError(f"The folder {folder} does not exist. Create it, or choose another -o.")
         # Shells bring their own counts; without a spectrum beside them, the config is for `clean` alone.

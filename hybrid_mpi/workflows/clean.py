@@ -49,7 +49,7 @@ def clean_into(
     with ExitStack() as stack:
 
         def prepare() -> tuple[OutputFolder, CleanInputs]:
-            config = load_config(source, **({} if mocks is None else {"mocks": mocks}))
+            config = load_config(source, mocks=mocks)
             chosen = {key: value for key, value in (choices or {}).items() if value}
             config = config.model_copy(update={"clean": config.clean.model_copy(update=chosen)})
             configs = shell_configs(config)

@@ -1,5 +1,6 @@
 """`run`: make, resume or extend a result file."""
 
+import importlib
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -8,6 +9,7 @@ from hybrid_mpi.common.errors import RunError
 from hybrid_mpi.common.lock import exclusive
 from hybrid_mpi.common.wording import duration
 from hybrid_mpi.config.load import ConfigSource, load_config
+from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.parallel.stopping import Stopped
 from hybrid_mpi.store.calibration import Calibration, without_methods
@@ -33,12 +35,18 @@ def run_ensemble(
     world, console = job.world, job.console
     output = world.broadcast(output.resolve())
     rooms = rooms_of(world)
+    settings = world.on_root(lambda: load_config(config, mocks=mocks))
+    modules = world.broadcast(world.on_root(lambda: _slow_imports(settings)))
+
+    def import_ahead() -> None:
+        for name in modules:
+            importlib.import_module(name)
+
     with ExitStack() as stack:
 
         def prepare() -> tuple[Experiment, Plan, Calibration]:
-            pipeline, account = load_experiment(
-                load_config(config, **({} if mocks is None else {"mocks": mocks}))
-            )
+            assert settings is not None
+            pipeline, account = load_experiment(settings)
             header = describe_run(pipeline, account, own_mocks(pipeline.config, shard))
             for note in account.notes:
                 console.say(note)
@@ -51,7 +59,7 @@ def run_ensemble(
                 return pipeline, plan, without_methods(neighbours_calibration(output, header, console), redo)
             return pipeline, plan, plan.calibration
 
-        pipeline, plan, known = world.on_root(prepare) or (None, None, {})
+        pipeline, plan, known = world.each(import_ahead if world.rank else prepare) or (None, None, {})
         if total := world.broadcast(plan.total if plan and plan.finished else None):
             if plan:
                 console.say(f"All {total} tasks in {output} are already done.")
@@ -74,3 +82,8 @@ def run_ensemble(
 
         world.on_root(conclude, interruptible=False)
     return tally
+
+
+def _slow_imports(config: Config | None) -> list[str]:
+    kinds = config.method_kinds().values() if config else ()
+    return [name for kind, _ in kinds for name in kind.slow_imports]

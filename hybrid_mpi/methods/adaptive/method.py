@@ -30,6 +30,7 @@ class AdaptiveOptions(Frozen):
 class Adaptive(Method):
     Options = AdaptiveOptions
     options: AdaptiveOptions
+    slow_imports = ("numba",)
     mended_versions = (1,)
     version = 2
     stored_diagnostics = DIAGNOSTICS

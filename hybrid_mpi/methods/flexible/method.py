@@ -30,6 +30,7 @@ class FlexibleOptions(Frozen):
 class Flexible(Method):
     Options = FlexibleOptions
     options: FlexibleOptions
+    slow_imports = ("numba",)
     stored_diagnostics = (
         *DIAGNOSTICS,
         Quantity("terms", "how many terms act, on average over the models"),

@@ -20,6 +20,7 @@ CONVERGED_GAP = 0.01  # in units of ξ
 class Hybrid(Method):
     Options = HybridOptions
     options: HybridOptions
+    slow_imports = ("emcee", "numba")
     version = 2
     stored_diagnostics = CHAIN_DIAGNOSTICS
 

@@ -18,6 +18,7 @@ MAX_SWEEPS = 10_000
 
 class Enet(Method):
     Options = PatchOptions
+    slow_imports = ("sklearn.linear_model",)
 
     def __init__(self, context: Context, options: PatchOptions) -> None:
         super().__init__(context, options)

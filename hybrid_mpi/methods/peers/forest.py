@@ -35,6 +35,7 @@ class ForestOptions(PatchOptions):
 class Forest(Learner):
     Options = ForestOptions
     options: ForestOptions
+    slow_imports = ("sklearn.ensemble",)
 
     def __init__(self, context: Context, options: ForestOptions) -> None:
         super().__init__(context, options)

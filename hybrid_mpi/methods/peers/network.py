@@ -34,6 +34,7 @@ class NetworkOptions(PatchOptions):
 class Network(Learner):
     Options = NetworkOptions
     options: NetworkOptions
+    slow_imports = ("sklearn.neural_network",)
 
     def demand(self, options: NetworkOptions, active: int) -> Demand:
         training = np.array([region.footprint.size for region in self.regions]) * (1 - 2 / options.folds)
