@@ -27,7 +27,7 @@ ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load_config(source: ConfigSource, **overrides: Any) -> Config:
-    """The config in a TOML file, a preset or a dict of tables. `overrides` but None replace top-level keys."""
+    """The config in a TOML file, a preset or a dict of tables. `overrides` replace top-level keys."""
     overrides = {key: value for key, value in overrides.items() if value is not None}
     if isinstance(source, Mapping):
         return config_from_table({**source, **overrides})
