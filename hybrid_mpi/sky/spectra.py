@@ -1,6 +1,6 @@
 """Pseudo-spectra of masked maps, their shot noise, and decoupled bandpowers."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import ducc0
 import numpy as np
@@ -58,17 +58,12 @@ class PseudoSpectra:
 
     def coupling(self, other: "PseudoSpectra | None" = None) -> Floats:
         """The matrix M of ⟨C̃_ℓ⟩ = Σ M_ℓℓ' C_ℓ' (Hivon et al. 2002), or that of the cross with `other`."""
-        footprint = self.footprint
         if other is None or other is self:
             mask_power = self._mask_power
         else:
             transforms, alm = self._mask_alm()
             mask_power = transforms.power(alm, other._mask_alm()[1])
-        size = footprint.lmax + 1
-        matrix = np.empty((1, size, size))
-        ducc0.misc.experimental.coupling_matrix_rect(mask_power[None], (0,), matrix, nthreads=POOL_THREADS)
-        matrix *= 2 * np.arange(size) + 1
-        return matrix[0]
+        return _coupling(mask_power.tobytes(), self.footprint.lmax + 1)
 
     @cached_property
     def _mask_power(self) -> Floats:
@@ -81,6 +76,17 @@ class PseudoSpectra:
         # For a plain pixel sum M is exact, aliasing included, given the mask to 2·ℓ_max.
         wide = Transforms(self.footprint, 2 * self.footprint.lmax)
         return wide, wide.analyse(self.footprint.coverage)
+
+
+@lru_cache(maxsize=1)
+def _coupling(mask_power: bytes, size: int) -> Floats:
+    """The last is kept: a cleaning needs it three times, and at Nside 1024 it takes half a minute."""
+    matrix = np.empty((1, size, size))
+    power = np.frombuffer(mask_power)[None]
+    ducc0.misc.experimental.coupling_matrix_rect(power, (0,), matrix, nthreads=POOL_THREADS)
+    matrix *= 2 * np.arange(size) + 1
+    matrix.flags.writeable = False
+    return matrix[0]
 
 
 def band_means(values: Floats, edges: Integers) -> Floats:
