@@ -1,10 +1,11 @@
-"""Gives every rank the experiment, calibrated on start-up mocks that they share out. It is collective."""
+"""Gives every rank the experiment, and shares out the work on its start-up mocks. It is collective."""
 
 import hashlib
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -12,8 +13,9 @@ from typing import TypeVar
 import numpy as np
 
 from hybrid_mpi.common.errors import RunError
-from hybrid_mpi.experiment.pipeline import stacked
+from hybrid_mpi.experiment.pipeline import Pipeline, stacked
 from hybrid_mpi.experiment.tomography import Experiment
+from hybrid_mpi.experiment.trends import Trends
 from hybrid_mpi.methods.plugins import plugin_sources
 from hybrid_mpi.parallel.stopping import TIME_LIMIT, Stopped
 from hybrid_mpi.store.calibration import Calibration, load_calibration, save_calibration
@@ -28,12 +30,8 @@ CHUNKS = 20
 def distributed(job: Job, experiment: E | None, known: Calibration | None = None) -> Iterator[E]:
     """Rank 0 gives the experiment, and what is `known` of its calibration, unless checkpoints hold it."""
     with _shared(job, experiment) as shared:
-        path = None
-        if job.checkpoints is not None:
-            facts = json.dumps(shared.config.as_table(), sort_keys=True)
-            path = job.checkpoints / f"{hashlib.sha256(facts.encode()).hexdigest()[:16]}.h5"
-            known = job.world.on_root(partial(load_calibration, path))
-        _calibrate(job, shared, known or {}, path)
+        path = _checkpoint(job, shared, "calibration")
+        _calibrate(job, shared, _kept(job, path) or known or {}, path)
         yield shared
 
 
@@ -59,16 +57,60 @@ def _shared(job: Job, experiment: E | None) -> Iterator[E]:
         yield shared
 
 
+def null_trends(job: Job, pipeline: Pipeline) -> Trends:
+    """Those of the start-up mocks, against which the null tests hold the observed map."""
+    meter, mocks = pipeline.instruments.meter, pipeline.config.hybrid.null_mocks
+    assert meter is not None
+    path, names = _checkpoint(job, pipeline, "trends"), [field.name for field in fields(Trends)]
+    found = job.world.broadcast(_kept(job, path))
+    begun = _measured(found, names)
+    if job.world.rank == 0 and begun < mocks:
+        job.console.say(f"Measuring the trends of {mocks - begun} uncontaminated mocks.")
+
+    def measure(index: int) -> Calibration:
+        return vars(meter(pipeline.null_mock(index).density))
+
+    return Trends(**_continued(job, measure, found, range(begun, mocks), path))
+
+
 def _calibrate(job: Job, experiment: Experiment, known: Calibration, path: Path | None) -> None:
     world, mocks = job.world, experiment.config.hybrid.null_mocks
     names = list(experiment.statistics)
     found = world.broadcast({name: known[name] for name in names if name in known})
     complete = {name for name, values in found.items() if len(values) == mocks}
-    lengths = {len(found.get(name, ())) for name in names if name not in complete} or {mocks}
-    begun = lengths.pop() if len(lengths) == 1 else 0
+    wanted = [name for name in names if name not in complete]
+    begun = _measured(found, wanted) if wanted else mocks
     if world.rank == 0 and begun < mocks:
         job.console.say(f"Calibrating on {mocks - begun} uncontaminated mocks.")
-    step, saved = world.size * -(-mocks // (world.size * CHUNKS)) if path else mocks, time.monotonic()
+    measure = partial(experiment.null_statistics, known=complete)
+    calibration = _continued(job, measure, found, range(begun, mocks), path)
+    world.each(lambda: experiment.calibrate(calibration))
+
+
+def _checkpoint(job: Job, experiment: Experiment, purpose: str) -> Path | None:
+    if job.checkpoints is None:
+        return None
+    facts = json.dumps(experiment.config.as_table(), sort_keys=True)
+    return job.checkpoints / f"{purpose}-{hashlib.sha256(facts.encode()).hexdigest()[:16]}.h5"
+
+
+def _kept(job: Job, path: Path | None) -> Calibration:
+    """On rank 0."""
+    return (path and job.world.on_root(partial(load_calibration, path))) or {}
+
+
+def _measured(found: Calibration, names: Collection[str]) -> int:
+    """How many mocks all of `names` have, or 0 if they disagree."""
+    lengths = {len(found.get(name, ())) for name in names}
+    return lengths.pop() if len(lengths) == 1 else 0
+
+
+def _continued(
+    job: Job, measure: Callable[[int], Calibration], known: Calibration, mocks: range, path: Path | None
+) -> Calibration:
+    """What is `known` of the earlier mocks, and what is measured on these. It is saved as it grows."""
+    world, found, saved = job.world, dict(known), time.monotonic()
+    step = world.size * -(-mocks.stop // (world.size * CHUNKS)) if path else mocks.stop
 
     def checkpoint(last: bool) -> None:
         nonlocal saved
@@ -78,9 +120,9 @@ def _calibrate(job: Job, experiment: Experiment, known: Calibration, path: Path 
             if job.stop.out_of_time and not last:
                 raise Stopped(TIME_LIMIT)
 
-    for start in range(begun, mocks, step):
-        indices = range(start, min(start + step, mocks))
-        more = stacked(world.map(partial(experiment.null_statistics, known=complete), indices))
+    for start in mocks[::step]:
+        indices = range(start, min(start + step, mocks.stop))
+        more = stacked(world.map(measure, indices))
         found |= {name: np.concatenate([found[name], new]) if start else new for name, new in more.items()}
-        world.on_root(partial(checkpoint, indices.stop == mocks))
-    world.each(lambda: experiment.calibrate(found))
+        world.on_root(partial(checkpoint, indices.stop == mocks.stop))
+    return found

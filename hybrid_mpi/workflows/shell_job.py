@@ -18,13 +18,13 @@ from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.experiment.pipeline import Pipeline, ScenarioMaps
 from hybrid_mpi.experiment.tomography import Experiment
-from hybrid_mpi.experiment.trends import Trends
 from hybrid_mpi.files.maps.redshift_sums import read_redshift_sums
 from hybrid_mpi.parallel.stopping import Stopped
 from hybrid_mpi.store.backlog import Backlog
 from hybrid_mpi.store.resume import Plan
 from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.scenario_maps import load_scenario_maps
+from hybrid_mpi.workflows.calibration import null_trends
 from hybrid_mpi.workflows.ensemble import own_mocks, run_tasks
 from hybrid_mpi.workflows.fitting import Shell, fitted, tried_fit, without_each
 from hybrid_mpi.workflows.header import describe_run
@@ -63,8 +63,7 @@ def cleaning(
             console.warn(warning)
     with ExitStack() as stack:
         pipeline, account, fit = stack.enter_context(fitted(job, shell))
-        config, survey, meter = pipeline.config, pipeline.survey, pipeline.instruments.meter
-        assert meter is not None
+        config, survey = pipeline.config, pipeline.survey
         corrected = world.on_root(lambda: None if fit is None else corrected_maps(survey, fit))
 
         def start() -> tuple[dict[str, Scenario], ScenarioMaps]:
@@ -84,9 +83,7 @@ def cleaning(
         forecasting = world.each(lambda: pipeline.injecting(*injected))
         on_forecast(forecasting)
         run_forecast(job, forecasting, account, forecast_file)
-        nulls = world.map(
-            lambda index: meter(pipeline.null_mock(index).density), range(config.hybrid.null_mocks)
-        )
+        nulls = null_trends(job, pipeline)
 
         def finish() -> Cleaning:
             assert fit is not None
@@ -98,7 +95,7 @@ def cleaning(
             }
             fits = {config.clean.method: fit, **others}
             with (rows := Rows(forecast_file))._opened():
-                findings = conclude(forecasting, account, fits, corrected, rows, Trends.stacked(nulls))
+                findings = conclude(forecasting, account, fits, corrected, rows, nulls)
             return Cleaning(forecasting, account, corrected, _with_redshifts(pipeline, fit, findings), fit)
 
         done = world.on_root(finish)

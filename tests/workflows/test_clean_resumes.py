@@ -1,6 +1,7 @@
 """`clean` that is stopped or killed, under real MPI."""
 
 import signal
+import time
 
 import pytest
 
@@ -45,6 +46,20 @@ def test_a_stop_is_one_line_and_the_same_command_resumes(rounds, tmp_path):
     hybrid_mpi(*command, expect=0)
     assert differing_products(tmp_path, rounds.undisturbed) == []
     assert not (tmp_path / DRAFT).exists()
+
+
+def test_the_mocks_of_the_null_tests_are_kept(rounds, tmp_path):
+    command = (*rounds.command, tmp_path)
+    job = start(*command, "-v", ranks=2)
+    assert any(line.startswith("Measuring the trends of 20 ") for line in job.stderr)
+    while not any((tmp_path / DRAFT).rglob("trends-*.h5")):
+        assert job.poll() is None
+        time.sleep(0.01)
+    ranks_of(job)[0].send_signal(signal.SIGUSR1)
+    assert finish(job).returncode == 75
+    log = hybrid_mpi(*command, expect=0).stderr
+    assert "Measuring the trends" not in log
+    assert differing_products(tmp_path, rounds.undisturbed) == []
 
 
 def test_the_work_of_other_settings_is_not_taken_up(rounds, tmp_path):
