@@ -9,7 +9,7 @@ from hybrid_mpi.methods.flexible.design import Design
 from hybrid_mpi.methods.flexible.residuals import Levels, Residuals
 from hybrid_mpi.methods.flexible.whitening import Whitener
 
-BLOCK = 2048
+BLOCK = 512
 
 
 def likelihood_of(design: Design, logarithms: Floats, residuals: Residuals, whitener: Whitener) -> Likelihood:
@@ -21,7 +21,9 @@ def likelihood_of(design: Design, logarithms: Floats, residuals: Residuals, whit
     targets[0] -= residuals.mixing[0, 1] * design.parted
     contrast = _contrast_products(design, targets[1], residuals)
     maps = np.empty((design.columns.shape[1], len(contrast)), np.float32)
-    maps[:, :size], maps[:, size:] = design.columns.T, targets[0].T
+    maps[:, size:] = targets[0].T
+    for start in range(0, len(maps), BLOCK):  # a block stays in the cache as it is turned
+        maps[start : start + BLOCK, :size] = design.columns[:, start : start + BLOCK].T
     products = np.array([level_products(maps, len(design.offsets), residuals, whitener), contrast])
     return Likelihood(
         grams=np.ascontiguousarray(products[:, :size, :size]),
@@ -60,13 +62,24 @@ def _contrast_products(design: Design, targets: Floats, residuals: Residuals) ->
     products, overlaps = np.zeros((len(means), len(means))), np.zeros((len(means), len(residuals.nuisances)))
     for start in range(0, len(weights), BLOCK):
         pixels = slice(start, start + BLOCK)
-        block = np.vstack([each[:, pixels] for each in maps], dtype=float)
-        block -= means[:, None]
-        block *= weights[pixels]
+        block = np.empty((len(means), len(weights[pixels])))
+        _gather(maps, means, weights, start, block)
         block[-len(targets) :] += residuals.contrast[pixels]
         products += block @ block.T
         overlaps += block @ residuals.nuisances[:, pixels].T
     return products - overlaps @ overlaps.T
+
+
+@kernel()
+def _gather(stacks: tuple[Floats, ...], means: Floats, weights: Floats, start: int, block: Floats) -> None:
+    """The stacks' maps from pixel `start` on, less their means and times the weights."""
+    row, factors = 0, weights[start:]
+    for stack in stacks:
+        for index in range(len(stack)):
+            values, mean = stack[index, start:], means[row]
+            for pixel in range(block.shape[1]):
+                block[row, pixel] = (values[pixel] - mean) * factors[pixel]
+            row += 1
 
 
 def step_distance(step: Floats, residuals: Residuals, whitener: Whitener) -> float:

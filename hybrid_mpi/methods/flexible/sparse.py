@@ -61,14 +61,23 @@ def _times_one(values: Floats, columns: Integers, lengths: Integers, one: Floats
         product[row] = total
 
 
-@kernel()
+@kernel(fastmath={"contract"})
 def _times_many(values: Floats, columns: Integers, lengths: Integers, maps: Floats, product: Floats) -> None:
     end = 0
     for row in range(len(lengths)):
         start, end = end, end + lengths[row]
         for index in range(maps.shape[1]):
             product[row, index] = 0
-        for entry in range(start, end):
+        # Four entries at a time write the row a quarter as often.
+        rest = end - lengths[row] % 4
+        for entry in range(start, rest, 4):
+            a, b, c, d = values[entry], values[entry + 1], values[entry + 2], values[entry + 3]
+            i, j, k, m = columns[entry], columns[entry + 1], columns[entry + 2], columns[entry + 3]
+            for index in range(maps.shape[1]):
+                product[row, index] += (
+                    a * maps[i, index] + b * maps[j, index] + c * maps[k, index] + d * maps[m, index]
+                )
+        for entry in range(rest, end):
             value, column = values[entry], columns[entry]
             for index in range(maps.shape[1]):
                 product[row, index] += value * maps[column, index]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.kernels import kernel
 from hybrid_mpi.methods.flexible.evidence import level_products
 from hybrid_mpi.methods.flexible.residuals import Levels
 from hybrid_mpi.methods.flexible.whitening import Whitener
@@ -15,7 +16,7 @@ MOST_VALUES = 2e8  # centres × pixels: large maps get fewer centres
 SHARPNESS = 1.5  # the kernel is exp(−SHARPNESS × the mean square distance along the axes)
 SIZES = np.geomspace(0.002, 0.3, 30)  # the process's rms, each as likely as the next
 LOG_EVIDENCE = 3.0  # that the surface needs
-BLOCK = 4096
+BLOCK = 512
 
 
 def _coordinates(values: Floats) -> Floats:
@@ -90,9 +91,27 @@ def fit_surface(
 
 def _spread_out(points: Floats, count: int, rng: np.random.Generator) -> Floats:
     """Draws points one by one, the likelier the farther they are from those drawn so far."""
-    chosen: list[Floats] = []
-    nearest = np.ones(len(points))
-    while len(chosen) < count and nearest.sum() > 1e-6:
-        chosen.append(points[np.searchsorted(np.cumsum(nearest), rng.random() * nearest.sum()) % len(points)])
-        nearest = np.minimum(nearest, np.square(points - chosen[-1]) @ np.ones(points.shape[1]))
-    return np.array(chosen)
+    chosen: list[int] = []
+    nearest, axes, total = np.ones(len(points)), np.ascontiguousarray(points.T), float(len(points))
+    while len(chosen) < count and total > 1e-6:
+        index, total = _draw_next(axes, nearest, rng.random() * total)
+        chosen.append(index)
+    return points[chosen]
+
+
+@kernel(fastmath={"reassoc"})
+def _draw_next(axes: Floats, nearest: Floats, share: float) -> tuple[int, float]:
+    """The point at that `share` of the running sum of `nearest`, and the sum once that is updated."""
+    drawn = 0
+    while drawn < len(nearest) - 1 and share > nearest[drawn]:
+        share -= nearest[drawn]
+        drawn += 1
+    squares, total = np.zeros(len(nearest)), 0.0
+    for axis in range(len(axes)):
+        centre = axes[axis, drawn]
+        for point in range(len(nearest)):
+            squares[point] += (axes[axis, point] - centre) ** 2
+    for point in range(len(nearest)):
+        nearest[point] = min(nearest[point], squares[point])
+        total += nearest[point]
+    return drawn, total
