@@ -21,7 +21,7 @@ from tools.support.reference_setup import SCENARIOS, announce, reference_survey
 SLEEP, ROUNDS = 0.5, 40  # each worker's tasks
 RANK_BYTES = 130e6  # with its task's process
 ROWS = 100_000
-JOBS = ((100_000, 0.2), (1_000_000, 0.2), (1_000_000, None))  # tasks and their seconds; None is the measured
+JOBS = ((100_000, 0.2), (100_000, 1.0), (100_000, None))  # tasks and their seconds; None is the measured
 
 
 @dataclass(frozen=True)
