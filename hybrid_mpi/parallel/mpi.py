@@ -163,6 +163,9 @@ class World:
             return
         buffers: list[pickle.PickleBuffer] = []
         skeleton = self.each(lambda: pickle.dumps(value, protocol=5, buffer_callback=buffers.append))
+        if self.size == 1:  # a copy would double the memory
+            yield pickle.loads(skeleton, buffers=[buffer.raw().toreadonly() for buffer in buffers])
+            return
         skeleton, sizes = self.broadcast((skeleton, [buffer.raw().nbytes for buffer in buffers]))
         starts = np.cumsum([0, *(-(-size // ALIGNMENT) * ALIGNMENT for size in sizes)])
         with self._allocated(total := int(starts[-1])) as (memory, receivers):
@@ -181,8 +184,8 @@ class World:
         """A block of memory, and the communicator of the ranks that must fill theirs."""
         # Containers often have a small /dev/shm, and MPI dies of SIGBUS when it runs out.
         fits = not os.path.isdir("/dev/shm") or shutil.disk_usage("/dev/shm").free > 1.1 * size
-        if self.size == 1 or size < SHARED_MEMORY_FROM or not all(self.everyone(fits)):
-            yield np.empty(size, np.uint8), self.comm if self.size > 1 else None
+        if size < SHARED_MEMORY_FROM or not all(self.everyone(fits)):
+            yield np.empty(size, np.uint8), self.comm
             return
         node = self.comm.Split_type(self._mpi.COMM_TYPE_SHARED, key=self.rank)
         window = self._mpi.Win.Allocate_shared(size if node.rank == 0 else 0, 1, comm=node)

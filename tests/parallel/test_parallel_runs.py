@@ -170,6 +170,21 @@ def test_large_arrays_are_one_copy_a_node_and_are_given_back(tmp_path):
     assert result.returncode == 0, result.stderr
 
 
+ALONE = """
+import numpy as np
+from hybrid_mpi.parallel.mpi import World
+
+own = np.arange(100.0)
+with World.joined() as world, world.sharing(own) as shared:
+    assert np.shares_memory(shared, own) and own.flags.writeable and not shared.flags.writeable
+"""
+
+
+def test_a_lone_rank_keeps_no_second_copy():
+    result = finish(start_python("-c", ALONE))
+    assert result.returncode == 0, result.stderr
+
+
 def test_ranks_write_no_kernel_cache(one_rank):
     """So a cold start on a shared or read-only disk has nothing to corrupt."""
     assert not list(Path(package.__file__).parent.rglob("*.nb[ic]"))
