@@ -14,6 +14,11 @@ Booleans: TypeAlias = NDArray[np.bool_]
 ARRAY_PATH = "<array>"  # stands in a config, and in messages, for the path of a source that has no file
 
 
+def keep_freed_arrays() -> None:
+    """Once glibc has freed a block of up to 32 MiB, it reuses smaller ones instead of mapping fresh pages."""
+    np.empty(30 << 20, np.uint8)
+
+
 def digest(*arrays: np.ndarray) -> str:
     """The SHA-256 of the arrays' shapes and values."""
     total = hashlib.sha256()

@@ -80,7 +80,7 @@ def _seconds(pipeline: Pipeline, source: Pipeline) -> dict[str, float]:
 
 
 def cost(_: int) -> None:
-    for case in ("builtin-near", "builtin-deep"):
+    for case in ("linear-builtin-101", "builtin-near", "builtin-deep"):
         pipeline = _pipeline(case, ["hybrid", "flexible"])
         pipeline.calibrate()
         _seconds(pipeline, pipeline)  # compiles the kernels

@@ -21,8 +21,8 @@ class Link:
     bends: Bends
     unit: float  # the rms of the sum
 
-    def curves(self, index: Floats) -> Floats:
-        return np.array([np.interp(index / self.unit, self.bends.grid, curve) for curve in self.bends.curves])
+    def curve(self, amplitudes: Floats, index: Floats) -> Floats:
+        return np.interp(index / self.unit, self.bends.grid, amplitudes @ self.bends.curves)
 
     def slope(self, amplitudes: Floats, index: Floats) -> Floats:
         slopes = np.gradient(amplitudes @ self.bends.curves, self.bends.grid) / self.unit

@@ -35,10 +35,13 @@ def likelihood_of(design: Design, logarithms: Floats, residuals: Residuals, whit
 
 def level_products(maps: Floats, targets: int, residuals: Levels, whitener: Whitener) -> Floats:
     """Whitened products of `maps` (pixel, map), which it spoils. The last `targets` get the residuals."""
-    trust = residuals.trust.astype(np.float32)
-    # A correction keeps the map's mean.
-    _shift_and_scale(maps, residuals.shares.astype(np.float32) @ maps, residuals.gain.astype(np.float32))
-    _shift_and_scale(maps, trust**2 / (trust @ trust) @ maps, trust)
+    trust, gain = residuals.trust, residuals.gain
+    # A correction keeps the map's mean, and the level is measured about its own.
+    weights = gain * trust**2 / (trust @ trust)
+    mean, level_mean = (
+        np.array([residuals.shares, weights - weights.sum() * residuals.shares], np.float32) @ maps
+    )
+    _centre(maps, mean, gain.astype(np.float32), level_mean, trust.astype(np.float32))
     products = np.zeros((maps.shape[1], maps.shape[1]))
     for part, level, root in zip(whitener(maps), residuals.level, residuals.level_roots, strict=True):
         for start in range(0, len(part), BLOCK):
@@ -49,10 +52,11 @@ def level_products(maps: Floats, targets: int, residuals: Levels, whitener: Whit
 
 
 @kernel()
-def _shift_and_scale(maps: Floats, means: Floats, factors: Floats) -> None:
+def _centre(maps: Floats, mean: Floats, gain: Floats, level_mean: Floats, trust: Floats) -> None:
     for pixel in range(len(maps)):
-        for index in range(len(means)):
-            maps[pixel, index] = (maps[pixel, index] - means[index]) * factors[pixel]
+        row, own_gain, own_trust = maps[pixel], gain[pixel], trust[pixel]
+        for index in range(len(mean)):
+            row[index] = ((row[index] - mean[index]) * own_gain - level_mean[index]) * own_trust
 
 
 def _contrast_products(design: Design, targets: Floats, residuals: Residuals) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 from pydantic import Field
 
-from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.arrays import Floats, keep_freed_arrays
 from hybrid_mpi.common.demand import Demand
 from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.common.quantities import Quantity
@@ -63,6 +63,7 @@ class Flexible(Method):
         raw = self._gauge(observation, np.zeros((2, len(observation.density))))
         if chance_if_clean(raw, self._library, self._gauge.whitener) > self.options.false_alarm:
             return self._unchanged()
+        keep_freed_arrays()  # fresh pages would take a tenth of the fit's time
         fit = self._solver.solve(observation, raw, self.options.sweeps, rng)
         if not fit.excess < WORSE * raw.excess:
             return self._unchanged(Flag.NOT_CONVERGED)

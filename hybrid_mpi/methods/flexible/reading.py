@@ -13,7 +13,6 @@ from hybrid_mpi.methods.flexible.terms import Library
 
 NEGLIGIBLE = 4.0  # the χ², and 0.1 for each template, of what those that are not active may explain
 POINTS = 21
-SHOWN = 0.005  # curves leave out this share of the pixels at either end
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,10 +67,7 @@ def split_significance(fit: Fit) -> float:
 def responses(fit: Fit, library: Library) -> Responses:
     design, posterior = fit.design, fit.posterior
     size = len(library.templates)
-    sample = library.templates[:, :: 1 + library.templates.shape[1] // 20_000]
-    ends = np.quantile(sample, [SHOWN, 1 - SHOWN], axis=1)
-    ends = np.where(ends[0] < ends[1], ends, [library.templates.min(axis=1), library.templates.max(axis=1)])
-    at = np.linspace(ends[0], ends[1], POINTS, axis=1)
+    at = np.linspace(library.ends[0], library.ends[1], POINTS, axis=1)
 
     # (draw, template, point), with δM = 0 as a last point.
     points = np.column_stack([at, np.zeros(size)])
@@ -79,8 +75,7 @@ def responses(fit: Fit, library: Library) -> Responses:
     factors = forms.log_factor(added) + forms.log_factor(total - added)
     curves = np.where(posterior.drawn_forms[:, None, None] == forms.EXPONENTIAL, total, factors)
     if design.link is not None:
-        for column, curve in zip(design.link_columns, design.link.curves(total), strict=True):
-            curves += posterior.draws[:, 0, column, None, None] * curve
+        curves += list(map(design.link.curve, posterior.draws[:, 0, design.link_columns], total))
     squares: dict[tuple[int, int], Floats] = {}
     scale_dependent: set[int] = set()
     for column, term in enumerate(design.terms):

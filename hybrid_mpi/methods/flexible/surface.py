@@ -16,6 +16,8 @@ MOST_VALUES = 2e8  # centres × pixels: large maps get fewer centres
 SHARPNESS = 1.5  # the kernel is exp(−SHARPNESS × the mean square distance along the axes)
 SIZES = np.geomspace(0.002, 0.3, 30)  # the process's rms, each as likely as the next
 LOG_EVIDENCE = 3.0  # that the surface needs
+# Most maps need no surface, and a trial on the first few centres shows that at a quarter of the cost.
+TRIAL_CENTRES, TRIAL_LOG_EVIDENCE = 64, 0.0
 BLOCK = 512
 
 
@@ -65,6 +67,16 @@ def fit_surface(
     points = _coordinates(templates)
     most = min(CENTRES, int(MOST_VALUES / len(points)))
     centres = _spread_out(points[:: 1 + len(points) // SAMPLE], most, rng)
+    if _fitted(points, centres[:TRIAL_CENTRES], terms, residuals, whitener)[1] < TRIAL_LOG_EVIDENCE:
+        return None
+    surface, log_evidence = _fitted(points, centres, terms, residuals, whitener)
+    return surface if log_evidence >= LOG_EVIDENCE else None
+
+
+def _fitted(
+    points: Floats, centres: Floats, terms: Floats, residuals: Levels, whitener: Whitener
+) -> tuple[Surface, float]:
+    """The surface with bumps at these `centres`, and the logarithm of its evidence against none."""
     count = len(centres)
     maps = np.zeros((len(points), count + len(terms) + 1), np.float32)
     for start in range(0, len(points), BLOCK):
@@ -83,10 +95,9 @@ def fit_surface(
     pull = products[-1, :-1] @ basis
     precisions = information.clip(min=0) + SIZES[:, None] ** -2
     evidences = np.sum(pull**2 / precisions - np.log(precisions * SIZES[:, None] ** 2), axis=1) / 2
-    if np.logaddexp.reduce(evidences) - np.log(len(SIZES)) < LOG_EVIDENCE:
-        return None
     precision = precisions[evidences.argmax()]
-    return Surface(points, centres, terms, basis @ (pull / precision), basis / np.sqrt(precision))
+    surface = Surface(points, centres, terms, basis @ (pull / precision), basis / np.sqrt(precision))
+    return surface, float(np.logaddexp.reduce(evidences) - np.log(len(SIZES)))
 
 
 def _spread_out(points: Floats, count: int, rng: np.random.Generator) -> Floats:

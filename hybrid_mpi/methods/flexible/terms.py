@@ -20,6 +20,7 @@ BENDS = 8
 SMOOTHINGS = 4
 WIDEST_ELL = 10
 TAME = 4.0  # in products, a template levels off at so many σ
+SHOWN = 0.005  # response curves leave out this share of the pixels at either end
 PARENTS = 24  # the most terms that are tried in products with every template
 
 
@@ -32,6 +33,7 @@ class Library:
         self.shaped = len(self.templates) - context.regional_terms
         self.bends = [Bends(row, footprint.weights, BENDS) for row in self.templates[: self.shaped]]
         self.smoothed, self.slopes = _smoothed(context, self.templates[: self.shaped])
+        self.ends = _ends(self.templates)
         # What each factor's whitened square sums to: its information, were it fitted alone.
         self.by_scale: dict[Factor, Floats] = {}
         for index in range(len(self.templates)):
@@ -115,6 +117,12 @@ class Library:
             Family.STRAY_SCALE: SMOOTHINGS * rest,
             Family.LINK: 2,
         }
+
+
+def _ends(templates: Floats) -> Floats:
+    """(lower or upper, template): the range of its response curve."""
+    ends = np.quantile(templates[:, :: 1 + templates.shape[1] // 20_000], [SHOWN, 1 - SHOWN], axis=1)
+    return np.where(ends[0] < ends[1], ends, [templates.min(axis=1), templates.max(axis=1)])
 
 
 def _tamed(line: Floats) -> Floats:
