@@ -1,4 +1,6 @@
+import gc
 import itertools
+import weakref
 
 import numpy as np
 import pytest
@@ -155,6 +157,18 @@ def test_shot_noise_does_not_bias_the_transform():
     assert chances @ noisy.slope == pytest.approx(exact.slope[0])
     covariance = chances @ (noisy.level * noisy.slope) - exact.level[0] * exact.slope[0]
     assert chances @ noisy.shared_noise() == pytest.approx(covariance)
+
+
+def test_fitting_the_transform_leaves_no_map_for_the_garbage_collector():
+    values = 0.5 + 0.5 * np.random.default_rng(1).lognormal(0, 0.1, 1000) ** 0.5
+    held = weakref.ref(values)
+    gc.disable()
+    try:
+        SoftLog.fitted(values, 0.0)
+        del values
+        assert held() is None
+    finally:
+        gc.enable()
 
 
 def exact_posterior(precision, pull, smallest, idle_weight):

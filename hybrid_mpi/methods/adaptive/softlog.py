@@ -42,15 +42,16 @@ class SoftLog:
         top = min(DEEPEST / max(1 - values.min(), 0.5), 1 / max(2 * RATES[-1] * galaxy, 1e-9))
         sample = values[:: 1 + len(values) // SAMPLE]
 
-        def skew(bend: float) -> float:
+        def skew(bend: float, sample: Floats) -> float:
             level = cls(bend)(Observation(sample), 0.0).level
             level -= level.mean()
             return float(level**2 @ level / max(float(level @ level) ** 1.5, 1e-300))
 
         low = LEAST_BEND * top
-        if skew(top) >= 0:
+        if skew(top, sample) >= 0:
             return cls(top)
-        return cls(low if skew(low) <= 0 else brentq(skew, low, top, xtol=low))
+        # brentq keeps its function in a reference cycle, so a closure would hold on to the whole map.
+        return cls(low if skew(low, sample) <= 0 else brentq(skew, low, top, (sample,), xtol=low))
 
     def __call__(self, counts: Observation, additive: Floats | float) -> Transformed:
         """For s = density − `additive`."""
