@@ -67,9 +67,9 @@ def fit_surface(
     points = _coordinates(templates)
     most = min(CENTRES, int(MOST_VALUES / len(points)))
     centres = _spread_out(points[:: 1 + len(points) // SAMPLE], most, rng)
-    if _fitted(points, centres[:TRIAL_CENTRES], terms, residuals, whitener)[1] < TRIAL_LOG_EVIDENCE:
-        return None
-    surface, log_evidence = _fitted(points, centres, terms, residuals, whitener)
+    surface, log_evidence = _fitted(points, centres[:TRIAL_CENTRES], terms, residuals, whitener)
+    if len(centres) > TRIAL_CENTRES and log_evidence >= TRIAL_LOG_EVIDENCE:
+        surface, log_evidence = _fitted(points, centres, terms, residuals, whitener)
     return surface if log_evidence >= LOG_EVIDENCE else None
 
 
