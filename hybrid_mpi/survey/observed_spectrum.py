@@ -45,18 +45,15 @@ class MeasuredSpectrum:
         ]
 
 
-def smooth_spectrum_of(
-    observation: Observation, spectra: PseudoSpectra, coupling: Floats | None = None
-) -> MeasuredSpectrum:
-    """The spectrum of a map as it is, which must be over its n̄. `coupling` is that of `spectra`, if known."""
+def smooth_spectrum_of(observation: Observation, spectra: PseudoSpectra) -> MeasuredSpectrum:
+    """The spectrum of a map as it is, which must be over its n̄."""
     footprint, pseudo = spectra.footprint, spectra(observation.density)
     shot_noise = _shot_noise(observation, spectra)
     detection = Detection.of(pseudo, shot_noise, footprint.f_sky)
     stand_in = stand_in_spectrum(shot_noise / footprint.power_fraction, footprint.f_sky, footprint.lmax)
     if not detection.detected.any():
         return MeasuredSpectrum(stand_in, detection)
-    coupling = spectra.coupling() if coupling is None else coupling
-    fitted = fit_smooth_spectrum(pseudo, shot_noise, coupling, footprint.f_sky)
+    fitted = fit_smooth_spectrum(pseudo, shot_noise, spectra.coupling(), footprint.f_sky)
     return MeasuredSpectrum(detection.joined(fitted, stand_in), detection)
 
 
@@ -69,12 +66,11 @@ def measure_spectrum(
     template. That takes true power too, so later passes remove only those that stand out.
     """
     footprint, transforms = spectra.footprint, spectra.transforms
-    coupling = spectra.coupling()
     modes = 2 * np.arange(footprint.lmax + 1) + 1
 
     def smooth_without(zeta: Floats) -> MeasuredSpectrum:
         cleaned = Observation(observation.density - zeta @ templates, observation.noise)
-        return smooth_spectrum_of(cleaned, spectra, coupling)
+        return smooth_spectrum_of(cleaned, spectra)
 
     weighted = templates * footprint.weights
     measured = smooth_without(np.linalg.solve(weighted @ templates.T, weighted @ observation.density))

@@ -26,7 +26,7 @@ def samples(shape, rms, mean_count, number):
 
 
 def measured(*arguments):
-    return [smooth_spectrum_of(sample, SPECTRA, COUPLING) for sample in samples(*arguments)]
+    return [smooth_spectrum_of(sample, SPECTRA) for sample in samples(*arguments)]
 
 
 @pytest.mark.parametrize("mean_count", [0.05, 0.5])
