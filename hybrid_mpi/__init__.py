@@ -21,7 +21,7 @@ _PUBLIC = {
     "Observation": "sky.observation:Observation",
     "Options": "common.settings:Frozen",
     "Quantity": "common.quantities:Quantity",
-    "Flag": "common.flags:Flag",
+    "Flag": "common.quantities:Flag",
     "InputError": "common.errors:InputError",
     "RunError": "common.errors:RunError",
 }

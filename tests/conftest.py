@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from hybrid_mpi.common.threads import limit_threads
+from hybrid_mpi.common.process import limit_threads
 from tools.support.commands import hybrid_mpi, write_config
 from tools.support.small_runs import small_config
 

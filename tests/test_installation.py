@@ -7,7 +7,7 @@ import sys
 import pytest
 from conftest import ROOT, skip_unless
 
-from hybrid_mpi.store.status import read_status
+from hybrid_mpi.store.backlog import read_status
 from tools.support.commands import finish, start_python
 
 

@@ -96,7 +96,7 @@ def test_help_imports_nothing_slow():
 
 
 def test_status_imports_nothing_slow():
-    code = "import sys, hybrid_mpi.store.status; print(*sys.modules)"
+    code = "import sys, hybrid_mpi.store.backlog; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not set(loaded.split()) & SLOW
 

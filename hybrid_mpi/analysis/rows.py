@@ -12,7 +12,7 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.common.errors import InputError, suggest
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.common.shell_names import (
     PAIR,
     PAIR_BANDPOWER,

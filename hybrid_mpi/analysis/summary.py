@@ -9,7 +9,7 @@ import numpy as np
 from hybrid_mpi.analysis import sampling
 from hybrid_mpi.analysis.bands import Band
 from hybrid_mpi.analysis.rows import RowCounts
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.common.shell_names import pair_label
 from hybrid_mpi.sky.clipping import clipping_warnings
 

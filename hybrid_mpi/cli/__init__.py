@@ -17,7 +17,7 @@ from typing import NoReturn
 from hybrid_mpi import __version__
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, RunError
-from hybrid_mpi.common.signals import handlers_kept
+from hybrid_mpi.common.process import handlers_kept
 from hybrid_mpi.parallel.launcher import speaks
 from hybrid_mpi.parallel.stopping import Stopped
 from hybrid_mpi.parallel.supervisor import leave_exit_code

@@ -13,8 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from hybrid_mpi.store.merge import merge_files
-    from hybrid_mpi.store.status import read_status
+    from hybrid_mpi.store.backlog import read_status
+    from hybrid_mpi.store.creation import merge_files
 
     console = Console()
     merge_files(args.files, args.output, console, overwrite=args.overwrite)

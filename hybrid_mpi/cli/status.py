@@ -5,7 +5,7 @@ import json
 from dataclasses import asdict
 from pathlib import Path
 
-from hybrid_mpi.common.wording import byte_size, duration
+from hybrid_mpi.common.console import byte_size, duration
 
 CAUSES_SHOWN = 10
 TASKS_SHOWN = 5  # of each cause
@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from hybrid_mpi.store.status import read_status
+    from hybrid_mpi.store.backlog import read_status
 
     status = read_status(args.file, check_seals=not args.quick)
     if args.json:

@@ -1,4 +1,4 @@
-"""Messages for the person running a command. They go to standard error; results go to standard output."""
+"""Messages for the person running a command, with sizes and durations as people read them."""
 
 import sys
 from dataclasses import dataclass
@@ -20,3 +20,20 @@ class Console:
     def error(self, error: BaseException) -> None:
         for fault in error.args:
             self.say(f"error: {fault}")
+
+
+def byte_size(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:,.0f} PB"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 59.5:
+        return f"{seconds:.0f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    if minutes < 60:
+        return f"{minutes} min {rest:02d} s"
+    return f"{minutes // 60} h {minutes % 60:02d} min"

@@ -1,7 +1,8 @@
-"""What is measured in a task, declared so that the result file can make room for it."""
+"""What a task measures and flags, declared so that the result file can make room for it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from enum import IntFlag
 from typing import Any
 
 import numpy as np
@@ -39,3 +40,14 @@ class Field(Quantity):
     @property
     def fill(self) -> Any:
         return np.array(np.nan, self.dtype) if "f" in self.dtype else np.zeros((), self.dtype)
+
+
+class Flag(IntFlag):
+    """The bits of a result's `flags`."""
+
+    NONE = 0
+    DIVERGED = 1  # the divisor or the estimated n̄ reaches zero, or the spectrum is not finite
+    NOT_CONVERGED = 2  # the fit stopped short of its optimum
+    AT_FLOOR = 4  # a factor 1 + β δM was held at its floor
+    SPLIT_UNKNOWN = 8  # the data cannot tell additive from multiplicative
+    MADE_WORSE = 16  # on some scales the cleaned map has far more power than it had before

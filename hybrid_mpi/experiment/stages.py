@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Complexes, Floats
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.experiment.injection import Injection
 from hybrid_mpi.experiment.instruments import Instruments
 from hybrid_mpi.experiment.trends import Trends

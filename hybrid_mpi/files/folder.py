@@ -10,10 +10,9 @@ from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
-from hybrid_mpi.common.drafts import replacing
 from hybrid_mpi.common.errors import InputError, RunError
-from hybrid_mpi.common.lock import exclusive
-from hybrid_mpi.common.signals import signals_held
+from hybrid_mpi.common.process import signals_held
+from hybrid_mpi.common.safe_writing import exclusive, replacing
 
 DRAFT, REPLACED = ".hybrid-mpi-draft", ".hybrid-mpi-replaced"
 # Inside the draft: what identifies its work, what a later job can take up, and the list of a publication.

@@ -1,8 +1,8 @@
 """The largest inputs that are read. docs/inputs.md states them."""
 
+from hybrid_mpi.common.console import byte_size
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.memory import memory_limits
-from hybrid_mpi.common.wording import byte_size
+from hybrid_mpi.common.resources import memory_limits
 
 MAX_FILE_NSIDE = 32_768
 MAX_TEXT_MAP_VALUES = 2**26  # a text map is held whole; this admits a full sky at Nside 2048

@@ -8,9 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
-from hybrid_mpi.common.demand import Demand
-from hybrid_mpi.common.flags import Flag
-from hybrid_mpi.common.quantities import Quantity
+from hybrid_mpi.common.quantities import Flag, Quantity
+from hybrid_mpi.common.resources import Demand
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.regression import Regression
 from hybrid_mpi.sky.contamination import Contamination

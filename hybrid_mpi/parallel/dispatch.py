@@ -9,9 +9,8 @@ from dataclasses import dataclass, field
 from hybrid_mpi.common.tasks import Outcome, Task, UnderWay
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.parallel.runner import CutOffError, Runner
-from hybrid_mpi.parallel.schedule import Schedule, batch_seconds
+from hybrid_mpi.parallel.schedule import HUNGRY_FROM, Schedule, batch_seconds
 from hybrid_mpi.parallel.stopping import StopRequest
-from hybrid_mpi.parallel.watch import HUNGRY_FROM
 
 Write = Callable[[Outcome], None]
 REPORT_EVERY = 1.0  # seconds, at least

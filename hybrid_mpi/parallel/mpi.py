@@ -14,7 +14,7 @@ import numpy as np
 
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, RunError
-from hybrid_mpi.common.signals import handlers_kept
+from hybrid_mpi.common.process import handlers_kept
 from hybrid_mpi.parallel.launcher import forget_inherited_step, launched
 from hybrid_mpi.parallel.stopping import Stopped, StopRequest
 

@@ -5,9 +5,8 @@ import time
 
 from tqdm import tqdm
 
-from hybrid_mpi.common.console import Console
+from hybrid_mpi.common.console import Console, duration
 from hybrid_mpi.common.tasks import Outcome
-from hybrid_mpi.common.wording import duration
 from hybrid_mpi.parallel.launcher import on_terminal
 
 FIRST_PAUSE, LONGEST_PAUSE = 2.0, 60.0  # seconds between lines

@@ -12,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection
 
-from hybrid_mpi.common.stopwatch import timekeepers
+from hybrid_mpi.common.kernels import timekeepers
 from hybrid_mpi.common.tasks import Fault, Outcome, Record, Steps, Task, UnderWay
 from hybrid_mpi.parallel.forking import Child
 

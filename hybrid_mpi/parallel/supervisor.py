@@ -1,6 +1,8 @@
-"""Sees a command through a batch job: launches it again when it is killed, and requeues when it stops."""
+"""Sees a command through a SLURM job: launches its ranks, again if they are killed, and requeues."""
 
 import os
+import re
+import shlex
 import signal
 import subprocess
 import tempfile
@@ -11,8 +13,7 @@ from types import FrameType
 
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.signals import handlers_kept
-from hybrid_mpi.parallel import allocation
+from hybrid_mpi.common.process import handlers_kept
 from hybrid_mpi.parallel.launcher import forget_inherited_step, speaks
 
 DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
@@ -32,16 +33,16 @@ def leave_exit_code(code: int) -> None:
 class Supervisor:
     def __init__(self, command: Sequence[str], console: Console) -> None:
         forget_inherited_step()
-        launcher, self._variables = allocation.launcher()
+        launcher, self._variables = launch_command()
         self._command, self._console = [*launcher, *command], console
-        self._max_relaunches = allocation.count_from("HYBRID_MPI_MAX_RELAUNCHES", 10)
-        self._max_requeues = allocation.count_from("HYBRID_MPI_MAX_REQUEUES", 100)
+        self._max_relaunches = count_from("HYBRID_MPI_MAX_RELAUNCHES", 10)
+        self._max_requeues = count_from("HYBRID_MPI_MAX_REQUEUES", 100)
         self._process: subprocess.Popen[bytes] | None = None
         self._warned = self._cancelled = False
 
     def run(self) -> int:
         """The exit code for the job."""
-        if allocation.ranks() == 1:
+        if allocated_ranks() == 1:
             self._console.say("This job has one task. For more ranks, give sbatch --ntasks=N.")
         with handlers_kept():
             for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
@@ -101,10 +102,54 @@ class Supervisor:
         return None, of_launcher
 
     def _requeue(self) -> None:
-        name = allocation.job_name()
-        if name and allocation.count_from("SLURM_RESTART_COUNT", 0) >= self._max_requeues:
+        name = job_name()
+        if name and count_from("SLURM_RESTART_COUNT", 0) >= self._max_requeues:
             self._console.say("Requeued too often; submit the same command again to go on.")
         elif name:
             self._console.say(f"Requeueing job {name}.")
-            if not allocation.requeue(name):
+            if not requeue(name):
                 self._console.say("SLURM did not requeue it; submit the same command again to go on.")
+
+
+def count_from(variable: str, default: int) -> int:
+    text = os.environ.get(variable) or str(default)
+    if not text.isdecimal():
+        raise InputError(f"{variable} is {text!r}. Set it to a whole number, or unset it.")
+    return int(text)
+
+
+def job_name() -> str | None:
+    """The last element of an array has the array's own SLURM_JOB_ID, which names all its siblings too."""
+    array, element = os.environ.get("SLURM_ARRAY_JOB_ID"), os.environ.get("SLURM_ARRAY_TASK_ID")
+    return f"{array}_{element}" if array and element else os.environ.get("SLURM_JOB_ID")
+
+
+def allocated_ranks() -> int:
+    """SLURM_NTASKS may be unset, or left over from the job in which sbatch was called."""
+    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_TASKS_PER_NODE", ""))
+    places = sum(int(tasks) * int(nodes or 1) for tasks, nodes in groups)
+    return min(filter(None, (places, count_from("SLURM_NTASKS", 0))), default=1)
+
+
+def launch_command() -> tuple[list[str], dict[str, str]]:
+    """The words that start the ranks, and the environment for them."""
+    try:
+        words = shlex.split(os.environ.get("HYBRID_MPI_LAUNCHER") or f"mpiexec -n {allocated_ranks()}")
+    except ValueError as error:
+        raise InputError(f"HYBRID_MPI_LAUNCHER: {error}. Write it as you would type it.") from None
+    variables = dict(os.environ)
+    # Not for mpiexec, whose own srun would confine all the ranks of a node to the CPUs of one.
+    if "srun" in (Path(word).name for word in words):
+        variables["SLURM_NTASKS"] = variables["SLURM_NPROCS"] = str(allocated_ranks())
+        variables.setdefault("SLURM_KILL_BAD_EXIT", "1")  # or the others wait for a dead rank
+        if cpus := variables.get("SLURM_CPUS_PER_TASK"):  # which srun ignores in 22.05 and 23.02
+            variables.setdefault("SRUN_CPUS_PER_TASK", cpus)
+    return words, variables
+
+
+def requeue(name: str) -> bool:
+    """Whether SLURM agreed. It then ends this process."""
+    try:
+        return subprocess.run(["scontrol", "requeue", name]).returncode == 0
+    except OSError:
+        return False

@@ -9,8 +9,8 @@ import jinja2
 from matplotlib.figure import Figure
 
 from hybrid_mpi import __version__
-from hybrid_mpi.common.drafts import replacing
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.safe_writing import replacing
 
 _NO_DATES = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}, "png": {}}
 

@@ -8,7 +8,7 @@ import numpy as np
 from hybrid_mpi.common.arrays import Complexes, Floats, Integers
 from hybrid_mpi.sky.footprint import Footprint
 
-POOL_THREADS = 0  # ducc0's word for "as many threads as its pool has"; see hybrid_mpi.common.threads
+POOL_THREADS = 0  # ducc0's word for "as many threads as its pool has"; see hybrid_mpi.common.process
 CACHED_MODES = 2**14  # so many a_ℓm stay in the cache between the steps of a formula
 
 

@@ -1,14 +1,73 @@
-"""The tasks that a result file still lacks."""
+"""What a result file still lacks: its unfinished tasks, the suspects among them, and how far it has come."""
 
-from collections.abc import Iterator
+import json
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import asdict, astuple, dataclass, replace
+from math import isfinite
 from pathlib import Path
 
 import numpy as np
 
-from hybrid_mpi.common.tasks import Task
+from hybrid_mpi.common.console import byte_size, duration
+from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.safe_writing import holder, replacing
+from hybrid_mpi.common.tasks import Fault, Suspect, Task
 from hybrid_mpi.store.layout import State
 from hybrid_mpi.store.reading import audit, open_results, read_layout
-from hybrid_mpi.store.suspects import after_their_job, fault_of, read_suspects
+
+STRIKES = 2
+
+
+def _sidecar(path: Path, ending: str = "") -> Path:
+    return path.with_name(f"{path.name}.watch{ending}")
+
+
+def save_suspects(path: Path, suspects: Sequence[Suspect]) -> None:
+    with suppress(OSError):  # a run is worth more than its notes
+        _sidecar(path, ".draft").unlink(missing_ok=True)
+        if not suspects:
+            _sidecar(path).unlink(missing_ok=True)
+            return
+        with replacing(_sidecar(path), _sidecar(path, ".draft")) as draft:
+            draft.write_text(json.dumps([asdict(each) for each in suspects]))
+
+
+def read_suspects(path: Path) -> list[Suspect]:
+    """None if the notes are damaged, which only gives those tasks another chance."""
+    try:
+        suspects = [Suspect(**entry) for entry in json.loads(_sidecar(path.resolve()).read_bytes())]
+    except (OSError, ValueError, TypeError):
+        return []
+    return suspects if all(map(_is_sound, suspects)) else []
+
+
+def _is_sound(suspect: Suspect) -> bool:
+    scenario, mock, method, *numbers = astuple(suspect)
+    texts = isinstance(scenario, str) and isinstance(method, str | None)
+    return texts and all(isinstance(x, int | float) and isfinite(x) for x in (mock, *numbers))
+
+
+def after_their_job(suspects: Sequence[Suspect]) -> list[Suspect]:
+    """One that is still under way was so in a kill, which counts against it only if it held much memory."""
+    return [
+        replace(each, under_way=False, strikes=each.strikes + (each.under_way and each.memory > 0))
+        for each in suspects
+    ]
+
+
+def fault_of(suspect: Suspect) -> Fault | None:
+    """What to record, in place of running it again, once it has ended enough jobs."""
+    if suspect.strikes < STRIKES:
+        return None
+    if suspect.memory:
+        held = byte_size(suspect.memory)
+        cause = f"crashed: {suspect.strikes} jobs were killed, probably for lack of memory, as it held {held}"
+    else:
+        cause = f"hung: {suspect.strikes} jobs had to cut it off, the last after {duration(suspect.seconds)}"
+    return Fault(suspect.method, cause)
 
 
 class Backlog:
@@ -56,3 +115,65 @@ class Backlog:
             retry = bool(found.states[row] == State.FAILED)
             name, index = labels["scenario"][scenario], int(labels["mock"][mock])
             yield Task(row, name, index, methods, retry, self._faults.get(row))
+
+
+TASKS_LISTED = 1000
+
+
+@dataclass(frozen=True)
+class Status:
+    total: int
+    done: int
+    failed: int
+    damaged: int | None  # None if the seals were not checked
+    pending: int
+    running: str | None  # the job that holds the file
+    tasks_per_second: float | None  # in the latest job that finished a task
+    seconds_left: float | None  # at that rate
+    causes: dict[str, int]  # of the failures, commonest first
+    failures: list[dict[str, object]]  # the scenario, mock and cause of the first failed tasks
+    suspects: list[Suspect]  # unfinished tasks that were far slower or larger than the others, or cut off
+
+
+def read_status(path: Path, *, check_seals: bool = True) -> Status:
+    if not path.exists() and (job := holder(path)):
+        raise InputError(f"{path} does not exist yet: a job ({job}) is starting up. Try again in a moment.")
+    with open_results(path) as file:
+        states = audit(file).states if check_seals else file["status"][:]
+        done = states == State.DONE
+        started, finished = file["run_started"][:][done], file["finished"][:][done]
+        causes: Counter[str] = Counter()
+        failures: list[dict[str, object]] = []
+        scenarios, mocks = list(file["scenario"].asstr()[:]), file["mock"][:]
+        for scenario, failed in enumerate(states == State.FAILED):
+            if failed.any():
+                own = [cause.decode(errors="replace") for cause in file["cause"][scenario][failed]]
+                causes.update(own)
+                failures += [
+                    {"scenario": scenarios[scenario], "mock": int(mock), "cause": cause}
+                    for mock, cause in zip(mocks[failed][: TASKS_LISTED - len(failures)], own, strict=False)
+                ]
+    running = holder(path)
+    suspects = [
+        replace(each, seconds=time.time() - each.started) if running and each.under_way else each
+        for each in read_suspects(path)
+        if each.scenario in scenarios and not done[scenarios.index(each.scenario), mocks == each.mock].all()
+    ]
+    rate = None
+    if np.isfinite(started).any():
+        latest = started == np.nanmax(started)
+        rate = float(latest.sum() / max(np.nanmax(finished[latest] - started[latest]), 1e-6))
+    counts = {state: int(np.count_nonzero(states == state)) for state in State}
+    return Status(
+        total=done.size,
+        done=counts[State.DONE],
+        failed=counts[State.FAILED],
+        damaged=counts[State.DAMAGED] if check_seals else None,
+        pending=counts[State.PENDING],
+        running=running,
+        tasks_per_second=rate,
+        seconds_left=np.count_nonzero(~done) / rate if rate else None,
+        causes=dict(causes.most_common()),
+        failures=failures,
+        suspects=suspects,
+    )

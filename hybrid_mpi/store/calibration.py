@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from hybrid_mpi.common.arrays import digest
-from hybrid_mpi.common.drafts import replacing
+from hybrid_mpi.common.safe_writing import replacing
 from hybrid_mpi.common.tasks import statistic_owner
 
 GROUP = "calibration"

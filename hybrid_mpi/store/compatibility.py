@@ -1,4 +1,4 @@
-"""Whether the rows of two set-ups may share a file."""
+"""Whether the rows of two set-ups may share a file, and the provenance that then holds for both."""
 
 import hashlib
 import json
@@ -10,8 +10,7 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import ARRAY_PATH, digest
 from hybrid_mpi.common.shell_names import SHELL
-from hybrid_mpi.store import first_format
-from hybrid_mpi.store.layout import Header
+from hybrid_mpi.store.layout import FIRST_SHAPING_KEYS, Header
 
 ROUNDING = 1e-4  # of an array's largest value: what another processor may do to a fitted spectrum
 _VERSION = "the version of the method"
@@ -114,7 +113,7 @@ def _alike(ours: np.ndarray, theirs: np.ndarray) -> bool:
 def _settings(header: Header, other: Header, scenarios: list[str], methods: list[str]) -> dict[str, Any]:
     """Those of `header`. An option that only the release of `other` knows has its default."""
     config, set_ups = header.provenance["config"], [x.provenance.get("set_up", {}) for x in (header, other)]
-    keys = [*first_format.SHAPING_KEYS, *(key for set_up in set_ups for key in set_up.get("keys", ()))]
+    keys = [*FIRST_SHAPING_KEYS, *(key for set_up in set_ups for key in set_up.get("keys", ()))]
     settings = {key: config[key] for key in keys if key in config}
     own = {name: _settings_of(name, header, other) for name in methods}
     settings |= {name: entries.pop("options") for name, entries in own.items()}
@@ -180,3 +179,38 @@ def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield from _flatten(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
+
+
+Provenance = Mapping[str, Any]
+
+
+def package_sets(provenance: Provenance) -> list[dict[str, str]]:
+    """Every set of package versions that has written rows, the earliest first."""
+    return [provenance["packages"], *provenance.get("other_packages", ())]
+
+
+def package_changes(first: Provenance, second: Provenance) -> str | None:
+    """The end of a warning, if some package has more than one version in the two."""
+    versions: dict[str, dict[str, None]] = {}
+    for packages in (*package_sets(first), *package_sets(second)):
+        for name, version in packages.items():
+            versions.setdefault(name, {})[version] = None
+    changed = [f"{name} {' → '.join(found)}" for name, found in versions.items() if len(found) > 1]
+    if not changed:
+        return None
+    return (
+        f"{', '.join(changed)}. Another version may draw other random numbers for the same mock, so rows "
+        "may not be reproducible, or paired between jobs. The provenance lists every version."
+    )
+
+
+def joined_history(first: Provenance, second: Provenance) -> dict[str, Any]:
+    """The entries that must hold for the rows of both."""
+    sets = package_sets(first)
+    sets += [packages for packages in package_sets(second) if packages not in sets]
+    return {
+        "input_hashes": first["input_hashes"] | second["input_hashes"],
+        "method_sources": first.get("method_sources", {}) | second.get("method_sources", {}),
+        "packages": sets[0],
+        **({"other_packages": sets[1:]} if sets[1:] else {}),
+    }

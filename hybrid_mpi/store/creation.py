@@ -1,24 +1,26 @@
-"""Builds a result file beside its destination and renames it, so that a kill never leaves half of one."""
+"""Builds a result file, new or from the rows of others, and renames it so that a kill never leaves half."""
 
 import errno
 import json
 import os
 import shutil
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from hybrid_mpi.common.drafts import replacing
+from hybrid_mpi.common.console import Console, byte_size
 from hybrid_mpi.common.errors import InputError, RunError
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
+from hybrid_mpi.common.safe_writing import exclusive, replacing
 from hybrid_mpi.common.shell_names import SHELL, shell_folder
-from hybrid_mpi.common.wording import byte_size
 from hybrid_mpi.store.calibration import write_calibration
+from hybrid_mpi.store.compatibility import differences, joined_history, lacking, mended, package_changes
 from hybrid_mpi.store.layout import CONTENTS, KEPT_SEAL, Header, Layout, State
-from hybrid_mpi.store.reading import audit, open_results, read_layout
+from hybrid_mpi.store.reading import audit, open_results, read_header, read_layout
 
 
 def draft_path(path: Path) -> Path:
@@ -162,3 +164,47 @@ def _as_slice(indices: np.ndarray) -> slice | np.ndarray:
     if len(steps) > 1:
         return indices
     return slice(int(indices[0]), int(indices[-1]) + 1, int(steps[0]) if len(steps) else 1)
+
+
+def merge_files(sources: Sequence[Path], output: Path, console: Console, *, overwrite: bool = False) -> None:
+    """Write the file that one run would have. Mocks that no source holds are left pending."""
+    output = output.resolve()
+    if output in {source.resolve() for source in sources}:
+        raise InputError(f"{output} is one of the files to merge. Choose another -o.")
+    header = _joint_header(sources, console)
+    with exclusive(output, console.warn):
+        if output.exists() and not overwrite:
+            raise InputError(f"{output} exists. Choose another -o, or replace it with --overwrite.")
+        if output.is_dir():
+            raise InputError(f"{output} is a folder. Give -o the name of a file.")
+        build_file(output, header, sources)
+
+
+def _joint_header(sources: Sequence[Path], console: Console) -> Header:
+    with open_results(sources[0]) as file:
+        joint = read_header(file)
+    mocks = joint.provenance["config"]["mocks"]
+    for source in sources[1:]:
+        with open_results(source) as file:
+            header = read_header(file)
+        faults = differences(joint, header, (str(sources[0]), str(source)))
+        faults += [f"{source} lacks {item}" for item in lacking(joint, header)]
+        faults += [f"{sources[0]} lacks {item}" for item in lacking(header, joint)]
+        if faults:
+            raise InputError(
+                f"{sources[0]} and {source} do not belong together:"
+                + "".join(f"\n  - {fault}" for fault in faults)
+            )
+        for name in (*mended(joint, header), *mended(header, joint)):
+            console.warn(
+                f"{sources[0]} and {source} hold two versions of {name}; one mends faults of the other."
+            )
+        mocks = max(mocks, header.provenance["config"]["mocks"])
+        joint = replace(
+            joint,
+            layout=joint.layout.joined(header.layout),
+            provenance={**joint.provenance, **joined_history(joint.provenance, header.provenance)},
+        )
+    if changes := package_changes(joint.provenance, joint.provenance):
+        console.warn(f"The files were made with different packages: {changes}")
+    return joint.with_mocks(np.arange(mocks))

@@ -1,7 +1,8 @@
-"""The datasets of a result file. docs/result-file.md describes them for users."""
+"""The datasets of a result file, and their seals. docs/result-file.md describes them for users."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+import hashlib
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from math import prod
@@ -10,7 +11,41 @@ from typing import Any
 import numpy as np
 
 from hybrid_mpi.common.quantities import Field
-from hybrid_mpi.store import first_format
+
+_PARAMETERS = ("active", "zeta", "epsilon", "beta", "epsilon_error", "beta_error")
+FIRST_OWNERS = dict.fromkeys(("xi2", "chain_gap", "chain_acceptance"), "hybrid")
+# With their axes, in the order in which the seals of every format take them.
+FIRST_MEASURED: dict[str, tuple[str, ...]] = {
+    "rel_error": ("method", "ell"),
+    "bandpower": ("method", "band"),
+    **dict.fromkeys(_PARAMETERS, ("method", "template")),
+    "flags": ("method",),
+    "redshift/rel_error": ("method", "estimator", "ell"),
+    **dict.fromkeys(FIRST_OWNERS, ()),
+    "true_epsilon": ("template",),
+    "true_beta": ("template",),
+    "reference_spectrum": ("ell",),
+    "reference_bandpower": ("band",),
+    "redshift/reference_spectrum": ("estimator", "ell"),
+    "clipped_fraction": (),
+}
+FIRST_CONSTANTS: dict[str, tuple[str, ...]] = {
+    "band_lower": ("band",),
+    "band_upper": ("band",),
+    "band_window": ("band", "window_ell"),
+    "survey/coverage": ("survey/pixel",),
+    "survey/templates": ("template", "survey/pixel"),
+    "survey/monopole": ("template",),
+    "survey/power_law_index": ("template",),
+    "survey/spectrum": ("window_ell",),
+    "survey/achieved_spectrum": ("window_ell",),
+}
+FIRST_SHAPING_KEYS = ("seed", "sky", "templates", "spectra", "redshift", "hybrid")
+
+
+def _first_format_holds(measured: Iterable[str], constants: Iterable[str]) -> bool:
+    return set(measured) <= FIRST_MEASURED.keys() and set(constants) == FIRST_CONSTANTS.keys()
+
 
 FORMAT = "hybrid_mpi"
 FORMAT_VERSION = 2
@@ -61,7 +96,7 @@ class Layout:
         """The earliest that can hold these datasets, so that an earlier release reads what it can."""
         return (
             1
-            if first_format.holds((field.name for field in self.measured), self.constants)
+            if _first_format_holds((field.name for field in self.measured), self.constants)
             else FORMAT_VERSION
         )
 
@@ -120,3 +155,58 @@ class Header:
         config = config | {"mocks": max(config["mocks"], int(mocks.max()) + 1)}
         layout = replace(self.layout, labels={**self.layout.labels, "mock": mocks})
         return replace(self, layout=layout, provenance={**self.provenance, "config": config})
+
+
+class Sealer:
+    """Works on rows given as {field: array}, whose first axis runs over the mocks of one scenario."""
+
+    def __init__(self, layout: Layout) -> None:
+        first = list(FIRST_MEASURED)
+        fields = sorted(
+            layout.measured, key=lambda f: (first.index(f.name) if f.name in first else len(first), f.name)
+        )
+        self._methods: Sequence[str] = layout.labels["method"]
+        self._per_method = [field for field in fields if field.per_method]
+        self._per_row = [field for field in fields if not field.per_method and field.owner is None]
+        self._owned = {name: [field for field in fields if field.owner == name] for name in self._methods}
+
+    def method_seals(self, scenario: str, mocks: Sequence[int], rows: Mapping[str, Any]) -> np.ndarray:
+        seals = np.empty((len(mocks), len(self._methods)), np.uint64)
+        for position, method in enumerate(self._methods):
+            parts = [(field, rows[field.name][:, position]) for field in self._per_method]
+            parts += [(field, rows[field.name]) for field in self._owned[method]]
+            seals[:, position] = _checksums(f"{scenario}\0{method}", mocks, [], parts)
+        return seals
+
+    def row_seals(self, scenario: str, mocks: Sequence[int], rows: Mapping[str, Any]) -> np.ndarray:
+        methods = np.bitwise_xor.reduce(rows["method_seal"], axis=1)
+        parts = [(field, rows[field.name]) for field in self._per_row]
+        return np.array(_checksums(scenario, mocks, [methods], parts), np.uint64)
+
+
+def _bytes(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array).reshape(len(array), -1).view(np.uint8)
+
+
+def _checksums(
+    label: str, mocks: Sequence[int], first: list[np.ndarray], parts: Sequence[tuple[Field, np.ndarray]]
+) -> list[int]:
+    """A quantity later than format 1 counts only where it has a value, so older rows need no new seals."""
+    first = first + [values for field, values in parts if field.name in FIRST_MEASURED]
+    data = np.concatenate([np.empty((len(mocks), 0), np.uint8), *map(_bytes, first)], axis=1)
+    later = [
+        (field.name.encode(), raw, (raw != _bytes(np.full_like(values[:1], field.fill))).any(axis=1))
+        for field, values in parts
+        if field.name not in FIRST_MEASURED
+        for raw in [_bytes(values)]
+    ]
+    sums = []
+    for row, mock in enumerate(mocks):
+        digest = hashlib.sha256(f"{label}\0{mock}\0".encode())
+        digest.update(data[row].data)
+        for name, raw, present in later:
+            if present[row]:
+                digest.update(name)
+                digest.update(raw[row].data)
+        sums.append(int.from_bytes(digest.digest()[:8], "little") or 1)
+    return sums

@@ -12,19 +12,21 @@ import numpy as np
 
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.quantities import Field
-from hybrid_mpi.store import first_format
 from hybrid_mpi.store.calibration import read_calibration
 from hybrid_mpi.store.layout import (
     BOOKKEEPING,
     CONTENTS,
+    FIRST_CONSTANTS,
+    FIRST_MEASURED,
+    FIRST_OWNERS,
     FORMAT,
     FORMAT_VERSION,
     KEPT_SEAL,
     Header,
     Layout,
+    Sealer,
     State,
 )
-from hybrid_mpi.store.seals import Sealer
 
 
 @contextmanager
@@ -78,16 +80,16 @@ def _open(path: Path, stack: ExitStack) -> h5py.File:
 def read_layout(file: h5py.File) -> Layout:
     """The file's own, whatever this release would measure."""
     if file.attrs["format_version"] == 1:
-        constants = first_format.CONSTANTS
+        constants = FIRST_CONSTANTS
         measured = [
             Field(
                 name,
                 file[name].attrs["long_name"],
                 axes,
                 file[name].dtype.str,
-                owner=first_format.OWNERS.get(name),
+                owner=FIRST_OWNERS.get(name),
             )
-            for name, axes in first_format.MEASURED.items()
+            for name, axes in FIRST_MEASURED.items()
             if "estimator" not in axes or "estimator" in file
         ]
     else:

@@ -11,14 +11,21 @@ import numpy as np
 
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, suggest
-from hybrid_mpi.store.backlog import Backlog
+from hybrid_mpi.store.backlog import Backlog, save_suspects
 from hybrid_mpi.store.calibration import Calibration, read_calibration, without_methods
-from hybrid_mpi.store.compatibility import changed_methods, differences, identity, lacking, mended
+from hybrid_mpi.store.compatibility import (
+    changed_methods,
+    differences,
+    identity,
+    joined_history,
+    lacking,
+    mended,
+    package_changes,
+    package_sets,
+)
 from hybrid_mpi.store.creation import build_file, check_space, draft_path
-from hybrid_mpi.store.history import joined_history, package_changes, package_sets
 from hybrid_mpi.store.layout import Header, State
 from hybrid_mpi.store.reading import open_results, read_header, read_provenance
-from hybrid_mpi.store.suspects import save_suspects
 
 MOST_NEIGHBOURS = 20
 _SIDES = ("the file", "this run")

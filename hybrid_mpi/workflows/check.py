@@ -7,10 +7,9 @@ from pathlib import Path
 
 import h5py
 
-from hybrid_mpi.common.console import Console
+from hybrid_mpi.common.console import Console, byte_size, duration
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.common.memory import Room
-from hybrid_mpi.common.wording import byte_size, duration
+from hybrid_mpi.common.resources import Room
 from hybrid_mpi.config.clean import CleanSettings
 from hybrid_mpi.config.for_cleaning import shell_configs
 from hybrid_mpi.config.load import ConfigSource, load_config

@@ -15,7 +15,7 @@ from hybrid_mpi.analysis.observed.maps import UNSEEN
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.threads import thread_limit
+from hybrid_mpi.common.process import thread_limit
 from hybrid_mpi.config.for_cleaning import for_cleaning
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.parallel.mpi import World

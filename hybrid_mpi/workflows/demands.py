@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
-from hybrid_mpi.common.console import Console
-from hybrid_mpi.common.demand import Demand
+from hybrid_mpi.common.console import Console, byte_size, duration
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.memory import Room, memory_limits, rooms
+from hybrid_mpi.common.resources import Demand, Room, memory_limits, rooms
 from hybrid_mpi.common.settings import Frozen
-from hybrid_mpi.common.wording import byte_size, duration
 from hybrid_mpi.config.settings import RedshiftSettings, SpectraSettings
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.experiment.tomography import Experiment, Tomography

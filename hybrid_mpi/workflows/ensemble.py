@@ -16,12 +16,9 @@ from hybrid_mpi.parallel.dispatch import Master, Worker
 from hybrid_mpi.parallel.forking import fork_obstacle
 from hybrid_mpi.parallel.progress import Progress
 from hybrid_mpi.parallel.runner import Runner
-from hybrid_mpi.parallel.schedule import Schedule
-from hybrid_mpi.parallel.watch import Watch
-from hybrid_mpi.store.backlog import Backlog
-from hybrid_mpi.store.guard import FileGuard
-from hybrid_mpi.store.suspects import save_suspects
-from hybrid_mpi.store.writing import RowWriter, withdraw_rows
+from hybrid_mpi.parallel.schedule import Schedule, Watch
+from hybrid_mpi.store.backlog import Backlog, save_suspects
+from hybrid_mpi.store.writing import FileGuard, RowWriter, withdraw_rows
 from hybrid_mpi.workflows.job import Job
 from hybrid_mpi.workflows.probe import parallel_obstacle
 

@@ -10,7 +10,7 @@ from typing import Any
 from hybrid_mpi.analysis import Results
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.threads import thread_limit
+from hybrid_mpi.common.process import thread_limit
 from hybrid_mpi.config.load import ConfigSource
 from hybrid_mpi.methods.plugins import forget_edited_plugins
 from hybrid_mpi.parallel.mpi import World

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+from hybrid_mpi.common.console import duration
 from hybrid_mpi.common.errors import RunError
-from hybrid_mpi.common.lock import exclusive
-from hybrid_mpi.common.wording import duration
+from hybrid_mpi.common.safe_writing import exclusive
 from hybrid_mpi.config.load import ConfigSource, load_config
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.tomography import Experiment

@@ -12,8 +12,8 @@ from hybrid_mpi.analysis.observed.injected import fitted_scenario
 from hybrid_mpi.analysis.observed.maps import CorrectedMaps, corrected_maps
 from hybrid_mpi.analysis.observed.redshifts import clean_redshifts
 from hybrid_mpi.analysis.rows import Rows
+from hybrid_mpi.common.console import duration
 from hybrid_mpi.common.errors import InputError, RunError
-from hybrid_mpi.common.wording import duration
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.experiment.pipeline import Pipeline, ScenarioMaps

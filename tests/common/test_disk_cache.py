@@ -8,8 +8,8 @@ import tempfile
 
 import pytest
 
-from hybrid_mpi.common import disk_cache
-from hybrid_mpi.common.disk_cache import kept
+from hybrid_mpi.common import kernels
+from hybrid_mpi.common.kernels import kept
 from tools.support.commands import finish, start_python
 
 CONTENT = b"machine code" * 100
@@ -31,7 +31,7 @@ def times_made(asks=2):
 
 
 def script(body):
-    return start_python("-c", f"import os, time; from hybrid_mpi.common.disk_cache import kept\n{body}")
+    return start_python("-c", f"import os, time; from hybrid_mpi.common.kernels import kept\n{body}")
 
 
 def test_of_processes_that_ask_at_once_one_makes_it():
@@ -67,12 +67,12 @@ def test_a_file_of_another_name_is_not_believed(folder):
 def test_a_process_killed_as_it_writes_leaves_neither_a_lock_nor_a_part(folder, monkeypatch):
     killed = "os.fsync = lambda _: os.kill(os.getpid(), 9); kept('a.kernel', lambda: b'half')"
     assert finish(script(killed)).returncode == -signal.SIGKILL
-    monkeypatch.setattr(disk_cache.time, "sleep", lambda _: pytest.fail("it waited for the dead"))
+    monkeypatch.setattr(kernels.time, "sleep", lambda _: pytest.fail("it waited for the dead"))
     assert times_made() == 1
 
 
 def test_a_holder_that_never_finishes_is_not_waited_for_for_ever(folder, monkeypatch):
-    monkeypatch.setattr(disk_cache, "PATIENCE", 0.2)
+    monkeypatch.setattr(kernels, "PATIENCE", 0.2)
     folder.mkdir()
     with (folder / "a.lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)

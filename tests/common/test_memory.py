@@ -1,6 +1,6 @@
 import pytest
 
-from hybrid_mpi.common.memory import Limit, memory_limits, rooms
+from hybrid_mpi.common.resources import Limit, memory_limits, rooms
 
 SECOND_VERSION = {
     "proc/self/cgroup": "0::/slurm/job_7/step_0/task_3\n",

@@ -5,7 +5,7 @@ from functools import cache
 import h5py
 import numpy as np
 
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.store.layout import State
 from tools.support.commands import hybrid_mpi, write_config
 from tools.support.invented_results import invent_results

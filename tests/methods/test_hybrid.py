@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.experiment.toolkit import null_mock
 from hybrid_mpi.workflows.loading import load_pipeline

@@ -15,10 +15,8 @@ from hybrid_mpi import Results
 from hybrid_mpi.common import kernels
 from hybrid_mpi.common.tasks import Record, Suspect, Task, UnderWay
 from hybrid_mpi.parallel.runner import Runner
-from hybrid_mpi.parallel.watch import Watch
-from hybrid_mpi.store.backlog import Backlog
-from hybrid_mpi.store.status import read_status
-from hybrid_mpi.store.suspects import after_their_job, read_suspects, save_suspects
+from hybrid_mpi.parallel.schedule import Watch
+from hybrid_mpi.store.backlog import Backlog, after_their_job, read_status, read_suspects, save_suspects
 from tools.support.commands import (
     all_ended,
     family,

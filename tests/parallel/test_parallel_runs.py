@@ -13,7 +13,7 @@ import xarray
 from conftest import skip_unless
 
 import hybrid_mpi as package
-from hybrid_mpi.store.status import read_status
+from hybrid_mpi.store.backlog import read_status
 from tools.support.commands import finish, hybrid_mpi, start, start_python, write_config
 from tools.support.small_runs import differing, small_config
 

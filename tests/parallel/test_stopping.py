@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from hybrid_mpi.store.status import read_status
+from hybrid_mpi.store.backlog import read_status
 from tools.support.commands import finish, hybrid_mpi, ranks_of, start, write_config
 from tools.support.small_runs import differing, small_config
 from tools.trials.killer import Killer

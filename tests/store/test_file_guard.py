@@ -11,8 +11,8 @@ import pytest
 from hybrid_mpi import Results
 from hybrid_mpi.common.errors import RunError
 from hybrid_mpi.common.tasks import Outcome, Task
-from hybrid_mpi.store.guard import FileGuard
-from hybrid_mpi.store.status import read_status
+from hybrid_mpi.store.backlog import read_status
+from hybrid_mpi.store.writing import FileGuard
 from tools.support.commands import finish, hybrid_mpi, start, write_config
 from tools.support.small_runs import differing, small_config
 

@@ -5,7 +5,7 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from hybrid_mpi.store.status import read_status
+from hybrid_mpi.store.backlog import read_status
 from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
 from tools.support.commands import hybrid_mpi, write_config
 from tools.support.small_runs import differing, small_config

@@ -10,7 +10,7 @@ import pytest
 from hybrid_mpi.cli import main
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.memory import Limit, Room
+from hybrid_mpi.common.resources import Limit, Room
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.workflows.demands import judge_demands
 from hybrid_mpi.workflows.loading_shells import load_experiment

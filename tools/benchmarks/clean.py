@@ -10,7 +10,7 @@ from typing import Any
 import healpy as hp
 import numpy as np
 
-from hybrid_mpi.common.threads import limit_threads
+from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import LognormalField
 from hybrid_mpi.sky.transforms import Transforms

@@ -5,7 +5,7 @@ import resource
 
 import numpy as np
 
-from hybrid_mpi.common.threads import limit_threads
+from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.benchmarks.task import SCENARIO, cpu_seconds

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_mpi.common.threads import limit_threads
+from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.survey.builtin import builtin_spectrum

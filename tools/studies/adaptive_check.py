@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 from hybrid_mpi import Flag
-from hybrid_mpi.common.threads import limit_threads
+from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.workflows.loading import load_pipeline

@@ -16,7 +16,7 @@ from pathlib import Path
 import tomli_w
 
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.threads import limit_threads
+from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.studies.scores_setups import BASELINE, MOCKS, SETUPS

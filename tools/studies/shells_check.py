@@ -9,7 +9,7 @@ import healpy as hp
 import numpy as np
 import pymaster
 
-from hybrid_mpi.common.threads import limit_threads
+from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.shells import Cosmology, Shell
 from hybrid_mpi.sky.correlations import Pair
 from hybrid_mpi.sky.footprint import Footprint

@@ -21,7 +21,7 @@ from scipy.optimize import minimize
 from sklearn.model_selection import KFold
 
 from hybrid_mpi import Correction, Method, Observation
-from hybrid_mpi.common.threads import limit_threads
+from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.methods.peers import enet
 from hybrid_mpi.sky.observation import observe

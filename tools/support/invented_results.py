@@ -9,8 +9,7 @@ import numpy as np
 
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.store.creation import build_file
-from hybrid_mpi.store.layout import State
-from hybrid_mpi.store.seals import Sealer
+from hybrid_mpi.store.layout import Sealer, State
 from hybrid_mpi.workflows.header import describe_run
 from hybrid_mpi.workflows.loading import load_inputs
 

@@ -13,10 +13,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hybrid_mpi.store.backlog import read_status
 from hybrid_mpi.store.creation import draft_path
 from hybrid_mpi.store.layout import State
 from hybrid_mpi.store.reading import audit, open_results
-from hybrid_mpi.store.status import read_status
 from tools.support import small_runs
 from tools.support.commands import finish, hybrid_mpi, start, wait_for, write_config
 from tools.support.small_runs import differing, small_config

@@ -18,9 +18,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from hybrid_mpi.common.lock import holder
+from hybrid_mpi.common.safe_writing import holder
 from hybrid_mpi.files.folder import DRAFT
-from hybrid_mpi.store.status import read_status
+from hybrid_mpi.store.backlog import read_status
 from tools.support.commands import hybrid_mpi, write_config
 from tools.support.reference_setup import ROOT
 from tools.support.small_runs import differing, small_config

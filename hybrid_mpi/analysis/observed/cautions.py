@@ -8,7 +8,7 @@ import numpy as np
 from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast
 from hybrid_mpi.analysis.observed.verdict import trend_warnings
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.config.settings import SkySettings
 
 MANY_EMPTY = 0.02

@@ -8,7 +8,7 @@ import numpy as np
 from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast, Statistic
 from hybrid_mpi.common.arrays import Floats
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.experiment.instruments import Instruments
 from hybrid_mpi.sky.streams import stream
 

@@ -24,7 +24,7 @@ from hybrid_mpi.analysis.observed.redshifts import RedshiftFindings
 from hybrid_mpi.analysis.observed.verdict import remnants, verdict
 from hybrid_mpi.analysis.rows import Rows
 from hybrid_mpi.common.errors import RunError
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.experiment.trends import TrendMeter, Trends

@@ -9,7 +9,7 @@ from scipy.stats import median_abs_deviation
 
 from hybrid_mpi.analysis.rows import Rows
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.config.for_cleaning import SCENARIO, UNCORRECTED
 from hybrid_mpi.experiment.trends import Trends
 

@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import Field
 
 from hybrid_mpi.common.arrays import Booleans, Floats
-from hybrid_mpi.common.demand import Demand
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
+from hybrid_mpi.common.resources import Demand
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.adaptive.averaging import Posterior
 from hybrid_mpi.methods.adaptive.diagnostics import DIAGNOSTICS, SPLIT_SIGMA

@@ -4,9 +4,8 @@ import numpy as np
 from pydantic import Field
 
 from hybrid_mpi.common.arrays import Floats, keep_freed_arrays
-from hybrid_mpi.common.demand import Demand
-from hybrid_mpi.common.flags import Flag
-from hybrid_mpi.common.quantities import Quantity
+from hybrid_mpi.common.quantities import Flag, Quantity
+from hybrid_mpi.common.resources import Demand
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.adaptive.diagnostics import DIAGNOSTICS, SPLIT_SIGMA
 from hybrid_mpi.methods.base import Context, Correction, Method

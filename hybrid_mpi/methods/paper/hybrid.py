@@ -3,8 +3,8 @@
 import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats
-from hybrid_mpi.common.demand import Demand
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
+from hybrid_mpi.common.resources import Demand
 from hybrid_mpi.methods.base import Context, Correction, Method
 from hybrid_mpi.methods.paper.chain import Chain, ensemble_size, run_chain
 from hybrid_mpi.methods.paper.hybrid_options import CHAIN_DIAGNOSTICS, HybridOptions

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.methods.base import Correction, Method
 from hybrid_mpi.sky.observation import Observation
 

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.methods.base import Context, Correction, Method
 from hybrid_mpi.methods.peers.floor import floored
 from hybrid_mpi.methods.peers.folds import PatchOptions, patch_folds

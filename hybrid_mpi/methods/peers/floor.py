@@ -3,7 +3,7 @@
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 
 FLOOR = 0.25
 

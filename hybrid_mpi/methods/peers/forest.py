@@ -6,9 +6,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from hybrid_mpi.common.arrays import Booleans, Floats
-from hybrid_mpi.common.demand import Demand
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
+from hybrid_mpi.common.resources import Demand
 from hybrid_mpi.methods.base import Context
 from hybrid_mpi.methods.peers.folds import PatchOptions
 from hybrid_mpi.methods.peers.learners import Learner, Region

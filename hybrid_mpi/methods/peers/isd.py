@@ -7,7 +7,7 @@ from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, mod
 from scipy import sparse
 
 from hybrid_mpi.common.arrays import Floats, Integers
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.base import Context, Correction, Method
 from hybrid_mpi.methods.peers.floor import floored

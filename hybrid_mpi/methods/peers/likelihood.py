@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from hybrid_mpi.common.arrays import Floats
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.methods.base import Context, Correction, Method
 from hybrid_mpi.methods.peers.floor import floored
 from hybrid_mpi.methods.peers.projection import Projection

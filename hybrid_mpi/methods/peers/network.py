@@ -8,8 +8,8 @@ import numpy as np
 from pydantic import Field
 
 from hybrid_mpi.common.arrays import Floats
-from hybrid_mpi.common.demand import Demand
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
+from hybrid_mpi.common.resources import Demand
 from hybrid_mpi.methods.peers.folds import PatchOptions
 from hybrid_mpi.methods.peers.learners import Learner, Region
 

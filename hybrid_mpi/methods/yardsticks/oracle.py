@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.methods.base import Correction, InformedMethod
 from hybrid_mpi.sky.contamination import Contamination, modulation
 from hybrid_mpi.sky.observation import Observation

@@ -10,7 +10,7 @@ from hybrid_mpi.analysis import Results
 from hybrid_mpi.analysis.formats import ABSENT
 from hybrid_mpi.analysis.summary import of_pair
 from hybrid_mpi.common.arrays import Floats
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.report.style import BLUE, new_figure
 
 HEADING = ("scenario", "chains", "acceptance", "median gap", "largest gap", "ξ", "not converged", "at floor")

@@ -1,4 +1,4 @@
-"""How much memory a process may take: its own limits, its control groups' and its machine's."""
+"""What a task is expected to cost, and how much memory a process may take."""
 
 import os
 import resource
@@ -8,6 +8,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Demand:
+    """The `seconds` are CPU time on a server core of about 2022, and good to a factor of two or three."""
+
+    seconds: float = 0.0
+    memory: float = 0.0  # bytes
+    untouched: float = 0.0  # further bytes that are allocated but never written, which only a ulimit counts
 
 
 @dataclass(frozen=True)

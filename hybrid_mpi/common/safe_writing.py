@@ -1,16 +1,35 @@
-"""One job a file. `mpio` takes no lock, so the master locks a sidecar; the lock dies with its process."""
+"""Files that appear whole or not at all, and that one job at a time may write."""
 
 import fcntl
 import os
+import shutil
 import socket
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hybrid_mpi.common.errors import InputError
 
-PATIENCE = 2.0  # seconds; `status` holds the lock for an instant, and a killed job takes a moment to go
+
+@contextmanager
+def replacing(path: Path, draft: Path | None = None, *, synced: bool = True) -> Iterator[Path]:
+    """Gives a `draft` beside `path` to write. If all goes well it becomes `path`; else it is removed."""
+    draft = draft or path.with_name(f".{uuid.uuid4().hex}.draft")
+    try:
+        yield draft
+        if synced:
+            with draft.open("rb") as written:
+                os.fsync(written.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+LOCK_PATIENCE = 2.0  # seconds; `status` holds the lock for an instant, and a killed job takes a moment to go
 
 
 def _sidecar(path: Path) -> Path:
@@ -21,7 +40,7 @@ def _sidecar(path: Path) -> Path:
 def exclusive(path: Path, warn: Callable[[str], None]) -> Iterator[None]:
     """Hold `path` against other jobs, or raise InputError."""
     sidecar = _sidecar(path)
-    deadline = time.monotonic() + PATIENCE
+    deadline = time.monotonic() + LOCK_PATIENCE
     while True:
         try:
             descriptor = os.open(sidecar, os.O_RDWR | os.O_CREAT, 0o666)
