@@ -97,8 +97,7 @@ def _add_mask(group: Any) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from hybrid_mpi.config.sources import CatalogueSource, MapSource
-    from hybrid_mpi.files.catalogues.binning import Shell
-    from hybrid_mpi.files.catalogues.request import MapRequest
+    from hybrid_mpi.files.catalogues.mapmaking import MapRequest, Shell
     from hybrid_mpi.workflows.maps import maps
 
     if args.randoms_density is not None and not args.randoms:

@@ -61,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     limit_threads()
 
-    from hybrid_mpi.files.catalogues.binning import Shell
+    from hybrid_mpi.files.catalogues.mapmaking import Shell
     from hybrid_mpi.workflows.simulate import FILES, simulate
 
     given = {"epsilon": args.epsilon or [], "beta": args.beta or []}

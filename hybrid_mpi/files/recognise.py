@@ -12,16 +12,15 @@ import numpy as np
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.paths import is_pattern
 from hybrid_mpi.config.sources import CatalogueSource, MapSource
-from hybrid_mpi.files.access import decoding, file_format, reading
-from hybrid_mpi.files.catalogues.columns import angle_column, could_be_redshift
+from hybrid_mpi.files.access import data_files, decoding, file_format, is_dataset, reading, stem
+from hybrid_mpi.files.catalogues.positions import angle_column, could_be_redshift
 from hybrid_mpi.files.formats.base import Table, plain_name
-from hybrid_mpi.files.formats.fits_extensions import extensions
+from hybrid_mpi.files.formats.fits import extensions
 from hybrid_mpi.files.formats.moc import MultiOrderTable, is_multi_order, multi_order
 from hybrid_mpi.files.maps import layout, product
-from hybrid_mpi.files.maps.pixel_lists import pixel_column
-from hybrid_mpi.files.maps.sets import TARGET_DENSITY, is_property
+from hybrid_mpi.files.maps.layout import pixel_column
+from hybrid_mpi.files.maps.template_sets import TARGET_DENSITY, is_property
 from hybrid_mpi.files.markers import LARGEST_VALUE
-from hybrid_mpi.files.members import data_files, is_dataset, stem
 from hybrid_mpi.files.spectra.columns import names_multipoles
 from hybrid_mpi.files.tables import open_table
 

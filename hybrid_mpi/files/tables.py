@@ -4,13 +4,20 @@ from pathlib import Path
 
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.sources import ColumnSource
-from hybrid_mpi.files.access import decoding, file_format, open_bytes, option, sha256, text_head
+from hybrid_mpi.files.access import (
+    decoding,
+    file_format,
+    open_bytes,
+    option,
+    parquet_parts,
+    sha256,
+    text_head,
+)
 from hybrid_mpi.files.formats.arrays import ColumnTable, NpyTable, open_npz
 from hybrid_mpi.files.formats.base import Table
 from hybrid_mpi.files.formats.moc import moc_from_text, starts_like_moc
 from hybrid_mpi.files.formats.text import TextTable
 from hybrid_mpi.files.limits import MAX_FILE_NSIDE, MAX_TEXT_MOC_BYTES
-from hybrid_mpi.files.members import parquet_parts
 
 
 def open_table(path: Path, *, hdu: str | int | None = None, key: str = "") -> Table:
@@ -66,7 +73,7 @@ def check_nside(nside: int) -> None:
 
 def _open_folder(path: Path) -> Table:
     if (path / "_coverage.parquet").exists():
-        from hybrid_mpi.files.formats.sparse import HealSparseTable
+        from hybrid_mpi.files.formats.healsparse import HealSparseTable
 
         return HealSparseTable(path, {})
     if not (parts := parquet_parts(path)):
@@ -86,8 +93,7 @@ def _open_text(path: Path) -> Table:
 
 
 def _open_fits(path: Path, hdu: str | int | None, setting: str) -> Table:
-    from hybrid_mpi.files.formats.fits import open_fits
-    from hybrid_mpi.files.formats.fits_extensions import extensions
+    from hybrid_mpi.files.formats.fits import extensions, open_fits
 
     found = []
     for extension in extensions(path):
@@ -96,7 +102,7 @@ def _open_fits(path: Path, hdu: str | int | None, setting: str) -> Table:
             check_nside(nside)  # before the walk goes on into data of that size
         found.append(extension)
     if found[0].keywords.get("PIXTYPE") == "HEALSPARSE":
-        from hybrid_mpi.files.formats.sparse import HealSparseTable
+        from hybrid_mpi.files.formats.healsparse import HealSparseTable
 
         if len(found) < 2:
             raise InputError("is truncated: it has a HealSparse coverage map but no values.")

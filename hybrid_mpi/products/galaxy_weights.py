@@ -14,9 +14,8 @@ from hybrid_mpi.config.sample import Sample
 from hybrid_mpi.config.settings import SkySettings
 from hybrid_mpi.config.sources import CatalogueSource
 from hybrid_mpi.files.access import reading
-from hybrid_mpi.files.catalogues.cautions import unshared_cuts
+from hybrid_mpi.files.catalogues.randoms import Sieve, unshared_cuts
 from hybrid_mpi.files.catalogues.reader import Catalogue, catalogue_files
-from hybrid_mpi.files.catalogues.sieve import Sieve
 from hybrid_mpi.files.maps.layers import COUNTS, MASK
 from hybrid_mpi.files.maps.reader import MapFile
 from hybrid_mpi.files.tables import open_source

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from hybrid_mpi.files.formats.fits_extensions import BLOCK
-from hybrid_mpi.files.members import stem
+from hybrid_mpi.files.access import stem
+from hybrid_mpi.files.formats.fits import BLOCK
 from hybrid_mpi.products.map_files import CREATOR
 
 _LONGEST_TAG = 200  # bytes

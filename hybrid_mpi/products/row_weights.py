@@ -10,11 +10,10 @@ import numpy as np
 
 from hybrid_mpi.analysis.observed.maps import CorrectedMaps
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.files.catalogues.binning import SHELL_REACH
-from hybrid_mpi.files.catalogues.columns import redshift_column
-from hybrid_mpi.files.catalogues.part import MAX_REDSHIFT, Points
-from hybrid_mpi.files.catalogues.reader import Catalogue
-from hybrid_mpi.files.catalogues.sieve import Sieve
+from hybrid_mpi.files.catalogues.mapmaking import SHELL_REACH
+from hybrid_mpi.files.catalogues.positions import redshift_column
+from hybrid_mpi.files.catalogues.randoms import Sieve
+from hybrid_mpi.files.catalogues.reader import MAX_REDSHIFT, Catalogue, Points
 from hybrid_mpi.files.maps import product
 from hybrid_mpi.sky.redshift import shell_weight
 

@@ -12,8 +12,8 @@ from hybrid_mpi.config.settings import MAX_NSIDE
 from hybrid_mpi.config.sources import CatalogueSource, MapSource, SpectrumSource
 from hybrid_mpi.config.toml_text import toml_key, toml_pair
 from hybrid_mpi.files.catalogues.reader import Catalogue
+from hybrid_mpi.files.maps.assemble import open_templates_of
 from hybrid_mpi.files.maps.layers import read_mask
-from hybrid_mpi.files.maps.opening import open_templates_of
 from hybrid_mpi.files.maps.reader import MapFile
 from hybrid_mpi.files.recognise import Found, recognise
 from hybrid_mpi.files.spectra.reader import read_spectrum

@@ -3,9 +3,8 @@
 from pathlib import Path
 
 from hybrid_mpi.common.console import Console
-from hybrid_mpi.files.catalogues.mapmaking import make_maps
+from hybrid_mpi.files.catalogues.mapmaking import MapRequest, make_maps
 from hybrid_mpi.files.catalogues.output import check_output, write_maps
-from hybrid_mpi.files.catalogues.request import MapRequest
 
 
 def maps(request: MapRequest, path: Path, *, overwrite: bool) -> None:

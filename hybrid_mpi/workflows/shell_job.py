@@ -18,7 +18,7 @@ from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.experiment.pipeline import Pipeline, ScenarioMaps
 from hybrid_mpi.experiment.tomography import Experiment
-from hybrid_mpi.files.maps.redshift_sums import read_redshift_sums
+from hybrid_mpi.files.maps.further import read_redshift_sums
 from hybrid_mpi.parallel.stopping import Stopped
 from hybrid_mpi.store.backlog import Backlog
 from hybrid_mpi.store.resume import Plan

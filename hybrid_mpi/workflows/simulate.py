@@ -14,7 +14,7 @@ from hybrid_mpi.config.faults import describe
 from hybrid_mpi.config.scenarios import Amplitude, Scenario
 from hybrid_mpi.config.settings import Nside, SkySettings
 from hybrid_mpi.experiment.injection import Injection
-from hybrid_mpi.files.catalogues.binning import Shell
+from hybrid_mpi.files.catalogues.mapmaking import Shell
 from hybrid_mpi.files.folder import OutputFolder, write_json, writing
 from hybrid_mpi.products import simulated_catalogues as catalogues
 from hybrid_mpi.products.map_files import CREATOR, write_healpix

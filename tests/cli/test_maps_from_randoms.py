@@ -14,7 +14,7 @@ from astropy.table import Table
 from sample_files import cap_mask, healpy_file, read, text_file
 
 from hybrid_mpi.cli import main
-from hybrid_mpi.files.catalogues import progress
+from hybrid_mpi.files.catalogues import reader
 from hybrid_mpi.files.catalogues.randoms import estimate_density
 
 NSIDE, FINE, DENSITY = 4, 32, 6.0
@@ -255,7 +255,7 @@ def test_a_long_read_shows_its_progress(maps, monkeypatch, terminal, shown):
     log = io.StringIO()
     log.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", log)
-    monkeypatch.setattr(progress, "BAR_DELAY", 0)
-    monkeypatch.setattr(progress, "LINE_PAUSE", 0)
+    monkeypatch.setattr(reader, "BAR_DELAY", 0)
+    monkeypatch.setattr(reader, "LINE_PAUSE", 0)
     maps("galaxies.fits", "--randoms", "randoms")
     assert shown in log.getvalue()

@@ -13,9 +13,8 @@ from hypothesis import strategies as st
 from sample_files import text_file
 
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.files.catalogues.cuts import parse_cut
 from hybrid_mpi.files.formats.arrays import ColumnTable
-from hybrid_mpi.files.formulas.formula import Formula
+from hybrid_mpi.files.formulas.formula import Formula, parse_cut
 from hybrid_mpi.files.limits import MAX_FORMULA_CHARACTERS, MAX_FORMULA_DEPTH
 from hybrid_mpi.files.tables import open_table
 

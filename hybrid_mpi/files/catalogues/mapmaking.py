@@ -1,22 +1,150 @@
-"""Take a catalogue through its footprint and shells."""
+"""Sum a catalogue's galaxies into pixels, on its footprint and in its shells."""
 
-from dataclasses import dataclass
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.config.sources import Frame
-from hybrid_mpi.files.catalogues import cautions
-from hybrid_mpi.files.catalogues.binning import SHELL_REACH, ShellSums
+from hybrid_mpi.config.settings import MAX_NSIDE
+from hybrid_mpi.config.sources import CatalogueSource, Frame, MapSource
 from hybrid_mpi.files.catalogues.properties import Properties, is_derived
-from hybrid_mpi.files.catalogues.randoms import RandomFootprint, count_randoms
+from hybrid_mpi.files.catalogues.randoms import (
+    RandomFootprint,
+    Sieve,
+    count_randoms,
+    footprint_warnings,
+    randoms_warnings,
+    unshared_cuts,
+)
 from hybrid_mpi.files.catalogues.reader import Catalogue
-from hybrid_mpi.files.catalogues.request import MapRequest
-from hybrid_mpi.files.catalogues.sieve import Sieve
-from hybrid_mpi.files.maps.derived import bind_formulas, derive
+from hybrid_mpi.files.limits import MAX_CATALOGUE_MAP_BYTES
 from hybrid_mpi.files.maps.grid import Grid
+from hybrid_mpi.files.maps.product import REGION, SHELL_COLUMNS
 from hybrid_mpi.files.maps.reader import MapFile
+from hybrid_mpi.files.maps.templates import bind_formulas, derive
+from hybrid_mpi.sky import redshift as estimators
+
+SHELL_REACH = 3  # in σ
+
+
+@dataclass(frozen=True)
+class Shell:
+    centre: float
+    width: float  # σ
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.centre < math.inf and 0 < self.width < math.inf):
+            raise InputError(
+                f"--shell {self.centre:g} {self.width:g}: needs a redshift ≥ 0 and a width above 0."
+            )
+
+
+class ShellSums:
+    """With w for a galaxy's own weight times the shell's. Without a shell, all redshifts count alike."""
+
+    def __init__(self, shell: Shell | None, size: int, *, has_redshift: bool) -> None:
+        self.shell = shell
+        self.weight = np.zeros(size)  # Σw
+        self.variance = np.zeros(size)  # Σw²
+        self.redshift = np.zeros(size) if has_redshift else None  # Σwz
+        self._squares = np.zeros((2, size if has_redshift else 0))  # Σw²z and Σw²z²
+        self.galaxies = 0  # within the shell's reach
+
+    def add(self, slots: np.ndarray, weight: np.ndarray, redshift: np.ndarray | None) -> np.ndarray:
+        """Gives each galaxy's w."""
+        within = weight > 0
+        if redshift is not None and self.redshift is not None:
+            if self.shell:
+                within &= np.abs(redshift - self.shell.centre) <= SHELL_REACH * self.shell.width
+                weight = weight * estimators.shell_weight(
+                    redshift, centre=self.shell.centre, width=self.shell.width
+                )
+            np.add.at(self.redshift, slots, weight * redshift)
+            np.add.at(self._squares[0], slots, weight**2 * redshift)
+            np.add.at(self._squares[1], slots, (weight * redshift) ** 2)
+        np.add.at(self.weight, slots, weight)
+        np.add.at(self.variance, slots, weight**2)
+        self.galaxies += int(np.count_nonzero(within))
+        return weight
+
+    def maps(self, coverage: np.ndarray | None) -> dict[str, np.ndarray]:
+        """By column name. Without `coverage` the footprint is unknown, and so is the mean density."""
+        maps = {"COUNTS": self.weight, "COUNTS_VAR": self.variance}
+        if coverage is not None:
+            maps["COVERAGE"] = coverage
+            maps["DELTA"] = self.weight / (self.mean_count(coverage) * coverage) - 1
+        if self.redshift is not None:
+            maps["ARF_I"] = estimators.fluctuation_i(self.weight, self.redshift)
+            if coverage is not None:
+                maps["ARF_II"] = estimators.fluctuation_ii(self.weight, self.redshift, coverage=coverage)
+        return maps
+
+    def redshift_spreads(self) -> tuple[float, float]:
+        """The mean (z − z̄)² that turns Σw² into the shot noise of estimator I, and of II."""
+        assert self.redshift is not None
+        mean = estimators.mean_redshift(self.weight, self.redshift)
+        squares = self._squares[1] - 2 * mean * self._squares[0] + mean**2 * self.variance
+        filled = estimators.filled(self.weight, self.variance)
+        inverse = self.weight[filled] ** -2.0
+        first = squares[filled] @ inverse / (self.variance[filled] @ inverse)
+        return float(first), float(squares.sum() / self.variance.sum())
+
+    def mean_count(self, coverage: np.ndarray) -> float:
+        return float(self.weight.sum() / coverage.sum())
+
+    def added_noise(self, coverage: np.ndarray, coverage_variance: float) -> float:
+        """The shot noise that a noisy coverage adds to the density, over the galaxies' own."""
+        return self.mean_count(coverage) ** 2 * coverage_variance / float(self.variance.sum())
+
+
+_WORKING_MAPS = 9  # the footprint, and one shell's estimators while it is written
+
+
+@dataclass(frozen=True)
+class MapRequest:
+    """Templates are by name, each a column or a formula. They and `regions` are the randoms', if any."""
+
+    catalogue: CatalogueSource
+    nside: int
+    shells: Sequence[Shell] = ()
+    mask: MapSource | None = None
+    full_sky: bool = False
+    randoms: CatalogueSource | None = None
+    randoms_density: float | None = None  # a square degree
+    templates: Mapping[str, str] = field(default_factory=dict)
+    galaxy_templates: Mapping[str, str] = field(default_factory=dict)
+    regions: str | None = None
+
+    def __post_init__(self) -> None:
+        nside = self.nside
+        if not 1 <= nside <= MAX_NSIDE or nside & (nside - 1):
+            raise InputError(f"--nside must be a power of 2 up to {MAX_NSIDE}, not {nside}.")
+        if self.randoms and self.full_sky:
+            raise InputError("--randoms give the footprint. Leave out --full-sky.")
+        if self.randoms_density is not None and not 0 < self.randoms_density < math.inf:
+            raise InputError("--randoms-density must be a positive number of points a square degree.")
+        taken = {*SHELL_COLUMNS, *([REGION] if self.regions else [])}
+        for name, text in (*self.templates.items(), *self.galaxy_templates.items()):
+            if not re.fullmatch(r"[A-Za-z]\w{0,59}", name, re.ASCII) or name.upper() in taken:
+                raise InputError(
+                    f"--template: {name!r} is taken, or cannot name a FITS column. Give another as "
+                    f"NAME={text}."
+                )
+            taken.add(name.upper())
+        needed = 96 * nside**2 * (3 * max(1, len(self.shells)) + 3 * self.further_columns + _WORKING_MAPS)
+        if needed > MAX_CATALOGUE_MAP_BYTES:
+            raise InputError(
+                f"these maps need up to {needed / 2**30:.0f} GiB of memory, and the limit is "
+                f"{MAX_CATALOGUE_MAP_BYTES / 2**30:.0f} GiB. Lower --nside, or make fewer shells at a time."
+            )
+
+    @property
+    def further_columns(self) -> int:
+        return len(self.templates) + len(self.galaxy_templates) + bool(self.regions)
 
 
 @dataclass(frozen=True)
@@ -98,8 +226,8 @@ class _Mapmaker:
             notes += [*footprint.notes, f"{strays:,} galaxies lie in pixels without a random point"]
             noise = max(shell.added_noise(grid.coverage, footprint.variance) for shell in sums)
             warnings += [*self._randoms.warnings, *footprint.warnings]
-            warnings += cautions.unshared_cuts(galaxies, self._randoms)
-            warnings += cautions.randoms_warnings(footprint, numbers, strays, noise)
+            warnings += unshared_cuts(galaxies, self._randoms)
+            warnings += randoms_warnings(footprint, numbers, strays, noise)
         notes += [*self._of_tracer.notes, *self._of_galaxies.notes]
         notes += [f"template {name}: {x.text}, of the other templates" for name, x in self._derived.items()]
         if galaxies.redshift_column is None:
@@ -118,7 +246,7 @@ class _Mapmaker:
             randoms=footprint,
             mask_area=float(sieve.grid.coverage.sum()) / 12 / grid.nside**2 if mask else None,
             notes=notes,
-            warnings=warnings + cautions.footprint_warnings(grid, numbers, known=known),
+            warnings=warnings + footprint_warnings(grid, numbers, known=known),
         )
 
     def _bin(self, sieve: Sieve, grid: Grid) -> tuple[list[ShellSums], np.ndarray, np.ndarray, int, int]:

@@ -16,9 +16,9 @@ from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.safe_writing import replacing
 from hybrid_mpi.files.catalogues.binning import ShellSums
 from hybrid_mpi.files.catalogues.mapmaking import CatalogueMaps
+from hybrid_mpi.files.catalogues.mapmaking import CatalogueMaps, MapRequest, ShellSums
 from hybrid_mpi.files.catalogues.reader import catalogue_files
-from hybrid_mpi.files.catalogues.request import MapRequest
-from hybrid_mpi.files.formats.fits_extensions import BLOCK
+from hybrid_mpi.files.formats.fits import BLOCK
 from hybrid_mpi.files.maps import product
 from hybrid_mpi.files.maps.frames import FRAME_LETTERS
 from hybrid_mpi.files.maps.grid import Grid

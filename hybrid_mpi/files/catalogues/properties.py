@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.files.catalogues.part import Points
-from hybrid_mpi.files.catalogues.reader import Catalogue
+from hybrid_mpi.files.catalogues.reader import Catalogue, Points
 from hybrid_mpi.files.formulas.syntax import parse
 from hybrid_mpi.files.limits import MAX_REGIONS
 from hybrid_mpi.files.maps.grid import Grid, shift

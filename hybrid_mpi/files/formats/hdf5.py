@@ -19,7 +19,7 @@ def open_hdf5(path: Path, part: str | int | None, setting: str) -> Table:
             raise InputError("is in pandas' own HDF5 layout, which holds pickles. Save it with `to_parquet`.")
         sparse = [name for name, x in file.items() if x is not None and "nside_sparse" in x.attrs]
         if sparse and (part is None or str(part).strip("/") in sparse):
-            from hybrid_mpi.files.formats.sparse import HealSparseTable
+            from hybrid_mpi.files.formats.healsparse import HealSparseTable
 
             group = str(part or choose_part(sparse, setting))
             return HealSparseTable(path, _attributes(file[group]), hdf5_group=group)

@@ -1,8 +1,9 @@
-"""A formula's tree, tied to the columns of one table."""
+"""A formula or a cut, tied to the columns of one table."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial, reduce
 from itertools import islice, pairwise
 
@@ -10,9 +11,11 @@ import numpy as np
 
 from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.files.formats.base import Columns, Table
-from hybrid_mpi.files.formulas import arithmetic, cells
+from hybrid_mpi.files.formats.text_cells import MISSING, to_number
+from hybrid_mpi.files.formulas import arithmetic
 from hybrid_mpi.files.formulas.arithmetic import FUNCTIONS, Value
 from hybrid_mpi.files.formulas.syntax import BITWISE, Node, parse
+from hybrid_mpi.files.limits import MAX_FORMULA_CHARACTERS
 
 Step = Callable[[Columns], Value]
 _CONSTANTS = {"pi": math.pi, "inf": math.inf, "nan": math.nan, "true": 1, "false": 0}
@@ -127,8 +130,10 @@ class Formula:
             raise InputError("has a condition without a column. A column's number is written as in $3.")
         if self._holds_text(node):
             name, read = self._column(node, as_text=True)
-            return _apply(lambda values: cells.flags_in_text(name, cells.single(name, values)), read)
-        return _apply(cells.as_condition, self._call(node) if kind == "call" else self._number(node))
+            return _apply(
+                lambda values: arithmetic.flags_in_text(name, arithmetic.single(name, values)), read
+            )
+        return _apply(arithmetic.as_condition, self._call(node) if kind == "call" else self._number(node))
 
     def _refuse_unclear_grouping(self, node: Node) -> None:
         """As in Python, & binds tighter than <, which is rarely meant in a < 1 & b < 2."""
@@ -157,7 +162,7 @@ class Formula:
         if sign not in ("==", "!=") or left.kind not in ("word", "column"):
             raise InputError("text can only be compared with a column, by ==, != or in.")
         name, read = self._column(left, as_text=True)
-        read = _apply(partial(cells.single, name), read)
+        read = _apply(partial(arithmetic.single, name), read)
         if right.kind == "column":
             return _apply(arithmetic.COMPARISONS[sign], read, self._column(right, as_text=True)[1])
         if right.kind == "word" and self._holds_text(right):
@@ -177,7 +182,7 @@ class Formula:
             return lambda _: _CONSTANTS[_bare(node.value)]
         if kind in ("word", "column", "index"):
             self.operands.append(step := self._operand(node))
-            return step if self._is_cut else _apply(cells.without_sentinels, step)
+            return step if self._is_cut else _apply(arithmetic.without_sentinels, step)
         if kind == "call":
             return self._call(node)
         steps = list(map(self._number, node.parts))
@@ -194,11 +199,11 @@ class Formula:
             spelt_out = column.value + "".join(f"[{at}]" for at in indices)
             if not self._table.has(spelt_out):
                 name, read = self._column(column, as_text=(as_text := self._holds_text(column)))
-                read = _apply(partial(cells.arrays_in_text, name), read) if as_text else read
-                return _apply(lambda values: cells.element(name, values, indices), read)
+                read = _apply(partial(arithmetic.arrays_in_text, name), read) if as_text else read
+                return _apply(lambda values: arithmetic.element(name, values, indices), read)
             node = Node("column", value=spelt_out)
         name, read = self._column(node, as_text=False)
-        return _apply(partial(cells.single, name), read)
+        return _apply(partial(arithmetic.single, name), read)
 
     def _call(self, node: Node) -> Step:
         name = _bare(node.value)
@@ -213,3 +218,46 @@ class Formula:
 
 def _all(sign: str, conditions: list[Step]) -> Step:
     return lambda chunk: reduce(partial(arithmetic.join, sign), (step(chunk) for step in conditions))
+
+
+_SIGN = re.compile("(<=|>=|==|!=|<|>|=)")
+
+
+def parse_cut(table: Table, text: str, setting: str) -> Formula:
+    plain = _plain_comparison(table, text) if len(text) <= MAX_FORMULA_CHARACTERS else None
+    if plain and plain.parts[1].kind == "text" and not text.rstrip().endswith(("'", '"')):
+        # Unquoted words are text, unless they make a sound formula: a == b, or kind == star and good.
+        column, words = (part.value for part in plain.parts)
+        if words.startswith(("`", "$")) and table.has(words.strip("`$")):
+            plain = None
+        elif table.holds_text(table.find(column, setting)):
+            with suppress(InputError):
+                if parse(text).kind in ("and", "or", *BITWISE):
+                    return Formula(table, text, setting, condition=True)
+        elif words.lower() not in MISSING and (table.has(words) or re.search(r"[^\w.]", words)):
+            plain = None
+    return Formula(table, text, setting, condition=True, tree=plain)
+
+
+def _plain_comparison(table: Table, text: str) -> Node | None:
+    """Such as g-r < 1, 0.1 < 3 <= 0.3 or name == NGC 12, where g-r and 3 are columns."""
+    pieces = [piece.strip() for piece in _SIGN.split(text)]
+    if len(pieces) not in (3, 5) or not all(pieces):
+        return None
+    signs, at = tuple("==" if sign == "=" else sign for sign in pieces[1::2]), len(pieces) - 3
+    parts = [Node("column", value=x) if k == at else _value(x) for k, x in enumerate(pieces) if k % 2 == 0]
+    equality = [sign in ("==", "!=") for sign in signs]
+    if not table.has(pieces[at]) or (len(signs) == 2 and any(equality)):
+        return None
+    if not equality[0] and any(part.kind == "text" for part in parts):
+        return None
+    return Node("compare", tuple(parts), signs)
+
+
+def _value(word: str) -> Node:
+    if len(word) > 1 and word[0] == word[-1] and word[0] in "'\"":
+        return Node("text", value=word[1:-1])
+    if re.fullmatch(r"[-+]?\d{1,19}", word):
+        return Node("number", value=int(word))
+    number = to_number(word)
+    return Node("text", value=word) if number is None or math.isnan(number) else Node("number", value=number)

@@ -7,9 +7,8 @@ import numpy as np
 
 from hybrid_mpi.config.sources import Frame
 from hybrid_mpi.files.limits import CHUNK_VALUES
-from hybrid_mpi.files.maps.grid import Grid, mean_coverage, shift
+from hybrid_mpi.files.maps.grid import Grid, average, mean_coverage, shift
 from hybrid_mpi.files.maps.reader import Chunk, MapStream
-from hybrid_mpi.files.maps.regrid import average
 
 FRAME_LETTERS: dict[Frame, str] = {"equatorial": "C", "galactic": "G", "ecliptic": "E"}
 

@@ -5,10 +5,14 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
+import ducc0
+import numpy as np
+
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.sources import FRAME_SPELLINGS, ORDERING_SPELLINGS, Frame, MapSource, Ordering
 from hybrid_mpi.files.access import option
 from hybrid_mpi.files.formats.base import Table, listing, plain_name
+from hybrid_mpi.files.limits import MAX_FILE_NSIDE
 from hybrid_mpi.files.maps import product
 from hybrid_mpi.files.tables import check_nside
 
@@ -145,3 +149,131 @@ def _overrule(
     if configured and in_header and configured != in_header:
         warnings.append(f'{setting} = "{configured}" overrules the header, which says "{in_header}".')
     return configured or in_header
+
+
+_PIXEL_NAME = re.compile(
+    r"(?:(?:i|hp|hpx|h|heal|healpix)?pix(?:el)?s?|hpx?)(?:id|idx|index|num|number|ring|nest|nested|\d+)*|ip(?:ring|nest)"
+)
+
+
+def pixel_column(table: Table, source: MapSource, keys: Sequence[str]) -> str | None:
+    """The column of pixel numbers, if there is one."""
+    setting = settings(keys, "pixel_column")
+    if source.pixel_column is not None:
+        return table.find(source.pixel_column, setting)
+    scheme = str(table.header.get("INDXSCHM", "")).strip().upper()
+    named = table.matching(_PIXEL_NAME)
+    if len(named) > 1:
+        raise InputError(f"has several columns of pixel numbers. Set {setting} to one of: {listing(named)}.")
+    if named:
+        return named[0]
+    first = table.names[0]
+    if scheme == "IMPLICIT" or (len(table.names) == 1 and not is_mask(keys[0])):
+        return None
+    if scheme == "EXPLICIT":
+        return first
+    if not _could_be_pixels(table, first):
+        return None
+    if len(table.names) > 2 and _could_be_pixels(table, table.names[1]):  # pandas and R put row numbers first
+        raise InputError(
+            f"has two columns that could number the pixels. Set {setting} to {first} or {table.names[1]}."
+        )
+    return first
+
+
+def _could_be_pixels(table: Table, name: str) -> bool:
+    """No map of whole numbers has all its values distinct."""
+    try:
+        values = next(table.chunks([name]), {name: np.empty(0)})[name].ravel()
+    except InputError:
+        return False  # if the column is needed, reading it will name the fault
+    whole = np.all((values == np.floor(values * 1.0)) & (values < 12 * MAX_FILE_NSIDE**2))
+    return bool(len(values) > 1 and whole and len(np.unique(values)) == len(values))
+
+
+class SeenPixels:
+    """Checks a column of pixel numbers, with one bit a pixel to find repeats across chunks."""
+
+    def __init__(self, nside: int, nside_setting: str) -> None:
+        self._nside, self._nside_setting = nside, nside_setting
+        self._bits = np.zeros(12 * nside**2 // 8 + 1, np.uint8)
+
+    def add(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pixels in rising order, and the order that sorts them."""
+        broken = ~np.isfinite(numbers) | (numbers != np.floor(numbers * 1.0)) | (numbers < 0)
+        if broken.any():
+            raise InputError(f"has {numbers[broken][0]:g} for a pixel number.")
+        if numbers.dtype.kind == "f" and numbers.max() > 2.0 ** (np.finfo(numbers.dtype).nmant + 1):
+            raise InputError(f"stores pixel numbers as {numbers.dtype}, which has rounded them.")
+        if float(numbers.max()) >= 12 * self._nside**2:
+            raise InputError(
+                f"lists pixel {numbers.max():.0f}, but those of Nside {self._nside} run from 0 to "
+                f"{12 * self._nside**2 - 1}. Check {self._nside_setting}, and that pixels count from 0."
+            )
+        order = np.argsort(numbers, kind="stable")
+        pixels = numbers[order].astype(np.int64)
+        byte, bit = pixels >> 3, (1 << (pixels & 7)).astype(np.uint8)
+        repeated = (self._bits[byte] & bit).astype(bool)
+        repeated[1:] |= pixels[1:] == pixels[:-1]
+        if repeated.any():
+            raise InputError(
+                f"lists pixel {pixels[repeated][0]} more than once. Is it a catalogue, not a map?"
+            )
+        np.add.at(self._bits, byte, bit)
+        return pixels, order
+
+
+_SAMPLES = 4000
+_ROUGHER = 1.1
+_SIGNIFICANCE = 6.0
+_SMOOTH = 0.9  # over Nside: the mean step of a map with a few long edges, or a steady gradient
+
+
+class ScrambleTest:
+    """Compares each of a sample of pixels with its neighbours under both orderings, chunk by chunk."""
+
+    def __init__(self, nside: int, *, nested: bool) -> None:
+        self._nside, self._nested = nside, nested
+        self._steps: list[np.ndarray] = []
+
+    def add(self, pixels: np.ndarray, values: np.ndarray) -> None:
+        """`pixels` are rising, in the file's own numbering."""
+        # Sampling the empty sky would dilute a small footprint.
+        filled = np.flatnonzero(np.isfinite(values) & (values != 0))
+        if len(filled) == 0:
+            return
+        samples = _SAMPLES if self._nside <= 512 else _SAMPLES // 8
+        if len(filled) > samples:
+            filled = np.sort(np.random.default_rng(0).choice(filled, samples, replace=False))
+        centre = pixels[filled].astype(np.int64)
+        around = np.array(
+            [
+                ducc0.healpix.Healpix_Base(self._nside, "NEST" if nest else "RING").neighbors(centre).T[::2]
+                for nest in (self._nested, not self._nested)
+            ]
+        )
+        at = np.searchsorted(pixels, around).clip(max=len(pixels) - 1)
+        neighbours = np.where(pixels[at] == around, values[at], np.nan)
+        # Ranks, because templates have long tails. An unobserved neighbour is a large step.
+        pooled = np.concatenate([values[filled][None], neighbours.reshape(8, -1)])
+        ranks = _ranks(pooled) / np.isfinite(pooled).sum()
+        steps = np.nan_to_num(np.abs(ranks[1:] - ranks[0]), nan=0.5).reshape(2, 4, -1).mean(axis=1)
+        in_chunk = ((around >= pixels[0]) & (around <= pixels[-1])).all(axis=(0, 1))
+        self._steps.append(steps[:, in_chunk] if 2 * in_chunk.sum() > len(centre) else steps)
+
+    def looks_scrambled(self) -> bool:
+        if not self._steps:
+            return False
+        stated, other = np.concatenate(self._steps, axis=1)
+        if not self._nested and stated.mean() < _SMOOTH / self._nside:
+            return False  # a band of latitude is smoother still as NESTED, where it is a few whole faces
+        excess = stated - other
+        significant = excess.mean() * np.sqrt(len(excess)) > _SIGNIFICANCE * excess.std()
+        return bool(len(excess) > 20 and significant and stated.mean() > _ROUGHER * other.mean())
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """From 1, with the mean rank for ties; NaN stays. SciPy's is too slow to import."""
+    _, places, ties = np.unique(values, return_inverse=True, return_counts=True)
+    ranks = (np.cumsum(ties) - (ties - 1) / 2)[places].reshape(values.shape)
+    return np.where(np.isnan(values), np.nan, ranks)

@@ -11,12 +11,11 @@ from pathlib import Path
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.paths import is_pattern, matching_files
 from hybrid_mpi.config.sources import FORMULA, MapSource, TemplateSource
-from hybrid_mpi.files.access import decoding, reading
+from hybrid_mpi.files.access import data_files, decoding, is_dataset, reading, stem
 from hybrid_mpi.files.formats.base import listing, plain_name
 from hybrid_mpi.files.maps import layout, product
-from hybrid_mpi.files.maps.pixel_lists import pixel_column
+from hybrid_mpi.files.maps.layout import pixel_column
 from hybrid_mpi.files.maps.reader import MapFile, open_map_table
-from hybrid_mpi.files.members import data_files, is_dataset, stem
 
 # DESI's pixel tables hold each class of target's density beside the observing conditions.
 TARGET_DENSITY = re.compile(r"ALL|(ELG|LRG|QSO|BGS|MWS|STD)(_\w+)?")
