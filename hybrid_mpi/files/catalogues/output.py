@@ -14,8 +14,6 @@ from astropy.io import fits
 from hybrid_mpi import __version__
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.safe_writing import replacing
-from hybrid_mpi.files.catalogues.binning import ShellSums
-from hybrid_mpi.files.catalogues.mapmaking import CatalogueMaps
 from hybrid_mpi.files.catalogues.mapmaking import CatalogueMaps, MapRequest, ShellSums
 from hybrid_mpi.files.catalogues.reader import catalogue_files
 from hybrid_mpi.files.formats.fits import BLOCK
