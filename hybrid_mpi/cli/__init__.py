@@ -25,13 +25,13 @@ from hybrid_mpi.parallel.supervisor import leave_exit_code
 GRACE = 2.0  # seconds
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = _CommandParser(
         prog="hybrid-mpi",
         description="Additive and multiplicative systematics in galaxy maps.",
         epilog="Exit codes: 0 done; 2 bad input, nothing written; 75 stopped early and resumable; "

@@ -6,8 +6,7 @@ Under mpirun or srun it also tries the launcher, and parallel writes in the outp
 import argparse
 from pathlib import Path
 
-from hybrid_mpi.cli._arguments import add_config, add_mocks, add_threads
-from hybrid_mpi.cli._ranks import whole_job
+from hybrid_mpi.cli._job_options import add_config, add_mocks, add_threads, whole_job
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from hybrid_mpi.cli._arguments import add_config, add_mocks
-from hybrid_mpi.cli._ranks import add_job_options, stoppable_job
+from hybrid_mpi.cli._job_options import add_config, add_job_options, add_mocks, stoppable_job
 from hybrid_mpi.common.console import Console
 
 

@@ -39,7 +39,7 @@ def main(args: argparse.Namespace) -> int:
             raise InputError("--from takes no preset. Save its config, and give that to --survey.")
         text = config_for(args.files)
     elif args.survey or args.inject:
-        from hybrid_mpi.config.presets.adapt import adapt_preset
+        from hybrid_mpi.config.writing import adapt_preset
 
         text = adapt_preset(args.preset, args.survey, args.inject)
     else:

@@ -3,8 +3,7 @@
 import argparse
 from pathlib import Path
 
-from hybrid_mpi.cli._fitting import add_fitting, fitting
-from hybrid_mpi.cli._selection import add_selection, selection
+from hybrid_mpi.cli._result_options import add_fitting, add_selection, fitting, selection
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
 

@@ -3,8 +3,7 @@
 import argparse
 from pathlib import Path
 
-from hybrid_mpi.cli._arguments import add_config, add_mocks, shard
-from hybrid_mpi.cli._ranks import add_job_options, stoppable_job
+from hybrid_mpi.cli._job_options import add_config, add_job_options, add_mocks, shard, stoppable_job
 from hybrid_mpi.parallel.stopping import Stopped
 
 

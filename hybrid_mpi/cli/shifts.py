@@ -3,8 +3,7 @@
 import argparse
 import sys
 
-from hybrid_mpi.cli._fitting import add_fitting, fitting
-from hybrid_mpi.cli._selection import add_rows, chosen_rows
+from hybrid_mpi.cli._result_options import add_fitting, add_rows, chosen_rows, fitting
 from hybrid_mpi.common.console import Console
 
 

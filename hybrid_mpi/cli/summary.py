@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from hybrid_mpi.cli._selection import add_selection, selection
+from hybrid_mpi.cli._result_options import add_selection, selection
 from hybrid_mpi.common.console import Console
 
 

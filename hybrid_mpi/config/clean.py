@@ -1,14 +1,26 @@
-"""The [clean] table. docs/clean.md describes each key."""
+"""The [clean] table, with its shells and its maps from other experiments."""
 
 from collections.abc import Iterable, Iterator
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from hybrid_mpi.common.settings import Name
-from hybrid_mpi.config.sample import Sample
+from hybrid_mpi.common.settings import Frozen, Name
+from hybrid_mpi.config.shells import Sample
 from hybrid_mpi.config.sources import MapSource, SpectrumSource, TemplateSource
-from hybrid_mpi.config.tracers import TracerSettings
+
+Quantity = Literal["cmb_convergence", "cmb_temperature", "galaxy_convergence", "generic"]
+
+
+class TracerSettings(Frozen):
+    """A map from another experiment, which is crossed with the shells and not cleaned."""
+
+    map: MapSource
+    mask: MapSource | None = None
+    quantity: Quantity = "generic"
+    pixel_window: bool | None = None
+    """Whether the values are means over the analysis' pixels, and not samples at their centres."""
+
 
 MAX_SHELLS, MAX_TRACERS = 100, 10
 _BESIDE_FOLDERS = ("summary.json", "report.html", "spectra.sacc", "forecast.h5", "forecast.toml")

@@ -7,11 +7,9 @@ from typing import Any
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.clean import folder_faults
 from hybrid_mpi.config.load import with_methods
-from hybrid_mpi.config.per_shell import SKY_KEYS, shell_config
-from hybrid_mpi.config.sample import Sample
 from hybrid_mpi.config.scenarios import Scenario, ScenarioKeys
-from hybrid_mpi.config.settings import Config, TrendSettings
-from hybrid_mpi.config.shells import Shell
+from hybrid_mpi.config.settings import SKY_KEYS, Config, TrendSettings, shell_config
+from hybrid_mpi.config.shells import Sample, Shell
 from hybrid_mpi.methods.base import InformedMethod
 from hybrid_mpi.methods.plugins import method_class
 

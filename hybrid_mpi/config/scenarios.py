@@ -62,7 +62,7 @@ class Scenario(ScenarioKeys):
         return self.model_copy(update=keys | {"shells": None})
 
 
-class Grid(Frozen):
+class ScenarioGrid(Frozen):
     """A scenario for each entry of `templates` (one name, or several acting together), amplitude and kind."""
 
     templates: tuple[Name | Group, ...] = Field(min_length=1, max_length=200)

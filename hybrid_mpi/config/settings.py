@@ -1,5 +1,6 @@
-"""The config as frozen settings. docs/config.md describes each key."""
+"""The config as frozen settings, and the config of each of its shells."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -7,7 +8,7 @@ from pydantic import AfterValidator, Field, ValidationInfo, field_validator, mod
 
 from hybrid_mpi.common.settings import Frozen, Name
 from hybrid_mpi.config.clean import CleanSettings
-from hybrid_mpi.config.scenarios import Grid, Scenario
+from hybrid_mpi.config.scenarios import Scenario, ScenarioGrid
 from hybrid_mpi.config.shells import MAX_JOINT_SHELLS, Cosmology, Shell
 from hybrid_mpi.config.sources import Frame, MapSource, MockMaps, SpectrumSource, TemplateSource
 from hybrid_mpi.methods.base import Method
@@ -95,7 +96,7 @@ class Config(Frozen):
     shells: dict[Name, Shell] | None = None
     cosmology: Cosmology | None = None
     scenarios: dict[Name, Scenario] = Field(default_factory=dict)
-    grids: dict[Name, Grid] = Field(default_factory=dict, max_length=100)
+    grids: dict[Name, ScenarioGrid] = Field(default_factory=dict, max_length=100)
     spectra: SpectraSettings = SpectraSettings()
     redshift: RedshiftSettings | None = None
     trends: TrendSettings | None = None
@@ -161,3 +162,31 @@ class Config(Frozen):
     def as_table(self) -> dict[str, Any]:
         """Plain data that `config_from_table` turns back into this config. An array leaves its digest."""
         return self.model_dump(mode="json", exclude_none=True) | self.method_options
+
+
+SKY_KEYS = tuple(key for key in Shell.model_fields if key in SkySettings.model_fields)
+
+
+def shell_config(config: Config, name: str) -> Config:
+    shell = (config.shells or {})[name]
+    sky = {key: value for key in SKY_KEYS if (value := getattr(shell, key)) is not None}
+    own = {
+        "sky": config.sky.model_copy(update=sky),
+        "templates": config.templates | shell.templates,
+        "scenarios": {label: scenario.in_shell(name) for label, scenario in config.scenarios.items()},
+    }
+    return config.model_copy(update=own | {"shells": None, "cosmology": None})
+
+
+def in_users_keys(config: Config, name: str, text: str) -> str:
+    """`text`, which speaks of `shell_config(config, name)`, with the keys that the user wrote."""
+    shell = (config.shells or {})[name]
+    keys = {f"sky.{key}": f"shells.{name}.{key}" for key in SKY_KEYS if getattr(shell, key) is not None}
+    keys |= {f"templates.{key}": f"shells.{name}.templates.{key}" for key in shell.templates}
+    for label, scenario in config.scenarios.items():
+        if own := (scenario.shells or {}).get(name):
+            stem = f"scenarios.{label}"
+            keys |= {f"{stem}.{key}": f"{stem}.shells.{name}.{key}" for key in own.model_fields_set}
+    if not keys:
+        return text
+    return re.sub(rf"(?<![\w.])({'|'.join(map(re.escape, keys))})(?!\w)", lambda found: keys[found[0]], text)

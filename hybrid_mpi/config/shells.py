@@ -1,4 +1,4 @@
-"""The [shells.NAME] and [cosmology] tables. docs/shells.md describes each key."""
+"""The [shells.NAME] and [cosmology] tables, which describe samples of galaxies."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -8,8 +8,35 @@ from pydantic import Field, StrictInt, StrictStr, field_validator, model_validat
 
 from hybrid_mpi.common.errors import suggest
 from hybrid_mpi.common.settings import Frozen, Name
-from hybrid_mpi.config.sample import Sample
-from hybrid_mpi.config.sources import ColumnSource, MapSource, MockMaps, SpectrumSource, TemplateSource
+from hybrid_mpi.config.sources import (
+    CatalogueSource,
+    ColumnSource,
+    MapSource,
+    MockMaps,
+    SpectrumSource,
+    TemplateSource,
+)
+
+
+class Sample(Frozen):
+    """What may be known of the galaxies besides their map."""
+
+    mean_count: float | None = Field(None, gt=0)
+    """An external n̄: true galaxies in a whole pixel, weighted as the counts are."""
+    mean_count_error: float = Field(0.0, ge=0)
+    catalogue: CatalogueSource | None = None
+    """Each of its rows gets a weight."""
+    randoms: CatalogueSource | None = None
+    """Likewise, for the random points that go with it."""
+
+    @model_validator(mode="after")
+    def _error_needs_a_value(self) -> Self:
+        if self.mean_count_error and self.mean_count is None:
+            raise ValueError("mean_count_error is the error of mean_count; give both")
+        if self.mean_count is not None and self.mean_count_error >= self.mean_count:
+            raise ValueError("mean_count_error must be below mean_count; both are galaxies a pixel")
+        return self
+
 
 MAX_JOINT_SHELLS = 30
 MAX_REDSHIFT = 10.0

@@ -1,10 +1,13 @@
-"""Where an input lies, and what its file does not say about itself."""
+"""Where an input lies, in a file or in memory, and what it does not say about itself."""
 
+import glob
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import (
     BeforeValidator,
     ConfigDict,
@@ -19,10 +22,59 @@ from pydantic import (
     model_validator,
 )
 
-from hybrid_mpi.common.arrays import ARRAY_PATH
+from hybrid_mpi.common.arrays import ARRAY_PATH, Floats, digest
 from hybrid_mpi.common.settings import Frozen
-from hybrid_mpi.config.in_memory import InMemory
-from hybrid_mpi.config.paths import anchored, is_pattern, matching_files
+
+VALUES = "VALUE"
+
+
+class InMemory:
+    """Named columns, or one. They are copied, so that later changes by their owner do not reach a run."""
+
+    def __init__(self, given: Any) -> None:
+        named = given if isinstance(given, Mapping) else {VALUES: given}
+        self.columns = {str(name): _as_column(values) for name, values in named.items()}
+        if len({len(column) for column in self.columns.values()}) != 1:
+            raise ValueError("must hold arrays of one length")
+        self.sha256 = digest(*self.columns.values())
+
+
+def _as_column(values: Any) -> Floats:
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError
+        column: Floats = np.ma.array(values, float, copy=True).filled(np.nan)
+    except (TypeError, ValueError):
+        raise ValueError("is not an array of numbers") from None
+    if column.ndim != 1 or not len(column):
+        raise ValueError(f"has shape {column.shape}; give one map or spectrum, as a one-dimensional array")
+    return np.asarray(column)
+
+
+def anchored(path: Path, folder: Path | None) -> Path:
+    if "\0" in str(path) or not path.parts:
+        raise ValueError("is not the name of a file")
+    path = Path(os.path.expanduser(path))
+    return path if folder is None else Path(folder).absolute() / path
+
+
+def is_pattern(path: Path) -> bool:
+    return not os.path.lexists(path) and any(mark in str(path) for mark in "*?[")
+
+
+def matching_files(path: Path) -> list[Path]:
+    """What a pattern such as randoms_*.fits matches. Any other path, and one without a match, stays."""
+    if not is_pattern(path):
+        return [path]
+    root = next(parent for parent in path.parents if os.path.isdir(parent))  # its name may hold brackets
+    found = glob.glob(str(path.relative_to(root)), root_dir=root)
+    return sorted((root / name for name in found), key=natural_order) or [path]
+
+
+def natural_order(path: Path) -> list[str]:
+    """So that part 2 comes before part 10."""
+    return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), part) for part in path.parts]
+
 
 Frame = Literal["equatorial", "galactic", "ecliptic"]
 Ordering = Literal["ring", "nested"]

@@ -7,16 +7,15 @@ from typing import Any
 
 from hybrid_mpi.analysis.observed.findings import Findings
 from hybrid_mpi.analysis.observed.maps import CorrectedMaps
-from hybrid_mpi.config.paths import matching_files
 from hybrid_mpi.config.settings import Config
+from hybrid_mpi.config.sources import matching_files
 from hybrid_mpi.files.folder import write_json
 from hybrid_mpi.products.forecast_config import FORECAST_CONFIG, forecast_files, write_forecast_config
 from hybrid_mpi.products.galaxy_weights import weight_files
 from hybrid_mpi.products.map_files import CREATOR, MAP_FILES, write_corrected_maps
 from hybrid_mpi.products.redshift_files import write_redshifts
 from hybrid_mpi.products.spectrum_files import SPECTRUM_FILES, write_bandpowers, write_correlation
-from hybrid_mpi.survey.account import Account
-from hybrid_mpi.survey.prepared import Survey
+from hybrid_mpi.survey.prepared import InputRecord, Survey
 
 SUMMARY, REPORT, FORECAST, SPECTRA = "summary.json", "report.html", "forecast.h5", "spectra.sacc"
 FORMAT_VERSION = 1
@@ -72,7 +71,7 @@ def write_overview(
     folder: Path,
     summaries: Mapping[str, Mapping[str, Any]],
     files: Sequence[str],
-    account: Account,
+    account: InputRecord,
     spectra: Mapping[str, Any] | None,
 ) -> dict[str, Any]:
     """`account` and `spectra` are those of the pairs."""

@@ -9,9 +9,8 @@ import numpy as np
 import tomli_w
 from pydantic import BaseModel
 
-from hybrid_mpi.config.in_memory import InMemory
 from hybrid_mpi.config.settings import Config
-from hybrid_mpi.config.sources import ColumnSource
+from hybrid_mpi.config.sources import ColumnSource, InMemory
 
 FORECAST_CONFIG = "forecast.toml"
 

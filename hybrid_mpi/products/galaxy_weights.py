@@ -10,8 +10,8 @@ import numpy as np
 
 from hybrid_mpi.analysis.observed.maps import CorrectedMaps
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.config.sample import Sample
 from hybrid_mpi.config.settings import SkySettings
+from hybrid_mpi.config.shells import Sample
 from hybrid_mpi.config.sources import CatalogueSource
 from hybrid_mpi.files.access import reading
 from hybrid_mpi.files.catalogues.randoms import Sieve, unshared_cuts

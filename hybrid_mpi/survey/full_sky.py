@@ -11,15 +11,14 @@ from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import Legendre
 from hybrid_mpi.sky.spectra import PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
-from hybrid_mpi.survey.account import Account
-from hybrid_mpi.survey.prepared import Survey
+from hybrid_mpi.survey.prepared import InputRecord, Survey
 from hybrid_mpi.survey.templates import standardise
 
 # |λ|, in σ. Below the first, opposite skews could not be correlated; the second is as good as Gaussian.
 SHIFT_LIMITS = (1.5, 1000.0)
 
 
-def extend_to_full_sky(survey: Survey, rng: np.random.Generator, account: Account) -> Survey:
+def extend_to_full_sky(survey: Survey, rng: np.random.Generator, record: InputRecord) -> Survey:
     """The survey on the whole sky, with δM_i = λ_i (exp(G_i − σ_i²/2) − 1) for correlated Gaussian G_i."""
     footprint, sky = survey.footprint, Footprint.full_sky(survey.footprint.nside)
     transforms = Transforms(sky)
@@ -33,7 +32,7 @@ def extend_to_full_sky(survey: Survey, rng: np.random.Generator, account: Accoun
         row[:] = standardise(own * np.exp((row + transforms.synthesise(alm)) / own), sky)[0]
     listed = ", ".join(f"{name} {own:.3g}" for name, own in zip(survey.names, shift, strict=True))
     note = f"sky.full_sky: simulated lognormal templates cover all {sky.size} pixels. Their shifts: {listed}."
-    account.notes.append(note)
+    record.notes.append(note)
     return replace(
         survey,
         footprint=sky,

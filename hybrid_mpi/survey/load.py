@@ -11,18 +11,17 @@ from hybrid_mpi.config.sources import TemplateSource
 from hybrid_mpi.files.limits import require_memory
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.streams import stream
-from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
 from hybrid_mpi.survey.full_sky import extend_to_full_sky
 from hybrid_mpi.survey.preparation import RawSurvey, prepare_survey
-from hybrid_mpi.survey.prepared import Survey
+from hybrid_mpi.survey.prepared import InputRecord, Survey
 
 Templates = Mapping[str, TemplateSource]
 
 
 def load_survey(
     sky: SkySettings, templates: Templates, n_sigma: float, theory: Floats | None = None
-) -> tuple[Survey, Account]:
+) -> tuple[Survey, InputRecord]:
     """Raises one InputError with the faults of every file. `theory` takes the place of sky.spectrum."""
     faults, own = _missing_keys(sky, templates, theory is not None), templates or sky.mask or sky.counts
     raw = attempt(faults, lambda: _read_maps(sky, templates) if own else _builtin(sky))
@@ -35,19 +34,19 @@ def load_survey(
         spectrum = attempt(faults, lambda: read_spectrum(source, lmax=3 * sky.nside - 1))
         if raw and spectrum:
             raw.spectrum = spectrum.cl
-            raw.account.notes += spectrum.notes
-            raw.account.warnings += spectrum.warnings
-            raw.account.hashes["sky.spectrum"] = spectrum.sha256
+            raw.record.notes += spectrum.notes
+            raw.record.warnings += spectrum.warnings
+            raw.record.hashes["sky.spectrum"] = spectrum.sha256
     if faults or raw is None:
         raise InputError(*faults)
     if not sky.full_sky:
-        return prepare_survey(raw, sky, n_sigma), raw.account
+        return prepare_survey(raw, sky, n_sigma), raw.record
     count = len(raw.templates)
     require_memory(
         24 * 12 * sky.nside**2 * (count + 2), f"sky.full_sky: {count} templates at Nside {sky.nside}"
     )
     rng = stream(sky.survey_seed, "full-sky templates")
-    return extend_to_full_sky(prepare_survey(raw, sky, n_sigma), rng, raw.account), raw.account
+    return extend_to_full_sky(prepare_survey(raw, sky, n_sigma), rng, raw.record), raw.record
 
 
 def _missing_keys(sky: SkySettings, templates: Templates, has_theory: bool) -> list[str]:
@@ -68,7 +67,7 @@ def _builtin(sky: SkySettings) -> RawSurvey:
         spectrum=builtin_spectrum(footprint.lmax),
         frame="equatorial",
         simulated=True,
-        account=Account([f"The built-in survey, simulated from sky.survey_seed = {sky.survey_seed}."]),
+        record=InputRecord([f"The built-in survey, simulated from sky.survey_seed = {sky.survey_seed}."]),
     )
 
 
@@ -90,5 +89,5 @@ def _read_maps(sky: SkySettings, templates: Templates) -> RawSurvey:
         counts=maps.counts,
         count_variance=maps.count_variance,
         frame=maps.frame,
-        account=Account(list(maps.notes), list(maps.warnings), dict(maps.hashes)),
+        record=InputRecord(list(maps.notes), list(maps.warnings), dict(maps.hashes)),
     )

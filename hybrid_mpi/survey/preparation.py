@@ -13,9 +13,8 @@ from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.spectra import PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey import templates as template_tools
-from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.edges import depleted_edge
-from hybrid_mpi.survey.prepared import Survey
+from hybrid_mpi.survey.prepared import InputRecord, Survey
 from hybrid_mpi.survey.regions import load_regions
 
 DEFAULT_OUTLIER_SIGMA = 5.0
@@ -35,7 +34,7 @@ class RawSurvey:
     count_variance: Floats | None = None
     frame: str | None = None
     simulated: bool = False
-    account: Account = field(default_factory=Account)
+    record: InputRecord = field(default_factory=InputRecord)
 
     def drop(self, pixels: Booleans) -> None:
         if not pixels.any():
@@ -50,7 +49,7 @@ class RawSurvey:
 def prepare_survey(raw: RawSurvey, sky: SkySettings, n_sigma: float) -> Survey:
     """Mask bad pixels, drop degenerate templates, rescale, standardise, and measure what the config omits."""
     cuts = {"outliers": _outliers(raw, sky.outlier_sigma), "edge": _depleted_edge(raw, sky.depleted_edge)}
-    raw.account.masked = {cause: raw.footprint.mean(1.0 * cut) for cause, cut in cuts.items()}
+    raw.record.masked = {cause: raw.footprint.mean(1.0 * cut) for cause, cut in cuts.items()}
     raw.drop(cuts["outliers"] | cuts["edge"])
     footprint = raw.footprint
     if footprint.size < max(MIN_PIXELS, 3 * len(raw.templates)):
@@ -91,10 +90,10 @@ def prepare_survey(raw: RawSurvey, sky: SkySettings, n_sigma: float) -> Survey:
         simulated=raw.simulated,
     )
     if sky.regions:  # before the spectrum is measured, in which their differences would otherwise hide
-        survey = load_regions(sky.regions, survey, raw.account)
+        survey = load_regions(sky.regions, survey, raw.record)
     spectrum = raw.spectrum if raw.spectrum is not None else _measure_spectrum(raw, survey.templates, n_sigma)
     sampling = "noise-free" if mean_count is None else f"Poisson, {mean_count:.4g} galaxies a pixel"
-    raw.account.notes += [
+    raw.record.notes += [
         f"Footprint: {footprint.size} pixels at Nside {footprint.nside}, "
         f"{footprint.square_degrees:.0f} deg²; {len(templates)} templates.",
         f"Mocks: pixel rms {np.sqrt(pixel_variance(spectrum)):.3g}; {sampling}.",
@@ -115,11 +114,11 @@ def _outliers(raw: RawSurvey, setting: float | None) -> Booleans:
     detail = ", ".join(f"{name} {np.count_nonzero(mask)}" for name, mask in found.items() if mask.any())
     text = f"{cut.sum()} pixels ({share:.2%} of the area) lie over {n_sigma:g}σ from a template's mean"
     if setting is None and raw.counts is None:
-        raw.account.warnings.append(
+        raw.record.warnings.append(
             f"{text} ({detail}). They are kept; sky.outlier_sigma = {n_sigma:g} masks them."
         )
         return nothing
-    (raw.account.warnings if share > LARGE_CUT else raw.account.notes).append(
+    (raw.record.warnings if share > LARGE_CUT else raw.record.notes).append(
         f"{text} and are masked ({detail})."
     )
     return cut
@@ -132,7 +131,7 @@ def _depleted_edge(raw: RawSurvey, action: str) -> Booleans:
         return nothing
     edge, ratio = found
     share = raw.footprint.mean(1.0 * edge)
-    raw.account.warnings.append(
+    raw.record.warnings.append(
         f"The {edge.sum()} pixels on the footprint's edge ({share:.2%} of the area) have "
         f"{ratio:.2f} of their neighbours' density, after allowing for the templates: sky.mask seems to "
         "count partly observed pixels as whole. "
@@ -147,7 +146,7 @@ def _depleted_edge(raw: RawSurvey, action: str) -> Booleans:
 
 def _drop_degenerate(raw: RawSurvey) -> None:
     for name, reason in template_tools.degenerate(raw.templates, raw.footprint).items():
-        raw.account.warnings.append(f"templates.{name} {reason}, and is left out.")
+        raw.record.warnings.append(f"templates.{name} {reason}, and is left out.")
         del raw.templates[name]
     if not raw.templates:
         raise InputError(
@@ -164,9 +163,9 @@ def _rescale(raw: RawSurvey, how: str) -> Floats:
             indices[position] = index = template_tools.power_law_index(values, raw.counts, raw.footprint)
             raw.templates[name] = template_tools.rescale(values, index, how)
             verdict = "left as it is" if raw.templates[name] is values else f'rescaled ("{how}")'
-            raw.account.notes.append(f"templates.{name}: α_s = {index:.3g}; {verdict}.")
+            raw.record.notes.append(f"templates.{name}: α_s = {index:.3g}; {verdict}.")
         elif how != "none":
-            raw.account.notes.append(f"templates.{name} is not positive everywhere, so it is not rescaled.")
+            raw.record.notes.append(f"templates.{name} is not positive everywhere, so it is not rescaled.")
     return indices
 
 
@@ -186,9 +185,9 @@ def _measure_spectrum(raw: RawSurvey, templates: Floats, n_sigma: float) -> Floa
     observation = Observation.from_counts(raw.counts, raw.footprint, mean, raw.count_variance)
     measured = measure_spectrum(observation, templates, PseudoSpectra(Transforms(raw.footprint)), n_sigma)
     if measured.detection.detected.any():
-        raw.account.notes.append(
+        raw.record.notes.append(
             "The mocks' spectrum is measured from sky.counts: cleaned, smoothed, less shot noise."
         )
-    raw.account.notes += measured.notes
-    raw.account.warnings += measured.warnings
+    raw.record.notes += measured.notes
+    raw.record.warnings += measured.warnings
     return measured.cl

@@ -1,4 +1,4 @@
-"""Everything about a survey that mocks and methods need, as arrays."""
+"""A survey as mocks and methods need it, and the record of how its inputs were read."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -33,3 +33,13 @@ class Survey:
     def own_templates(self) -> int:
         """How many templates come before the regional terms."""
         return len(self.names) - len(self.regional_terms)
+
+
+@dataclass
+class InputRecord:
+    """Filled in while the inputs are read and prepared."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    hashes: dict[str, str] = field(default_factory=dict)  # config key: SHA-256 of its file or array
+    masked: dict[str, float] = field(default_factory=dict)  # cause: the share of the area that it took

@@ -8,8 +8,7 @@ from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.settings import MAX_TEMPLATES, RegionSource
 from hybrid_mpi.sky.footprint import Footprint
-from hybrid_mpi.survey.account import Account
-from hybrid_mpi.survey.prepared import RegionalTerm, Survey
+from hybrid_mpi.survey.prepared import InputRecord, RegionalTerm, Survey
 from hybrid_mpi.survey.templates import degenerate, standardise
 
 KEY = "sky.regions"
@@ -19,17 +18,17 @@ MIN_PIXELS = 50
 LEAST_SPREAD = 0.05  # in σ. The slope of a template that hardly varies in a region would be its offset
 
 
-def load_regions(source: RegionSource, survey: Survey, account: Account) -> Survey:
+def load_regions(source: RegionSource, survey: Survey, record: InputRecord) -> Survey:
     from hybrid_mpi.files.maps.further import FurtherMap  # brings in the slow file readers
 
     further = FurtherMap(source, KEY, survey.footprint, survey.frame)
     labels = further.labels(MAX_REGIONS)
-    account.warnings += further.warnings
-    account.hashes[KEY] = further.file.digest()
-    return with_regions(survey, labels, account, offsets=bool(source.offsets))
+    record.warnings += further.warnings
+    record.hashes[KEY] = further.file.digest()
+    return with_regions(survey, labels, record, offsets=bool(source.offsets))
 
 
-def with_regions(survey: Survey, labels: Integers, account: Account, *, offsets: bool) -> Survey:
+def with_regions(survey: Survey, labels: Integers, record: InputRecord, *, offsets: bool) -> Survey:
     """Adds TEMPLATE@LABEL for each region but the largest, and offset@LABEL on request."""
     footprint = survey.footprint
     kinds, regions, sizes = np.unique(labels, return_inverse=True, return_counts=True)
@@ -62,7 +61,7 @@ def with_regions(survey: Survey, labels: Integers, account: Account, *, offsets:
     shares = ", ".join(
         f"{kind} ({x:.0%})" for kind, x in zip(kinds, np.bincount(regions, footprint.weights), strict=True)
     )
-    account.notes.append(
+    record.notes.append(
         f"{KEY}: {shares}; {len(terms)} terms of their own. Their density offsets are "
         + ("fitted." if offsets else f"not fitted; {KEY}.offsets = true would.")
     )

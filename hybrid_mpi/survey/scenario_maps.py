@@ -10,21 +10,20 @@ from hybrid_mpi.common.errors import InputError, attempt, suggest
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.config.sources import MapSource
 from hybrid_mpi.sky.contamination import Contamination
-from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.builtin import NAMES
 from hybrid_mpi.survey.builtin_responses import RESPONSE_NAMES, builtin_response
-from hybrid_mpi.survey.prepared import Survey
+from hybrid_mpi.survey.prepared import InputRecord, Survey
 
 LARGE_ADDITIVE = 1.0  # an rms, in units of n̄
 
 
 def load_scenario_maps(
-    scenarios: Mapping[str, Scenario], survey: Survey, account: Account
+    scenarios: Mapping[str, Scenario], survey: Survey, record: InputRecord
 ) -> dict[str, Contamination]:
     """Those of each scenario that has any: a factor of mean 1, and an additive term of mean 0."""
     faults: list[str] = []
     found = {
-        name: attempt(faults, partial(_load, f"scenarios.{name}", scenario, survey, account))
+        name: attempt(faults, partial(_load, f"scenarios.{name}", scenario, survey, record))
         for name, scenario in scenarios.items()
         if scenario.multiplicative or scenario.weights or scenario.additive or scenario.response
     }
@@ -37,34 +36,34 @@ def normalised(factor: Floats, term: Floats, survey: Survey) -> Contamination:
     return Contamination(factor / survey.footprint.mean(factor), survey.footprint.centre(term))
 
 
-def _load(key: str, scenario: Scenario, survey: Survey, account: Account) -> Contamination:
+def _load(key: str, scenario: Scenario, survey: Survey, record: InputRecord) -> Contamination:
     factor: Floats = np.ones(survey.footprint.size)
     term: Floats = np.zeros(survey.footprint.size)
     if scenario.response:
         factor, term = _simulated(f"{key}.response", scenario.response, survey)
     if scenario.multiplicative:
-        factor = factor * _read(scenario.multiplicative, f"{key}.multiplicative", survey, account, True)
+        factor = factor * _read(scenario.multiplicative, f"{key}.multiplicative", survey, record, True)
     if scenario.weights:
-        factor = factor / _read(scenario.weights, f"{key}.weights", survey, account, True)
+        factor = factor / _read(scenario.weights, f"{key}.weights", survey, record, True)
     if scenario.additive:
-        term = term + _read(scenario.additive, f"{key}.additive", survey, account, False)
+        term = term + _read(scenario.additive, f"{key}.additive", survey, record, False)
     maps = normalised(factor, term, survey)
     factor_rms, term_rms = (
         np.sqrt(survey.footprint.mean(x**2)) for x in (maps.multiplicative - 1, maps.additive)
     )
-    account.notes.append(
+    record.notes.append(
         f"{key}: a factor from {maps.multiplicative.min():.3g} to {maps.multiplicative.max():.3g}, "
         f"of rms {factor_rms:.3g}; an additive term of rms {term_rms:.3g} n̄."
     )
     if term_rms > LARGE_ADDITIVE:
-        account.warnings.append(
+        record.warnings.append(
             f"{key}.additive: its rms is {term_rms:.3g} times the galaxies' density. The unit is n̄: divide a "
             "map of counts by the galaxies' mean count."
         )
     return maps
 
 
-def _read(source: MapSource, key: str, survey: Survey, account: Account, positive: bool) -> Floats:
+def _read(source: MapSource, key: str, survey: Survey, record: InputRecord, positive: bool) -> Floats:
     from hybrid_mpi.files.maps.further import FurtherMap  # brings in the slow file readers
 
     further = FurtherMap(source, key, survey.footprint, survey.frame)
@@ -74,8 +73,8 @@ def _read(source: MapSource, key: str, survey: Survey, account: Account, positiv
             f"{further.where}: is zero or negative in {survey.footprint.locate(values <= 0, survey.frame)}. "
             "A factor must be positive: leave those pixels out of sky.mask, or add 1 to a contrast."
         )
-    account.warnings += further.warnings
-    account.hashes[key] = further.file.digest()
+    record.warnings += further.warnings
+    record.hashes[key] = further.file.digest()
     return values
 
 

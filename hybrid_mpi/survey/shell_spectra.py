@@ -1,4 +1,4 @@
-"""The auto- and cross-spectra that the mocks of several shells are asked to have."""
+"""The auto-spectra, cross-spectra and shared shot noise that the mocks of several shells are to have."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -8,22 +8,46 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.config.shells import Cosmology, Shell
+from hybrid_mpi.common.shell_names import pair_label
+from hybrid_mpi.config.shells import Cosmology, GaussianRedshifts, RedshiftTable, Shell
 from hybrid_mpi.methods.peers.projection import least_squares_filters
 from hybrid_mpi.sky.correlations import Pair, as_matrix, by_pair, excess_correlation, nearest_possible
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.pixel_window import pixel_window
+from hybrid_mpi.sky.redshift import shell_weight
 from hybrid_mpi.sky.smooth_coherence import ObservedField, matching_spectra
 from hybrid_mpi.sky.theory import Galaxies, Theory, theory_spectra
-from hybrid_mpi.survey.account import Account
-from hybrid_mpi.survey.prepared import Survey
-from hybrid_mpi.survey.redshifts import load_redshifts
+from hybrid_mpi.survey.prepared import InputRecord, Survey
+
+REACH, POINTS = 5.0, 401  # of a Gaussian, in σ; it is cut at z = 0
+
+
+def load_redshifts(
+    source: GaussianRedshifts | RedshiftTable, key: str, record: InputRecord
+) -> tuple[Floats, Floats]:
+    """z and n(z), whose integral is 1."""
+    z: Floats
+    if isinstance(source, GaussianRedshifts):
+        centre, width = source.centre, source.width
+        z = np.linspace(max(centre - REACH * width, 0), centre + REACH * width, POINTS)
+        nz = shell_weight(z, centre=centre, width=width)
+    else:
+        from hybrid_mpi.files.redshifts import read_redshifts  # brings in the slow file readers
+        from hybrid_mpi.files.tables import source_digest
+
+        z, nz = read_redshifts(source, key)
+        record.hashes[key] = source_digest(source)
+    nz = nz / np.trapezoid(nz, z)
+    mean = np.trapezoid(z * nz, z)
+    record.notes.append(f"{key}: mean {mean:.4g}, rms {np.sqrt(np.trapezoid((z - mean) ** 2 * nz, z)):.3g}.")
+    return z, nz
+
 
 NAMED = 5
 
 
 def load_theory(
-    shells: Mapping[str, Shell], cosmology: Cosmology | None, nside: int, account: Account
+    shells: Mapping[str, Shell], cosmology: Cosmology | None, nside: int, record: InputRecord
 ) -> Theory | None:
     """That of the shells which have a bias, with the pixel window."""
     faults: list[str] = []
@@ -31,7 +55,7 @@ def load_theory(
     for name, shell in shells.items():
         if shell.redshift:
             found = attempt(
-                faults, partial(load_redshifts, shell.redshift, f"shells.{name}.redshift", account)
+                faults, partial(load_redshifts, shell.redshift, f"shells.{name}.redshift", record)
             )
             if found and shell.bias:
                 galaxies[name] = Galaxies(*found, shell.bias)
@@ -42,7 +66,7 @@ def load_theory(
     settings = (cosmology or Cosmology()).model_dump()
     theory, window = theory_spectra(galaxies, 3 * nside - 1, **settings), pixel_window(nside) ** 2
     listed = ", ".join(f"{key} = {str(value).lower()}" for key, value in settings.items())
-    account.notes.append(f"Theory for {', '.join(galaxies)}, times the pixel window: {listed}.")
+    record.notes.append(f"Theory for {', '.join(galaxies)}, times the pixel window: {listed}.")
 
     def windowed(spectra: Mapping[Pair, Floats]) -> dict[Pair, Floats]:
         return {pair: window * spectrum for pair, spectrum in spectra.items()}
@@ -56,7 +80,7 @@ def load_cross_spectra(
     surveys: Mapping[str, Survey],
     shared: Mapping[Pair, float],
     theory: Theory | None,
-    account: Account,
+    record: InputRecord,
 ) -> dict[Pair, Floats]:
     """From tables, or else from theory, or else from the counts. Refuses a set that no sky can have."""
     autos = {name: survey.spectrum for name, survey in surveys.items()}
@@ -64,14 +88,14 @@ def load_cross_spectra(
     faults: list[str] = []
     for a, b in combinations(shells, 2):
         if b in shells[a].cross or a in shells[b].cross:
-            from hybrid_mpi.files.spectra.cross import read_cross_spectrum  # brings in the slow file readers
+            from hybrid_mpi.files.spectra.reader import read_cross_spectrum  # brings in the slow file readers
 
             owner, other = (a, b) if b in shells[a].cross else (b, a)
             key, scale = f"shells.{owner}.cross.{other}", np.sqrt(autos[a] * autos[b])
             if table := attempt(faults, partial(read_cross_spectrum, shells[owner].cross[other], scale, key)):
-                cross[a, b], account.hashes[key] = table.cl, table.sha256
-                account.notes += table.notes
-                account.warnings += table.warnings
+                cross[a, b], record.hashes[key] = table.cl, table.sha256
+                record.notes += table.notes
+                record.warnings += table.warnings
         elif theory and (a, b) in theory.spectra:
             cross[a, b] = theory.spectra[a, b] * _over_theory(autos, theory, (a, b))
         elif shells[a].counts and shells[b].counts:
@@ -84,14 +108,14 @@ def load_cross_spectra(
         fields = {name: _without_templates(surveys[name]) for name in shells if shells[name].counts}
         measured = matching_spectra(fields, shared)
         cross |= {pair: measured[pair] for pair in counted}
-        account.notes.append("Cross-spectra between counts are measured from the maps, less every template.")
+        record.notes.append("Cross-spectra between counts are measured from the maps, less every template.")
     if independent and not any(shell.mock_maps for shell in shells.values()):
         more = f" and {len(independent) - NAMED} more" if len(independent) > NAMED else ""
-        account.notes.append(
+        record.notes.append(
             f"No cross-spectrum is given for {', '.join(independent[:NAMED])}{more}: it is 0."
         )
     names = list(shells)
-    matrix = _possible(names, as_matrix(names, {(a, a): autos[a] for a in names} | cross), account)
+    matrix = _possible(names, as_matrix(names, {(a, a): autos[a] for a in names} | cross), record)
     return {(a, b): spectrum for (a, b), spectrum in by_pair(names, matrix).items() if a != b}
 
 
@@ -121,7 +145,7 @@ def _over_theory(autos: Mapping[str, Floats], theory: Theory, pair: Pair) -> Flo
     return np.divide(given, own, out=np.zeros_like(own), where=own > 0)
 
 
-def _possible(names: list[str], matrix: Floats, account: Account) -> Floats:
+def _possible(names: list[str], matrix: Floats, record: InputRecord) -> Floats:
     if (excess := excess_correlation(matrix)) is None:
         return matrix
     others = "" if abs(excess.correlation) > 1 else ", which the other pairs do not allow"
@@ -136,8 +160,47 @@ def _possible(names: list[str], matrix: Floats, account: Account) -> Floats:
             f"{finding} No sky has such spectra. Check that the tables share one convention and one pixel "
             "window, and give every cross-spectrum that is not small: one that is left out is zero."
         )
-    account.warnings.append(
+    record.warnings.append(
         f"{finding} That looks like noise, so the cross-spectra were moved to the nearest that are possible; "
         "the result file holds them as pairs/spectrum."
     )
     return nearest_possible(matrix)
+
+
+SAME_SAMPLE = 0.99
+
+
+def load_sharing(shells: Mapping[str, Shell], record: InputRecord) -> dict[Pair, float]:
+    """From the config, or else from what the files of their counts state."""
+    order, unknown = list(shells).index, []
+    shared = {
+        (min(name, other, key=order), max(name, other, key=order)): value
+        for name, shell in shells.items()
+        for other, value in shell.shared.items()
+    }
+    for a, b in combinations(shells, 2):
+        first, second, fix = shells[a].counts, shells[b].counts, f"shells.{b}.shared.{a}"
+        if first is None or second is None:
+            continue
+        from hybrid_mpi.files.maps.sharing import NEGLIGIBLE, stated_sharing  # brings in the slow readers
+
+        if (a, b) not in shared:
+            if (stated := stated_sharing(first, second)) is None:
+                unknown.append(pair_label((a, b)))
+                continue
+            shared[a, b] = stated.value
+            if stated.doubt:
+                record.warnings.append(
+                    f"The shot noise of {a} and {b} is taken to have a correlation of {stated.value:.3g}: "
+                    f"{stated.doubt}. Make both maps in one `hybrid-mpi maps`, or give {fix}."
+                )
+        if shared[a, b] > SAME_SAMPLE:
+            record.warnings.append(f"{a} and {b} hold the same galaxies. Keep only one in a likelihood.")
+        elif shared[a, b] > NEGLIGIBLE:
+            record.notes.append(f"The shot noise of {a} and {b} has a correlation of {shared[a, b]:.3g}.")
+    if unknown:
+        record.notes.append(
+            f"No galaxy is taken to be in both maps of {', '.join(unknown)}. "
+            "If some are, give shells.NAME.shared."
+        )
+    return shared

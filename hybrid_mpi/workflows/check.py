@@ -19,7 +19,7 @@ from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.store.creation import check_space
 from hybrid_mpi.store.resume import Plan
-from hybrid_mpi.survey.account import Account
+from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.workflows.demands import announced_seconds, judge_demands, rooms_of
 from hybrid_mpi.workflows.ensemble import own_mocks
 from hybrid_mpi.workflows.estimate import estimate_cost
@@ -73,7 +73,7 @@ def _section(title: str, *lines: str) -> None:
     print(title, *lines, sep="\n  ", flush=True)
 
 
-def _describe(title: str, account: Account) -> None:
+def _describe(title: str, account: InputRecord) -> None:
     _section(title, *account.notes)
     for warning in account.warnings:
         Console().warn(warning)

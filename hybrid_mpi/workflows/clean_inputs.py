@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.config.per_shell import in_users_keys
-from hybrid_mpi.config.settings import Config
+from hybrid_mpi.config.settings import Config, in_users_keys
 from hybrid_mpi.products.galaxy_weights import check_catalogues
-from hybrid_mpi.survey.account import Account
+from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.workflows.fitting import Shell, load_shell
 from hybrid_mpi.workflows.joint_inputs import JointInputs, band_width, load_joint_inputs, obstacles
 
@@ -17,7 +16,7 @@ from hybrid_mpi.workflows.joint_inputs import JointInputs, band_width, load_join
 class CleanInputs:
     shells: dict[str, Shell]
     joint: JointInputs | None = None
-    account: Account = field(default_factory=Account)  # of what lies between the shells
+    account: InputRecord = field(default_factory=InputRecord)  # of what lies between the shells
 
 
 def load_clean_inputs(config: Config, configs: Mapping[str, Config]) -> CleanInputs:
@@ -47,7 +46,7 @@ def _load(config: Config, configs: Mapping[str, Config]) -> CleanInputs:
         if config.shells or config.clean.tracers or config.clean.joint:
             raise InputError(*(f"{text} Or set clean.joint = false." for text in found))
         return CleanInputs(
-            shells, account=Account(warnings=[f"{x} There is no spectra.sacc." for x in found])
+            shells, account=InputRecord(warnings=[f"{x} There is no spectra.sacc." for x in found])
         )
     joint = load_joint_inputs(config, pipelines)
     bands = {"spectra": config.spectra.model_copy(update={"band_width": joint.band_width})}

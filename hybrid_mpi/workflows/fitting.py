@@ -18,13 +18,13 @@ from hybrid_mpi.config.sources import SpectrumSource
 from hybrid_mpi.experiment.injection import PLAIN_VIEW, View
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.sky.spectra import band_means
-from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.observed_spectrum import smooth_spectrum_of
+from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.workflows.calibration import distributed
 from hybrid_mpi.workflows.job import Job
 from hybrid_mpi.workflows.loading import load_inputs
 
-Shell = tuple[Pipeline, Account]
+Shell = tuple[Pipeline, InputRecord]
 MAX_ROUNDS = 3
 TOO_ROUGH = 1.25
 
@@ -56,7 +56,7 @@ def tried_fit(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW) -> Fit | R
 
 
 @contextmanager
-def fitted(job: Job, shell: Shell | None) -> Iterator[tuple[Pipeline, Account, Fit | None]]:
+def fitted(job: Job, shell: Shell | None) -> Iterator[tuple[Pipeline, InputRecord, Fit | None]]:
     """The calibrated pipeline on every rank, and the account and the fit on rank 0.
 
     A spectrum that was measured after a linear cleaning may hold what that left. Mocks that rough would blind
@@ -65,7 +65,7 @@ def fitted(job: Job, shell: Shell | None) -> Iterator[tuple[Pipeline, Account, F
     world = job.world
     measured = shell is not None and shell[0].config.sky.spectrum is None
     for rounds_left in reversed(range(MAX_ROUNDS)):
-        loaded, account = shell or (None, Account())
+        loaded, account = shell or (None, InputRecord())
         with distributed(job, loaded) as pipeline:
             fit = world.on_root(partial(fit_with, pipeline, pipeline.config.clean.method))
             shell = None

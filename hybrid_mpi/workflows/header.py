@@ -17,7 +17,7 @@ from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.methods.plugins import plugin_sources
 from hybrid_mpi.store.layout import FORMAT, SCIENCE_VERSION, Header, Layout
-from hybrid_mpi.survey.account import Account
+from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.workflows.joint_header import joint_header
 
 # Every other key shapes every row. These are compared for the rows that two runs share, or not at all.
@@ -50,7 +50,7 @@ def package_versions(*more: str) -> dict[str, str]:
     return versions
 
 
-def describe_run(experiment: Experiment, account: Account, mocks: Integers) -> Header:
+def describe_run(experiment: Experiment, account: InputRecord, mocks: Integers) -> Header:
     provenance = _provenance(experiment.config, account)
     if isinstance(experiment, Pipeline):
         return _describe_shell(experiment, mocks, provenance)
@@ -100,7 +100,7 @@ def _describe_shell(pipeline: Pipeline, mocks: Integers, provenance: dict[str, A
     return Header(layout, {name: values for name, (_, values) in constants.items()}, attributes, provenance)
 
 
-def _provenance(config: Config, account: Account) -> dict[str, Any]:
+def _provenance(config: Config, account: InputRecord) -> dict[str, Any]:
     kinds = {name: kind for name, (kind, _) in config.method_kinds().items()}
     theory = any(shell.bias for shell in (config.shells or {}).values())
     ignored = (*_NOT_SHAPING, *(() if config.shells else ("shells", "cosmology")))

@@ -10,7 +10,7 @@ from typing import Any
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.settings import MAX_NSIDE
 from hybrid_mpi.config.sources import CatalogueSource, MapSource, SpectrumSource
-from hybrid_mpi.config.toml_text import toml_key, toml_pair
+from hybrid_mpi.config.writing import toml_key, toml_pair
 from hybrid_mpi.files.catalogues.reader import Catalogue
 from hybrid_mpi.files.maps.assemble import open_templates_of
 from hybrid_mpi.files.maps.layers import read_mask

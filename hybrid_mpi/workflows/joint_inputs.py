@@ -17,10 +17,9 @@ from hybrid_mpi.sky.pairs import LEAST_OVERLAP
 from hybrid_mpi.sky.smooth_coherence import ObservedField
 from hybrid_mpi.sky.spectra import Bandpowers, PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
-from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.outside import load_outside
-from hybrid_mpi.survey.redshifts import load_redshifts
-from hybrid_mpi.survey.sharing import load_sharing
+from hybrid_mpi.survey.prepared import InputRecord
+from hybrid_mpi.survey.shell_spectra import load_redshifts, load_sharing
 
 MAX_BANDPOWERS = 10_000  # their covariance takes 0.8 GB
 
@@ -29,7 +28,7 @@ MAX_BANDPOWERS = 10_000  # their covariance takes 0.8 GB
 class JointInputs:
     config: Config  # the user's
     band_width: int
-    account: Account = field(default_factory=Account)
+    account: InputRecord = field(default_factory=InputRecord)
     tracers: dict[str, Tracer] = field(default_factory=dict)  # the shells, and then the outside maps
     outside: dict[str, ObservedField] = field(default_factory=dict)
     shared: dict[Pair, float] = field(default_factory=dict)

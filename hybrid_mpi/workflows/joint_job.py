@@ -13,7 +13,7 @@ from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.experiment.tomography import OutsideTracer, Tomography
 from hybrid_mpi.sky.correlations import Pair
 from hybrid_mpi.sky.smooth_coherence import ObservedField, matching_spectra
-from hybrid_mpi.survey.account import Account
+from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.workflows.job import Job
 from hybrid_mpi.workflows.joint_inputs import JointInputs
 from hybrid_mpi.workflows.shell_job import Cleaning, run_forecast
@@ -50,7 +50,7 @@ def measure_pairs(
 
     config, cross, further = world.broadcast(world.on_root(match))
     mocks = world.each(lambda: Tomography(config, pipelines, cross, **further))
-    account = inputs.account if inputs else Account()
+    account = inputs.account if inputs else InputRecord()
     if inputs:
         account.warnings += mocks.warnings
         for name, own in done.items():

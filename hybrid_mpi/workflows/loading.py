@@ -5,12 +5,12 @@ from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.injection import unknown_templates
 from hybrid_mpi.experiment.pipeline import Pipeline
-from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.load import load_survey
+from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.survey.scenario_maps import load_scenario_maps
 
 
-def load_inputs(config: Config, theory: Floats | None = None) -> tuple[Pipeline, Account]:
+def load_inputs(config: Config, theory: Floats | None = None) -> tuple[Pipeline, InputRecord]:
     """Of one shell. `theory` takes the place of sky.spectrum."""
     try:
         survey, account = load_survey(config.sky, config.templates, config.hybrid.n_sigma, theory)

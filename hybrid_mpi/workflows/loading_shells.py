@@ -3,21 +3,19 @@
 from collections.abc import Mapping
 
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.config.per_shell import in_users_keys, shell_config
-from hybrid_mpi.config.settings import Config
+from hybrid_mpi.config.settings import Config, in_users_keys, shell_config
 from hybrid_mpi.config.shells import Shell
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.experiment.tomography import Experiment, Tomography
-from hybrid_mpi.survey.account import Account
-from hybrid_mpi.survey.sharing import load_sharing
-from hybrid_mpi.survey.shell_spectra import derivatives_for, load_cross_spectra, load_theory
+from hybrid_mpi.survey.prepared import InputRecord
+from hybrid_mpi.survey.shell_spectra import derivatives_for, load_cross_spectra, load_sharing, load_theory
 from hybrid_mpi.workflows.loading import load_inputs
 
 
-def load_experiment(config: Config) -> tuple[Experiment, Account]:
+def load_experiment(config: Config) -> tuple[Experiment, InputRecord]:
     if not config.shells:
         return load_inputs(config)
-    shells, account = config.shells, Account()
+    shells, account = config.shells, InputRecord()
     if faults := _without_spectrum(config, shells):
         raise InputError(*faults)
     theory = load_theory(shells, config.cosmology, config.sky.nside, account)
@@ -87,7 +85,7 @@ def _told_once(config: Config, texts: Mapping[str, list[str]]) -> list[str]:
     return list(dict.fromkeys(told))
 
 
-def _gather(config: Config, accounts: Mapping[str, Account], joint: Account) -> None:
+def _gather(config: Config, accounts: Mapping[str, InputRecord], joint: InputRecord) -> None:
     joint.notes += _told_once(config, {name: own.notes for name, own in accounts.items()})
     joint.warnings += _told_once(config, {name: own.warnings for name, own in accounts.items()})
     for name, own in accounts.items():

@@ -22,7 +22,7 @@ from hybrid_mpi.files.maps.further import read_redshift_sums
 from hybrid_mpi.parallel.stopping import Stopped
 from hybrid_mpi.store.backlog import Backlog
 from hybrid_mpi.store.resume import Plan
-from hybrid_mpi.survey.account import Account
+from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.survey.scenario_maps import load_scenario_maps
 from hybrid_mpi.workflows.calibration import null_trends
 from hybrid_mpi.workflows.ensemble import own_mocks, run_tasks
@@ -36,7 +36,7 @@ class Cleaning:
     """One map's, on rank 0."""
 
     pipeline: Pipeline  # the forecast's
-    account: Account
+    account: InputRecord
     maps: CorrectedMaps
     findings: Findings
     fit: Fit
@@ -74,7 +74,7 @@ def cleaning(
                 f"Cleaned with {config.clean.method!r}. Errors and the forecast need {config.mocks} mocks."
             )
             # The maps are read as those of forecast.toml will be, so that the two give the same mocks.
-            scenarios, told = {SCENARIO: fitted_scenario(fit, survey)}, Account()
+            scenarios, told = {SCENARIO: fitted_scenario(fit, survey)}, InputRecord()
             maps = load_scenario_maps(scenarios, survey, told)
             account.hashes |= told.hashes
             return scenarios, maps
@@ -143,7 +143,7 @@ def _leave_out_templates(job: Job, pipeline: Pipeline, findings: Findings | None
     )
 
 
-def run_forecast(job: Job, pipeline: Experiment, account: Account, path: Path) -> None:
+def run_forecast(job: Job, pipeline: Experiment, account: InputRecord, path: Path) -> None:
     """Takes up the file of an earlier job. Raises Stopped if tasks are left."""
 
     def prepare() -> Backlog:

@@ -10,7 +10,7 @@ from pydantic import Field, ValidationError
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.settings import Frozen, Name
-from hybrid_mpi.config.faults import describe
+from hybrid_mpi.config.load import describe
 from hybrid_mpi.config.scenarios import Amplitude, Scenario
 from hybrid_mpi.config.settings import Nside, SkySettings
 from hybrid_mpi.experiment.injection import Injection

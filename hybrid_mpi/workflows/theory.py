@@ -9,8 +9,8 @@ from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.config.settings import MAX_NSIDE
 from hybrid_mpi.config.shells import Cosmology
 from hybrid_mpi.sky.theory import EVERY_ELL_TO, Galaxies, theory_spectra
-from hybrid_mpi.survey.account import Account
-from hybrid_mpi.survey.redshifts import load_redshifts
+from hybrid_mpi.survey.prepared import InputRecord
+from hybrid_mpi.survey.shell_spectra import load_redshifts
 
 
 def theory(
@@ -31,7 +31,7 @@ def theory(
         if shell.redshift is None or shell.bias is None:
             raise InputError(f"shells.{name}: give both a redshift and a bias.")
         galaxies[name] = Galaxies(
-            *load_redshifts(shell.redshift, f"shells.{name}.redshift", Account()), shell.bias
+            *load_redshifts(shell.redshift, f"shells.{name}.redshift", InputRecord()), shell.bias
         )
     settings = (config.cosmology or Cosmology()).model_dump()
     spectra = theory_spectra(galaxies, max(int(lmax), EVERY_ELL_TO), **settings).spectra

@@ -13,15 +13,15 @@ from hybrid_mpi.config.shells import Cosmology, GaussianRedshifts
 from hybrid_mpi.sky.matter import solve_matter
 from hybrid_mpi.sky.pixel_window import pixel_window
 from hybrid_mpi.sky.theory import Galaxies, theory_spectra
-from hybrid_mpi.survey.account import Account
-from hybrid_mpi.survey.redshifts import load_redshifts
+from hybrid_mpi.survey.prepared import InputRecord
+from hybrid_mpi.survey.shell_spectra import load_redshifts
 from tools.support.camb_counts import camb_number_counts
 
 LMAX = 47
 SHELLS = {"a": (0.4, 0.05, 1.6), "b": (0.5, 0.06, 2.2)}
 COSMOLOGY = Cosmology(nonlinear=False, m_nu=0, f_nl=50)
 GALAXIES = {
-    name: Galaxies(*load_redshifts(GaussianRedshifts(centre=centre, width=width), "", Account()), bias)
+    name: Galaxies(*load_redshifts(GaussianRedshifts(centre=centre, width=width), "", InputRecord()), bias)
     for name, (centre, width, bias) in SHELLS.items()
 }
 
@@ -67,7 +67,7 @@ def test_large_scales_and_the_response_to_f_nl_agree_with_quadrature(theory):
 def test_a_broad_shell_approaches_limber_with_the_non_linear_power(centre, width):
     """The second has galaxies at z = 0."""
     skip_unless(find_spec("camb"), "CAMB is not installed; it is the extra hybrid_mpi[theory]")
-    own = Galaxies(*load_redshifts(GaussianRedshifts(centre=centre, width=width), "", Account()), 1.0)
+    own = Galaxies(*load_redshifts(GaussianRedshifts(centre=centre, width=width), "", InputRecord()), 1.0)
     ours = theory_spectra({"a": own}, 200, **Cosmology(rsd=False).model_dump()).spectra["a", "a"][200]
     matter = solve_matter(1.0, **Cosmology().model_dump(exclude={"f_nl", "merger_bias", "rsd"}))
     z = np.geomspace(3e-4, own.z[-1], 400)

@@ -8,9 +8,9 @@ from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.sky.smooth_spectrum import fit_smooth_spectrum
 from hybrid_mpi.sky.spectra import PseudoSpectra
-from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.edges import depleted_edge
 from hybrid_mpi.survey.preparation import RawSurvey, prepare_survey
+from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.survey.templates import outliers, power_law_index
 from tools.studies.clean_calibration import simulated_survey
 
@@ -24,11 +24,11 @@ def counts(seed=0, mean=50, **contamination):
     return SURVEY.counts(seed, mean, **contamination)[FOOTPRINT.pixels]
 
 
-def prepared(observed, templates=None, *, measure=False, variance=None, account=None, **sky):
+def prepared(observed, templates=None, *, measure=False, variance=None, record=None, **sky):
     config = config_from_table({"sky": {"nside": 64, "counts": "unread", **sky}})
     spectrum = None if measure else SURVEY.field.achieved
     raw = RawSurvey(FOOTPRINT, dict(templates or {"fwhmg": SEEING}), spectrum, observed, variance)
-    raw.account = account or raw.account
+    raw.record = record or raw.record
     return prepare_survey(raw, config.sky, config.hybrid.n_sigma)
 
 
@@ -45,9 +45,9 @@ def test_the_rare_value_of_a_flag_is_no_outlier():
 def test_degenerate_templates_are_named_and_left_out():
     other = SURVEY.unit["zpt"]
     templates = {"a": SEEING, "flat": 0 * SEEING + 2, "b": other, "twin": 3 * SEEING, "sum": SEEING + other}
-    survey = prepared(counts(), templates | {"flag": 1.0 * (other > 0)}, account=(account := Account()))
+    survey = prepared(counts(), templates | {"flag": 1.0 * (other > 0)}, record=(record := InputRecord()))
     assert survey.names == ("a", "b", "flag")
-    assert [text.split(",")[0] for text in account.warnings] == [
+    assert [text.split(",")[0] for text in record.warnings] == [
         "templates.flat is constant on the footprint",
         "templates.twin repeats 'a'",
         "templates.sum is a sum of 'a' and 'b'",
@@ -75,9 +75,9 @@ def test_mocks_with_hardly_a_galaxy_are_refused():
 
 
 def test_a_template_that_is_not_positive_is_not_rescaled():
-    survey = prepared(counts(), {"signed": SURVEY.unit["fwhmg"]}, account=(account := Account()))
+    survey = prepared(counts(), {"signed": SURVEY.unit["fwhmg"]}, record=(record := InputRecord()))
     assert np.isnan(survey.power_law_indices).all()
-    assert any("not positive" in note for note in account.notes)
+    assert any("not positive" in note for note in record.notes)
 
 
 def test_a_whole_edge_is_not_called_depleted():
@@ -87,11 +87,11 @@ def test_a_whole_edge_is_not_called_depleted():
 @pytest.mark.parametrize(("action", "lost"), [("mask", RIM.sum()), ("keep", 0)])
 def test_a_depleted_edge_is_reported(action, lost):
     survey = prepared(
-        counts(factor=np.where(RIM, 0.5, 1)), depleted_edge=action, account=(account := Account())
+        counts(factor=np.where(RIM, 0.5, 1)), depleted_edge=action, record=(record := InputRecord())
     )
     assert survey.footprint.size == FOOTPRINT.size - lost
-    assert account.masked == {"outliers": 0, "edge": pytest.approx(lost / FOOTPRINT.size)}
-    assert f"The {RIM.sum()} pixels on the footprint's edge" in account.warnings[0]
+    assert record.masked == {"outliers": 0, "edge": pytest.approx(lost / FOOTPRINT.size)}
+    assert f"The {RIM.sum()} pixels on the footprint's edge" in record.warnings[0]
 
 
 def test_an_edge_that_a_template_explains_is_kept():
@@ -105,9 +105,9 @@ def test_an_edge_that_a_template_explains_is_kept():
     ("mean", "measure", "warned"), [(0.03, True, True), (0.03, False, False), (5, True, False)]
 )
 def test_a_map_without_visible_clustering_asks_for_a_spectrum(mean, measure, warned):
-    account = Account()
-    prepared(counts(mean=mean), measure=measure, account=account)
-    assert any("Give sky.spectrum" in text for text in account.warnings) == warned
+    record = InputRecord()
+    prepared(counts(mean=mean), measure=measure, record=record)
+    assert any("Give sky.spectrum" in text for text in record.warnings) == warned
 
 
 def test_weighted_counts_give_mocks_of_the_same_shot_noise():

@@ -20,8 +20,8 @@ from hybrid_mpi.sky.pixel_window import pixel_window
 from hybrid_mpi.sky.spectra import PseudoSpectra
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.sky.transforms import Transforms
-from hybrid_mpi.survey.account import Account
 from hybrid_mpi.survey.builtin import builtin_maps
+from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.survey.shell_spectra import load_theory
 from tools.support.camb_counts import camb_number_counts
 
@@ -38,7 +38,7 @@ def theory_of(
     shells: Mapping[str, tuple[float, float, float]], cosmology: Cosmology | None = None
 ) -> Spectra:
     tables = {name: Shell(redshift=[z, width], bias=bias) for name, (z, width, bias) in shells.items()}
-    theory = load_theory(tables, cosmology, NSIDE, Account())
+    theory = load_theory(tables, cosmology, NSIDE, InputRecord())
     assert theory is not None
     return theory.spectra
 

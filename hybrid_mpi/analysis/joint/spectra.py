@@ -23,7 +23,7 @@ from hybrid_mpi.analysis.rows import Rows
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.shell_names import pair_label
 from hybrid_mpi.config.for_cleaning import SCENARIO
-from hybrid_mpi.config.sample import Sample
+from hybrid_mpi.config.shells import Sample
 from hybrid_mpi.experiment.tomography import Tomography
 from hybrid_mpi.sky.correlations import Pair
 from hybrid_mpi.sky.integral_constraint import lost_to_means

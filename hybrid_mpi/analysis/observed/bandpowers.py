@@ -10,7 +10,7 @@ from hybrid_mpi.analysis.observed.estimates import Estimates, cleaned_value, est
 from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast
 from hybrid_mpi.common.arrays import Floats, Integers
-from hybrid_mpi.config.sample import Sample
+from hybrid_mpi.config.shells import Sample
 from hybrid_mpi.experiment.instruments import Instruments
 from hybrid_mpi.sky.over_cleaning import OverCleaning
 

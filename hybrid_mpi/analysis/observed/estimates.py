@@ -9,7 +9,7 @@ from hybrid_mpi.analysis.observed.doubts import Doubts
 from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast, Statistic
 from hybrid_mpi.common.arrays import Floats
-from hybrid_mpi.config.sample import Sample
+from hybrid_mpi.config.shells import Sample
 from hybrid_mpi.experiment.instruments import Instruments
 from hybrid_mpi.sky.over_cleaning import OverCleaning
 

@@ -28,7 +28,7 @@ from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.experiment.trends import TrendMeter, Trends
-from hybrid_mpi.survey.account import Account
+from hybrid_mpi.survey.prepared import InputRecord
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class _Assessment:
 
 def conclude(
     pipeline: Pipeline,
-    account: Account,
+    account: InputRecord,
     fits: Mapping[str, Fit | RunError],
     maps: CorrectedMaps,
     rows: Rows,

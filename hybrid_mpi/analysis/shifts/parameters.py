@@ -12,7 +12,7 @@ from hybrid_mpi.analysis.shifts.spectra import FittedSpectra
 from hybrid_mpi.common.arrays import Booleans
 from hybrid_mpi.common.errors import InputError, attempt, suggest
 from hybrid_mpi.config.sources import SpectrumSource
-from hybrid_mpi.files.spectra.derivatives import read_derivatives
+from hybrid_mpi.files.spectra.reader import read_derivatives
 from hybrid_mpi.sky.pixel_window import pixel_window
 
 AMPLITUDE, BIAS, F_NL = "amplitude", "bias", "f_nl"

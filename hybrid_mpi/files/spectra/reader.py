@@ -1,12 +1,16 @@
-"""The one reader for angular power spectra."""
+"""Reads tables of auto-spectra, of cross-spectra and of their derivatives by a parameter."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
+from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.sources import SpectrumSource
 from hybrid_mpi.files.access import option, reading
+from hybrid_mpi.files.formats.base import Table, listing
 from hybrid_mpi.files.spectra.columns import read_columns
 from hybrid_mpi.files.tables import open_source, source_digest
 from hybrid_mpi.sky.lognormal import pixel_variance
@@ -137,3 +141,97 @@ def _check_rms(rms: float, reading_as: str, key: str, warnings: list[str]) -> No
         )
     if rms > HIGH_RMS:
         warnings.append(f"{finding}, which is high for a density contrast. {advice}")
+
+
+def read_cross_spectrum(source: SpectrumSource, scale: np.ndarray, key: str) -> Spectrum:
+    """At each ℓ of `scale`, which is √(C_aa C_bb). It is the ratio to `scale` that is interpolated."""
+    lmax = len(scale) - 1
+    with reading(key, source.path):
+        table = open_source(source, key)
+        columns = read_columns(table, source, key, any_shape=True)
+        ell, cl = columns.ell[columns.ell > 1], columns.values[columns.ell > 1]
+        if columns.convention == "dl":
+            cl = cl / (ell * (ell + 1) / (2 * np.pi))
+        used = slice(0, np.searchsorted(ell, lmax) + 1)
+        ell, cl = ell[used], cl[used]
+        if not len(ell) or not np.isfinite(cl).all():
+            raise InputError(f"has no value at ℓ = {ell[~np.isfinite(cl)][0] if len(ell) else 2:g}.")
+        if (ell[0] > 2 or ell[-1] < lmax) and source.extend is None:
+            raise InputError(
+                f"covers ℓ {ell[0]:g}–{ell[-1]:g}, but ℓ 2–{lmax} is needed. Give a longer table, "
+                f'or set {option(key, "extend")} to "power-law" or "zero".'
+            )
+        digest = source_digest(source)
+    ratios, wanted = cl / _scale_at(ell, scale), np.arange(2, lmax + 1)
+    outside = 0 if source.extend == "zero" else None
+    ratio = np.interp(np.log(wanted), np.log(ell), ratios, outside, outside)
+    prefix, form = f"{key}: {source.path.name}", "D_ℓ" if columns.convention == "dl" else "C_ℓ"
+    return Spectrum(
+        np.append([0, 0], ratio) * scale,
+        [
+            f"{prefix}: column {columns.name} as {form} ({columns.why}), correlation coefficient "
+            f"{ratio.min():.2f} to {ratio.max():.2f}"
+        ],
+        [f"{prefix}: {text}" for text in (*table.warnings, *columns.warnings)],
+        digest,
+    )
+
+
+def _scale_at(ell: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """A power law between multipoles, and for the one row that may lie beyond the last."""
+    known = np.flatnonzero(scale > 0)
+    x, y = np.log(known), np.log(scale[known])
+    slope = min((y[-1] - y[len(y) // 2]) / max(x[-1] - x[len(x) // 2], 1e-9), 0)
+    return np.exp(np.interp(np.log(ell), x, y) + slope * np.maximum(np.log(ell) - x[-1], 0))
+
+
+def read_derivatives(
+    source: SpectrumSource, name: str, pairs: Sequence[str], *, needed: tuple[int, int], lmax: int, key: str
+) -> tuple[Floats, list[str]]:
+    """dC_ℓ/d`name` as (pair, ℓ from 0), and warnings. With several pairs, each has a column of its label.
+
+    The table must span the multipoles `needed`. Past its ends, where only the tails of windows reach, it
+    keeps its first and last values.
+    """
+    with reading(key, source.path):
+        table = open_source(source, key)
+        rows, warnings = [], list(table.warnings)
+        for column in _columns(table, source, name, pairs, key):
+            found = read_columns(table, source.model_copy(update={"column": column}), key, any_shape=True)
+            ell, values = found.ell[found.ell > 1], found.values[found.ell > 1]
+            if not np.isfinite(values).all():
+                raise InputError(
+                    f"column {found.name} has no number at ℓ = {ell[~np.isfinite(values)][0]:g}."
+                )
+            if len(ell) < 2 or ell[0] > needed[0] or ell[-1] < needed[1]:
+                raise InputError(
+                    f"has ℓ {ell[0]:g}–{ell[-1]:g}, but the fit takes ℓ {needed[0]}–{needed[1]}. "
+                    "Give a longer table, or a narrower range of ℓ."
+                )
+            if found.convention == "dl":
+                values = values / (ell * (ell + 1) / (2 * np.pi))
+            wanted = np.clip(np.arange(2, lmax + 1), ell[0], ell[-1])
+            rows.append(np.concatenate([np.zeros(2), PchipInterpolator(np.log(ell), values)(np.log(wanted))]))
+            warnings += found.warnings
+    return np.array(rows), [f"{key}: {source.path.name}: {text}" for text in dict.fromkeys(warnings)]
+
+
+def _columns(
+    table: Table, source: SpectrumSource, name: str, pairs: Sequence[str], key: str
+) -> list[str | int | None]:
+    named = {pair: _column_of(table, pair) for pair in pairs}
+    if len(pairs) == 1:
+        own = name if name in table.names else None
+        return [source.column if source.column is not None else named[pairs[0]] or own]
+    if source.column is not None:
+        raise InputError(f"needs a column for each pair of shells, so remove {option(key, 'column')}.")
+    if missing := [pair for pair, column in named.items() if column is None]:
+        raise InputError(
+            f"needs a column for each pair of shells, and has none named {listing(missing)}. Give zeros "
+            f"where a spectrum does not depend on {name}. Its columns: {listing(table.names)}."
+        )
+    return list(named.values())
+
+
+def _column_of(table: Table, pair: str) -> str | None:
+    return next((label for label in (pair, "*".join(pair.split("*")[::-1])) if label in table.names), None)

@@ -13,13 +13,13 @@ from hybrid_mpi.report.page import embed, render
 from hybrid_mpi.report.shift_figure import shift_figure
 from hybrid_mpi.report.shift_section import ShiftSection
 from hybrid_mpi.report.style import figure_style, literal
-from hybrid_mpi.survey.account import Account
+from hybrid_mpi.survey.prepared import InputRecord
 
 MAX_FIGURES = 36
 
 
 def overview_report(
-    summaries: Mapping[str, tables.Summary], account: Account, spectra: Mapping[str, Any] | None
+    summaries: Mapping[str, tables.Summary], account: InputRecord, spectra: Mapping[str, Any] | None
 ) -> str:
     shifts = from_summary(spectra["shifts"], SCENARIO) if spectra else None
     with figure_style():

@@ -1,5 +1,6 @@
-"""A preset's text, rewritten for a user's survey and templates."""
+"""Writes configs as a person would, and adapts a preset's text to a user's survey."""
 
+import json
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -8,7 +9,22 @@ from typing import Any
 from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.config.load import config_from_table, load_config
 from hybrid_mpi.config.presets import preset_text
-from hybrid_mpi.config.toml_text import toml_pair, toml_value
+
+
+def toml_key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else toml_value(key)
+
+
+def toml_pair(key: str, value: Any) -> str:
+    return f"{toml_key(key)} = {toml_value(value)}"
+
+
+def toml_value(value: Any) -> str:
+    """JSON and TOML spell all but tables alike."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(toml_pair(*entry) for entry in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False)
+
 
 _SKY_TABLE = re.compile(r"^\[sky\]\n(?:.+\n)*", re.MULTILINE)
 _GRID_TEMPLATES = re.compile(r"^templates = (\[+).*$", re.MULTILINE)
