@@ -6,9 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from hybrid_mpi.cli._arguments import add_threads, seconds
 from hybrid_mpi.common.process import limit_threads
-from hybrid_mpi.common.threads import limit_threads
 from hybrid_mpi.parallel.stopping import StopRequest
 
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}

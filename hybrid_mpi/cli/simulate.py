@@ -3,10 +3,8 @@
 import argparse
 from pathlib import Path
 
-from hybrid_mpi.cli._arguments import positive_integer
-from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.cli._job_options import positive_integer
-from hybrid_mpi.common.threads import limit_threads
+from hybrid_mpi.common.process import limit_threads
 
 _DEFAULT = {"epsilon": [("stars", 0.1)], "beta": [("fwhmg", -0.1)]}
 

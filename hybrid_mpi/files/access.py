@@ -13,9 +13,7 @@ from pathlib import Path
 from typing import IO, Literal, cast
 
 from hybrid_mpi.common.errors import InputError, suggest
-from hybrid_mpi.config.paths import is_pattern, matching_files, natural_order
-from hybrid_mpi.config.sources import is_pattern
-from hybrid_mpi.files.members import parquet_parts
+from hybrid_mpi.config.sources import is_pattern, matching_files, natural_order
 
 Format = Literal["fits", "npy", "npz", "parquet", "hdf5", "xml", "text"]
 

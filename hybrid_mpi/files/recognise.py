@@ -10,13 +10,9 @@ from typing import Any, Literal
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.config.paths import is_pattern
-from hybrid_mpi.config.sources import CatalogueSource, MapSource
+from hybrid_mpi.config.sources import CatalogueSource, MapSource, is_pattern
 from hybrid_mpi.files.access import data_files, decoding, file_format, is_dataset, reading, stem
 from hybrid_mpi.files.catalogues.positions import angle_column, could_be_redshift
-from hybrid_mpi.config.sources import CatalogueSource, MapSource, is_pattern
-from hybrid_mpi.files.access import decoding, file_format, reading
-from hybrid_mpi.files.catalogues.columns import angle_column, could_be_redshift
 from hybrid_mpi.files.formats.base import Table, plain_name
 from hybrid_mpi.files.formats.fits import extensions
 from hybrid_mpi.files.formats.moc import MultiOrderTable, is_multi_order, multi_order

@@ -15,9 +15,7 @@ from hybrid_mpi.files.formats.base import listing
 from hybrid_mpi.files.formulas.formula import Formula
 from hybrid_mpi.files.limits import require_memory
 from hybrid_mpi.files.maps import product
-from hybrid_mpi.files.maps.common_frame import common_frame, frame_warnings
 from hybrid_mpi.files.maps.counts import judge_counts, read_counts
-from hybrid_mpi.files.maps.derived import derive
 from hybrid_mpi.files.maps.frames import common_frame, frame_warnings
 from hybrid_mpi.files.maps.grid import Grid
 from hybrid_mpi.files.maps.layers import COUNTS, MASK, Layer, read_mask

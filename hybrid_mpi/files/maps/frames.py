@@ -10,10 +10,7 @@ from hybrid_mpi.config.sources import Frame
 from hybrid_mpi.files.formats.base import listing
 from hybrid_mpi.files.limits import CHUNK_VALUES
 from hybrid_mpi.files.maps.grid import Grid, average, mean_coverage, shift
-from hybrid_mpi.files.maps.reader import Chunk, MapStream
-from hybrid_mpi.files.maps.grid import Grid, mean_coverage, shift
 from hybrid_mpi.files.maps.reader import Chunk, MapFile, MapStream
-from hybrid_mpi.files.maps.regrid import average
 
 
 def common_frame(

@@ -8,13 +8,9 @@ from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.sources import FRAME_SPELLINGS, MapSource
 from hybrid_mpi.files.maps import product
-from hybrid_mpi.files.maps.common_frame import frame_warnings
-from hybrid_mpi.files.maps.frames import RotatedMaps
+from hybrid_mpi.files.maps.frames import RotatedMaps, frame_warnings
 from hybrid_mpi.files.maps.grid import Grid, add_up, average
 from hybrid_mpi.files.maps.layers import COUNTS, MASK
-from hybrid_mpi.files.maps.frames import RotatedMaps, frame_warnings
-from hybrid_mpi.files.maps.grid import Grid
-from hybrid_mpi.files.maps.layers import MASK
 from hybrid_mpi.files.maps.reader import Chunk, MapFile, MapStream
 from hybrid_mpi.files.maps.templates import read_templates
 from hybrid_mpi.sky.footprint import Footprint

@@ -9,11 +9,8 @@ from functools import partial
 from pathlib import Path
 
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.config.paths import is_pattern, matching_files
-from hybrid_mpi.config.sources import FORMULA, MapSource, TemplateSource
-from hybrid_mpi.files.access import data_files, decoding, is_dataset, reading, stem
 from hybrid_mpi.config.sources import FORMULA, MapSource, TemplateSource, is_pattern, matching_files
-from hybrid_mpi.files.access import decoding, reading
+from hybrid_mpi.files.access import data_files, decoding, is_dataset, reading, stem
 from hybrid_mpi.files.formats.base import listing, plain_name
 from hybrid_mpi.files.maps import layout, product
 from hybrid_mpi.files.maps.layout import pixel_column
