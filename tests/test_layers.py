@@ -1,6 +1,7 @@
 """Data flows one way, and the quick commands stay light."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -77,6 +78,22 @@ def test_every_folder_has_its_layer_and_states_its_job():
 def test_imports_run_one_way(folder):
     above = inside(*LAYERS[LAYERS.index(folder) + 1 :])
     assert importers(PACKAGE.glob(f"{folder}/**/*.py"), above + BANNED.get(folder, ())) == set()
+
+
+def test_no_modules_import_each_other():
+    """Imports inside functions and for type checkers count too."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    del paths["hybrid_mpi"]  # it lists the public names, and every layer may ask it for the version
+
+    def used(path):
+        return {name if name in paths else name.rpartition(".")[0] for name in imports(path)} & set(paths)
+
+    graph = {module: used(path) - {module} for module, path in paths.items()}
+    assert "hybrid_mpi.analysis.summary" in graph["hybrid_mpi.analysis.results"]
+    graphlib.TopologicalSorter(graph).prepare()  # its error lists the modules of a cycle
 
 
 def test_the_tests_mirror_the_package():

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Self
 
@@ -40,6 +40,16 @@ class RowCounts:
     @property
     def total(self) -> int:
         return self.done + self.failed + self.damaged + self.pending
+
+    @property
+    def warnings(self) -> list[str]:
+        """What to tell a user whose file is not complete."""
+        missing = [f"{count} {state}" for state, count in asdict(self).items() if count and state != "done"]
+        text = (
+            f"{self.total - self.done} of {self.total} rows are left out: {', '.join(missing)}. "
+            "`hybrid-mpi status` says more, and the same `run` command completes them."
+        )
+        return [text] if missing else []
 
 
 def position(kind: str, name: str, names: Sequence[str]) -> int:
@@ -117,6 +127,14 @@ class Rows:
             if label == pair_label((name, name)):
                 return self.shell(name)
         return self._view([name for name in self.shells if name in label.split("*")], label)
+
+    def _views(self, pairs: Sequence[str] | None = None) -> dict[str, Self]:
+        """A view of each pair, by its label. A file without shells is its own view, with an empty label."""
+        if not (pairs or self.pairs):
+            return {"": self}
+        labels = [pair_label((name, name)) if name in self.shells else name for name in pairs or self.pairs]
+        views = [self.pair(label) for label in labels]
+        return {view._pair or pair_label(view._shown * 2): view for view in views}
 
     def constant(self, dataset: str) -> np.ndarray:
         """A dataset of the set-up, such as "band_window" or "survey/spectrum"."""

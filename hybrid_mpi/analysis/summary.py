@@ -1,21 +1,27 @@
-"""A result file in a few numbers for each scenario, method and band."""
+"""A result file in a few numbers for each scenario, method and band, as a table, as CSV and as JSON."""
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hybrid_mpi.analysis import sampling
-from hybrid_mpi.analysis.bands import Band
+from hybrid_mpi.analysis.formats import aligned, csv_text, finite_or_none, grouped, percent, rate
+from hybrid_mpi.analysis.residuals import Band
 from hybrid_mpi.analysis.rows import RowCounts
-from hybrid_mpi.common.quantities import Flag
-from hybrid_mpi.common.shell_names import pair_label
-from hybrid_mpi.sky.clipping import clipping_warnings
+from hybrid_mpi.analysis.statistics import Statistics
+from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.sky.observation import clipping_warnings
 
-if TYPE_CHECKING:
-    from hybrid_mpi.analysis.results import Results
-
+SPECTRUM_TITLES = {
+    "pseudo": "the density's pseudo-spectrum",
+    "bandpower": "the density's bandpowers",
+    "redshift-I": "redshift fluctuations, estimator I",
+    "redshift-II": "redshift fluctuations, estimator II",
+    "cross": "the cross-bandpowers, where C is √(C_aa C_bb)",
+}
 SWAMPED_SHARE = 0.1
 STATISTICS = ("median", "median_error", "bias", "bias_error", "scatter", "scatter_error")
 RATES = ("detected", "detected_error", "false_alarms", "false_alarms_error")
@@ -30,7 +36,7 @@ COLUMNS = (
 
 
 @dataclass(frozen=True)
-class Summary:
+class EnsembleSummary:
     """Each row has the keys `columns`. Its flags count rows that are done; `mocks` counts those used."""
 
     file: str
@@ -46,17 +52,17 @@ class Summary:
 
 
 def summarise(
-    results: "Results",
+    results: Statistics,
     *,
     bands: Sequence[Band] | None = None,
     scenarios: Sequence[str] | None = None,
     methods: Sequence[str] | None = None,
     pairs: Sequence[str] | None = None,
     skip_diverged: bool = False,
-) -> Summary:
+) -> EnsembleSummary:
     bands = bands or results.default_bands
     scenarios = list(dict.fromkeys(scenarios or results.scenarios))
-    views = chosen_pairs(results, pairs)
+    views = results._views(pairs)
     with results._opened():
         rows = [
             ({"pair": label} if label else {}) | row
@@ -65,7 +71,7 @@ def summarise(
             for method in dict.fromkeys(methods or results.methods)
             for row in _rows(view, scenario, method, bands, skip_diverged)
         ]
-        warnings = [*missing_rows(results.counts()), *_diverged(rows, skip_diverged)]
+        warnings = [*results.counts().warnings, *_diverged(rows, skip_diverged)]
         warnings += [
             of_pair(label, text)
             for label, view in views.items()
@@ -76,30 +82,21 @@ def summarise(
                 "Redshift fluctuations are compared with noise-free mocks, so their median and scatter hold "
                 "shot noise as well as systematics. Judge them by the signed mean."
             )
-    return Summary(str(results.path), results.counts(), describe_survey(results), warnings, rows)
+    return EnsembleSummary(str(results.path), results.counts(), describe_survey(results), warnings, rows)
 
 
 def of_pair(label: str, text: str) -> str:
     return f"{label}: {text}" if label else text
 
 
-def chosen_pairs(results: "Results", pairs: Sequence[str] | None) -> dict[str, "Results"]:
-    """A view of each pair, by its label; of a file without shells, itself under ""."""
-    if not (pairs or results.pairs):
-        return {"": results}
-    labels = [pair_label((name, name)) if name in results.shells else name for name in pairs or results.pairs]
-    views = [results.pair(label) for label in labels]
-    return {view._pair or pair_label(view._shown * 2): view for view in views}
-
-
-def _noise_warnings(results: "Results", scenarios: Sequence[str], bands: Sequence[Band]) -> list[str]:
+def _noise_warnings(results: Statistics, scenarios: Sequence[str], bands: Sequence[Band]) -> list[str]:
     if not results.noisy or results._pair:
         return []
     shares = {name: float(sampling.mean(results.read("clipped_fraction", name))) for name in scenarios}
     return [*_swamped(results, scenarios, bands), *clipping_warnings(shares)]
 
 
-def describe_survey(results: "Results") -> str:
+def describe_survey(results: Statistics) -> str:
     if results.shells:
         described: dict[str, list[str]] = {}
         for name in results.shells:
@@ -115,7 +112,7 @@ def describe_survey(results: "Results") -> str:
 
 
 def _rows(
-    results: "Results", scenario: str, method: str, bands: Sequence[Band], skip_diverged: bool
+    results: Statistics, scenario: str, method: str, bands: Sequence[Band], skip_diverged: bool
 ) -> Iterator[dict[str, Any]]:
     flags = results._flags(scenario, method)
     counts = asdict(results.counts(scenario))
@@ -135,18 +132,6 @@ def _rows(
             }
 
 
-def missing_rows(counts: RowCounts) -> list[str]:
-    if counts.done == counts.total:
-        return []
-    parts = ", ".join(
-        f"{count} {state}" for state, count in asdict(counts).items() if count and state != "done"
-    )
-    return [
-        f"{counts.total - counts.done} of {counts.total} rows are left out: {parts}. "
-        "`hybrid-mpi status` says more, and the same `run` command completes them."
-    ]
-
-
 def _diverged(rows: list[dict[str, Any]], skipped: bool) -> list[str]:
     methods = ", ".join(dict.fromkeys(row["method"] for row in rows if row["diverged"]))
     if not methods:
@@ -156,7 +141,7 @@ def _diverged(rows: list[dict[str, Any]], skipped: bool) -> list[str]:
     return [f"Mocks in which {methods} diverged are included, and dominate its mean and scatter."]
 
 
-def _swamped(results: "Results", scenarios: Sequence[str], bands: Sequence[Band]) -> list[str]:
+def _swamped(results: Statistics, scenarios: Sequence[str], bands: Sequence[Band]) -> list[str]:
     columns = results._columns("bandpower")
     shares = [sampling.mean(1.0 * (results.read("reference_bandpower", name) <= 0)) for name in scenarios]
     swamped = np.any(np.array(shares) > SWAMPED_SHARE, axis=0)
@@ -167,3 +152,49 @@ def _swamped(results: "Results", scenarios: Sequence[str], bands: Sequence[Band]
         f"In ℓ {named}, a reference bandpower is negative in over {SWAMPED_SHARE:.0%} of mocks, so relative "
         "errors mean little there. A larger spectra.band_width helps."
     ]
+
+
+def as_json(summary: EnsembleSummary) -> str:
+    """JSON has no NaN or infinity, so they become null."""
+    rows = [{name: finite_or_none(row[name]) for name in summary.columns} for row in summary.rows]
+    return json.dumps(asdict(summary) | {"rows": rows}, indent=1, allow_nan=False) + "\n"
+
+
+def as_csv(summary: EnsembleSummary) -> str:
+    return csv_text(summary.columns, summary.rows)
+
+
+def as_table(summary: EnsembleSummary) -> str:
+    counts = summary.counts
+    lines = [f"{summary.file}: {counts.done} of {counts.total} rows done. {summary.survey}."]
+    for spectrum, rows in grouped(summary.rows, "spectrum").items():
+        for statistic, title in (("bias", "Mean signed ΔC/C"), ("median", "Median |ΔC/C|")):
+            lines += ["", f"{title} of {SPECTRUM_TITLES[spectrum]}, in per cent"]
+            lines += aligned(table_cells(rows, statistic))
+    if summary.warnings:
+        lines += ["", *summary.warnings]
+    return "\n".join(lines) + "\n"
+
+
+def table_cells(rows: Sequence[dict[str, Any]], statistic: str) -> list[list[str]]:
+    """A heading, then for each scenario a line with its name and a line for each method."""
+    with_rates = statistic == "median" and rows[0]["spectrum"] in ("pseudo", "bandpower")
+    lines: list[list[str]] = []
+    titled = (row | {"title": of_pair(row.get("pair", ""), row["scenario"])} for row in rows)
+    for title, own in grouped(titled, "title").items():
+        lines.append([f"{title} ({mock_counts(own[0])})"])
+        for method, bands in grouped(own, "method").items():
+            values = [percent(band[statistic], band[f"{statistic}_error"]) for band in bands]
+            rates = [rate(bands[0][name]) for name in ("detected", "false_alarms")] if with_rates else []
+            lines.append([method, *values, *rates, flag_counts(bands[0])])
+    heading = ["method", *(f"ℓ {band['ell_min']}–{band['ell_max']}" for band in bands)]
+    return [[*heading, *(["detected", "false alarms"] if with_rates else []), "flags"], *lines]
+
+
+def mock_counts(row: dict[str, Any]) -> str:
+    missing = [f"{row[state]} {state}" for state in ("failed", "damaged", "pending") if row[state]]
+    return ", ".join([f"{row['done']} mock{'' if row['done'] == 1 else 's'}", *missing])
+
+
+def flag_counts(row: dict[str, Any]) -> str:
+    return ", ".join(f"{row[name]} {name.replace('_', ' ')}" for name in FLAGS if row[name])

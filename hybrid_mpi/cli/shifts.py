@@ -15,14 +15,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from hybrid_mpi.analysis import Results
-    from hybrid_mpi.analysis.shifts import formats
+    from hybrid_mpi.analysis.shifts import outcome
     from hybrid_mpi.analysis.shifts.measure import measure_shifts
 
     shifts = measure_shifts(Results(args.file, args.method), **fitting(args), **chosen_rows(args))
     if args.format == "table":
-        sys.stdout.write(formats.as_table(shifts))
+        sys.stdout.write(outcome.as_table(shifts))
         return 0
-    text = formats.as_csv(shifts) if args.format == "csv" else formats.as_json(shifts)
+    text = outcome.as_csv(shifts) if args.format == "csv" else outcome.as_json(shifts)
     sys.stdout.buffer.write(text.encode())  # UTF-8 in every locale
     for warning in shifts.warnings:
         Console().warn(warning)

@@ -18,14 +18,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from hybrid_mpi.analysis import Results, formats
-    from hybrid_mpi.analysis.summary import summarise
+    from hybrid_mpi.analysis import Results
+    from hybrid_mpi.analysis.summary import as_csv, as_json, as_table, summarise
 
     summary = summarise(Results(args.file, args.method), **selection(args))
     if args.format == "csv":
-        sys.stdout.buffer.write(formats.as_csv(summary).encode())  # UTF-8 in every locale
+        sys.stdout.buffer.write(as_csv(summary).encode())  # UTF-8 in every locale
         for warning in summary.warnings:
             Console().warn(warning)
     else:
-        sys.stdout.write(formats.as_json(summary) if args.format == "json" else formats.as_table(summary))
+        sys.stdout.write(as_json(summary) if args.format == "json" else as_table(summary))
     return 0

@@ -7,10 +7,9 @@ import numpy as np
 from hybrid_mpi.common.arrays import Complexes, Floats, Integers
 from hybrid_mpi.experiment.trends import TrendMeter
 from hybrid_mpi.methods.base import Correction
-from hybrid_mpi.sky.harm import gained_power
-from hybrid_mpi.sky.line_of_sight import SlicedShell
 from hybrid_mpi.sky.observation import Observation
-from hybrid_mpi.sky.spectra import Bandpowers, PseudoSpectra
+from hybrid_mpi.sky.redshift import SlicedShell
+from hybrid_mpi.sky.spectra import Bandpowers, PseudoSpectra, gained_power
 from hybrid_mpi.survey.prepared import Survey
 
 

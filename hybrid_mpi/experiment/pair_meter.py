@@ -12,10 +12,10 @@ from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.experiment.stages import Cleaned, Observed
 from hybrid_mpi.sky.correlations import Pair
-from hybrid_mpi.sky.joint_fields import JointFields
-from hybrid_mpi.sky.pairs import PairSpectra
+from hybrid_mpi.sky.lognormal import JointFields
 from hybrid_mpi.sky.removal import Removal, cross_bias
-from hybrid_mpi.sky.shared_noise import SharedNoise
+from hybrid_mpi.sky.shared_galaxies import SharedNoise
+from hybrid_mpi.sky.spectra import PairSpectra
 
 
 class _Map(NamedTuple):

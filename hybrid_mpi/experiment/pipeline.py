@@ -20,11 +20,10 @@ from hybrid_mpi.experiment.stages import Cleaned, Observed
 from hybrid_mpi.experiment.toolkit import Toolkit, null_mock
 from hybrid_mpi.experiment.trends import TrendMeter
 from hybrid_mpi.methods.base import InformedMethod
-from hybrid_mpi.sky.clipping import clipping_warnings
 from hybrid_mpi.sky.contamination import Contamination
-from hybrid_mpi.sky.line_of_sight import SlicedShell
 from hybrid_mpi.sky.lognormal import LognormalField, pixel_variance
-from hybrid_mpi.sky.observation import Observation, observe
+from hybrid_mpi.sky.observation import Observation, clipping_warnings, observe
+from hybrid_mpi.sky.redshift import SlicedShell
 from hybrid_mpi.sky.spectra import FIRST_ELL, Bandpowers, PseudoSpectra
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.sky.transforms import Transforms

@@ -12,8 +12,8 @@ from hybrid_mpi.experiment.instruments import Instruments
 from hybrid_mpi.experiment.trends import Trends
 from hybrid_mpi.methods.base import Correction
 from hybrid_mpi.sky.contamination import Contamination
-from hybrid_mpi.sky.line_of_sight import RedshiftSample
 from hybrid_mpi.sky.observation import Observation
+from hybrid_mpi.sky.redshift import RedshiftSample
 from hybrid_mpi.sky.streams import stream
 
 

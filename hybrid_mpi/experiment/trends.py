@@ -9,7 +9,7 @@ import numpy as np
 from hybrid_mpi.common.arrays import Complexes, Floats, Integers
 from hybrid_mpi.experiment.terms import Terms
 from hybrid_mpi.methods.regression import Regression
-from hybrid_mpi.sky.pieces import large_pieces
+from hybrid_mpi.sky.footprint import large_pieces
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.prepared import Survey
 

@@ -8,6 +8,8 @@ import numpy as np
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 
 AXIS_NAMES = {"equatorial": ("RA", "Dec"), "galactic": ("l", "b"), "ecliptic": ("λ", "β")}
+BRIDGING_NSIDE = 32  # gaps of under about two degrees separate nothing
+LARGE_PIECE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,3 +90,21 @@ class Footprint:
         full = np.full(12 * self.nside**2, fill)
         full[self.pixels] = values
         return full
+
+
+def large_pieces(footprint: Footprint) -> Integers:
+    """Each pixel's piece, from the largest; −1 in those with under a tenth of the area."""
+    from scipy.sparse import coo_array, csgraph  # slow to import, and only the null tests come here
+
+    nside = min(footprint.nside, BRIDGING_NSIDE)
+    cells, cell = np.unique(footprint.nested_pixels() // (footprint.nside // nside) ** 2, return_inverse=True)
+    around = ducc0.healpix.Healpix_Base(nside, "NEST").neighbors(cells)
+    places = np.searchsorted(cells, around).clip(max=len(cells) - 1)
+    touching = cells[places] == around
+    links = coo_array(
+        (np.ones(touching.sum()), (np.nonzero(touching)[0], places[touching])), (len(cells),) * 2
+    )
+    piece = csgraph.connected_components(links, directed=False)[1][cell]
+    areas = np.bincount(piece, footprint.weights)
+    ranks = np.argsort(np.argsort(-areas, kind="stable"))
+    return np.where(areas >= LARGE_PIECE, ranks, -1)[piece]

@@ -1,12 +1,15 @@
-"""A galaxy map as a method sees it, and the truth that it does not."""
+"""A galaxy map as a method sees it, and the Poisson sampling that makes one from a density."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.sky.footprint import Footprint
+
+NOTABLE_CLIPPING = 1e-3
+SCENARIOS_NAMED = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,3 +55,19 @@ def observe(
         return Observation(density)
     counts = (sample or rng.poisson)(mean_count * footprint.coverage * np.maximum(density, 0))
     return Observation.from_counts(np.asarray(counts, float), footprint, mean_count)
+
+
+def clipping_warnings(shares: Mapping[str, float]) -> list[str]:
+    """What to say where `observe` clips. `shares` holds the clipped share of the area, by scenario."""
+    clipped = sorted(
+        (name for name in shares if shares[name] > NOTABLE_CLIPPING), key=lambda name: -shares[name]
+    )
+    if not clipped:
+        return []
+    listed = ", ".join(f"{name!r} ({shares[name]:.1%})" for name in clipped[:SCENARIOS_NAMED])
+    more = f" and {len(clipped) - SCENARIOS_NAMED} more" if len(clipped) > SCENARIOS_NAMED else ""
+    return [
+        f"Negative expected counts are clipped at zero in a part of the area in the scenario {listed}{more}. "
+        "Less is injected there than was asked for, so every method will seem biased. Use a smaller ε, or "
+        "mocks without shot noise."
+    ]

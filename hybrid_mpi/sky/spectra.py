@@ -1,5 +1,6 @@
-"""Pseudo-spectra of masked maps, their shot noise, and decoupled bandpowers."""
+"""Auto- and cross-spectra of masked maps: pseudo-spectra, their shot noise, and decoupled bandpowers."""
 
+from collections.abc import Mapping
 from functools import cached_property, lru_cache
 
 import ducc0
@@ -7,6 +8,7 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Complexes, Floats, Integers, digest
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.sky.correlations import Pair, by_pair, every_pair
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.transforms import POOL_THREADS, Transforms
 
@@ -15,6 +17,11 @@ DEFAULT_BAND_WIDTH = 10
 GOOD_CONDITION = 30.0
 WORST_CONDITION = 1e4
 REMEMBERED = 4  # spectra
+BANDS_WITH_MEAN = 6  # a footprint's mean has next to no power beyond these
+LEAST_OVERLAP = 0.05  # of the smaller footprint; below this the coupling says little of the true spectrum
+FIRST_OCTAVE = 12
+GAIN_MARGIN = 0.25
+GAIN_SIGMAS = 4.0
 
 
 class PseudoSpectra:
@@ -140,3 +147,98 @@ class Bandpowers:
 
     def __call__(self, pseudo: Floats) -> Floats:
         return self._decouple @ band_means(pseudo, self.all_edges)
+
+
+def lost_to_means(first: PseudoSpectra, second: PseudoSpectra, bands: Bandpowers) -> Floats:
+    """(band, ℓ): `(bands.windows − this) @ C_ℓ` is what the bands measure of the two maps' cross-spectrum.
+
+    A band is a bilinear form of two maps. Taking the mean m from one takes away m times the form of a
+    uniform map with the other. That is a weighted sum over the other's pixels, so C_ℓ gives its covariance
+    with m.
+    """
+    meters, transforms = (first, second), first.transforms
+    modes = 2 * np.arange(transforms.lmax + 1) + 1
+    masks = [own.alm(np.ones(own.footprint.size)) for own in meters]
+    means = [own.transforms.analyse(own.footprint.weights / own.footprint.pixel_area) for own in meters]
+    lost = np.zeros_like(bands.windows)
+    for row, kernel in zip(lost[:BANDS_WITH_MEAN], bands.kernels, strict=False):
+        for own, mask, mean in zip(meters, masks[::-1], means[::-1], strict=True):
+            weights = own.footprint.coverage * own.transforms.synthesise(
+                mask * (kernel / modes)[transforms.ell]
+            )
+            row += modes * transforms.power(own.transforms.analyse(weights), mean)
+        row -= kernel @ transforms.power(*masks) * modes * transforms.power(*means)
+    return lost
+
+
+class PairSpectra:
+    """The bands are `band_width` wide, or else as wide as the smallest footprint needs.
+
+    Two maps whose masks overlap too little to be decoupled are `left_out` of the `pairs`.
+    """
+
+    def __init__(self, spectra: Mapping[str, PseudoSpectra], lmax: int, band_width: int | None) -> None:
+        self.spectra = spectra
+        masks = {name: digest(own.footprint.pixels, own.footprint.coverage) for name, own in spectra.items()}
+        distinct = {masks[name]: own for name, own in spectra.items()}
+        edges = max(
+            (Bandpowers.regular(own.coupling(), lmax, band_width).all_edges for own in distinct.values()),
+            key=lambda edges: edges[1],
+        )
+        self.bandpowers: dict[Pair, Bandpowers] = {}
+        self.left_out: list[Pair] = []
+        self._common: dict[Pair, tuple[Integers, Integers]] = {}
+        known: dict[tuple[str, ...], Bandpowers] = {}
+        for a, b in every_pair(list(spectra)):
+            first, second = spectra[a].footprint, spectra[b].footprint
+            key = tuple(sorted((masks[a], masks[b])))
+            if key not in known:
+                known[key] = Bandpowers(distinct[key[0]].coupling(distinct[key[1]]), edges, lmax)
+            overlap = len(self.common((a, b))[0]) / min(first.size, second.size)
+            if a == b or (overlap >= LEAST_OVERLAP and known[key].condition <= WORST_CONDITION):
+                self.bandpowers[a, b] = known[key]
+            else:
+                self.left_out.append((a, b))
+        self.pairs = list(self.bandpowers)
+        self._common.clear()  # only shells that share galaxies need theirs again
+
+    def common(self, pair: Pair) -> tuple[Integers, Integers]:
+        """Where the pixels that both maps observe lie in the footprint of each."""
+        if pair not in self._common:
+            first, second = (self.spectra[name].footprint.pixels for name in pair)
+            self._common[pair] = np.intersect1d(first, second, assume_unique=True, return_indices=True)[1:]
+        return self._common[pair]
+
+    def shot_noise(self, pair: Pair, covariance: Floats) -> float:
+        """The flat C̃_ℓ of noise that has this `covariance` between the two maps, in each `common` pixel."""
+        (first, second), (ours, theirs) = (self.spectra[name].footprint for name in pair), self.common(pair)
+        weights = first.coverage[ours] * second.coverage[theirs]
+        return first.pixel_area**2 / (4 * np.pi) * float(weights @ covariance)
+
+    def pseudo(self, alm: Mapping[str, Complexes]) -> dict[Pair, Floats]:
+        """C̃_ℓ of every pair, with its noise left in, from each map's `PseudoSpectra.alm`."""
+        names = sorted(self.spectra)  # so that their order changes not even the rounding
+        transforms = self.spectra[names[0]].transforms
+        ells = np.arange(transforms.lmax + 1)
+        stacked = np.empty((len(names), len(transforms.ell)), complex)
+        for name, row in zip(names, stacked, strict=True):
+            alm[name].take(transforms.by_ell, out=row, mode="clip")
+        stacked[:, ells * (ells + 1) // 2] /= np.sqrt(2)  # each m > 0 stands for ±m
+        blocks = np.split(stacked.view(float), (ells * (ells + 1))[1:], axis=1)
+        matrix = np.array([block @ block.T for block in blocks]) / (ells + 0.5)[:, None, None]
+        found = by_pair(names, matrix)
+        return {(a, b): found[min(a, b), max(a, b)] for a, b in self.pairs}
+
+
+def gained_power(before: Floats, after: Floats, shot_noise: float, f_sky: float) -> bool:
+    """Whether a correction has made its map worse. It needs no truth, so it judges real maps and mocks alike.
+
+    Taking contamination out lowers the power, unless it happens to cancel a part of the true structure.
+    `before` and `after` are pseudo-spectra less shot noise, each over its map's own mean. They are compared
+    in octaves, with room for that chance.
+    """
+    edges = np.array([FIRST_ELL, *(FIRST_OCTAVE * 2 ** np.arange(int(np.log2(len(before) / FIRST_OCTAVE))))])
+    modes = 2 * np.arange(len(before)) + 1.0
+    old, new, count = (np.add.reduceat(modes * values, edges) for values in (before, after, 1.0))
+    room = GAIN_MARGIN + GAIN_SIGMAS * np.sqrt(2 / (f_sky * count))
+    return bool((new - old > room * (old + shot_noise * count)).any())

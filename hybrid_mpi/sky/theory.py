@@ -53,7 +53,7 @@ def theory_spectra(
     """The keywords are the keys of [cosmology]."""
     z_max = float(np.ceil(max(galaxies.z[-1] for galaxies in shells.values())))
     grid = _Grid(solve_matter(z_max, **universe))
-    kernels = [_Kernel(grid, name, galaxies) for name, galaxies in shells.items()]
+    kernels = [_Tracer(grid, name, galaxies) for name, galaxies in shells.items()]
     steps = np.log(max(lmax / EVERY_ELL_TO, 1)) / np.log(ELL_STEP)
     ells = np.unique(np.r_[2:EVERY_ELL_TO, np.rint(np.geomspace(EVERY_ELL_TO, lmax, int(steps) + 2))])
     products = []
@@ -115,7 +115,7 @@ class _Grid:
         return np.where(risen, transformed * np.sqrt(np.pi / 2 / self.k**3), 0)
 
 
-class _Kernel:
+class _Tracer:
     def __init__(self, grid: _Grid, name: str, galaxies: Galaxies) -> None:
         self._grid, matter = grid, grid.matter
         inside = grid.distance < matter.distance[-1]

@@ -11,8 +11,7 @@ from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.shells import MAX_REDSHIFT, Cosmology
 from hybrid_mpi.sky.correlations import as_matrix, by_pair
 from hybrid_mpi.sky.footprint import Footprint
-from hybrid_mpi.sky.joint_fields import JointFields
-from hybrid_mpi.sky.lognormal import LognormalField
+from hybrid_mpi.sky.lognormal import JointFields, LognormalField
 from hybrid_mpi.sky.pixel_window import pixel_window
 from hybrid_mpi.sky.redshift import shell_weight
 from hybrid_mpi.sky.streams import stream

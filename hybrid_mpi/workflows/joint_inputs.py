@@ -13,9 +13,8 @@ from hybrid_mpi.config.shells import MAX_JOINT_SHELLS
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.products.joint_sacc import Tracer, sacc_name
 from hybrid_mpi.sky.correlations import Pair
-from hybrid_mpi.sky.pairs import LEAST_OVERLAP
 from hybrid_mpi.sky.smooth_coherence import ObservedField
-from hybrid_mpi.sky.spectra import Bandpowers, PseudoSpectra
+from hybrid_mpi.sky.spectra import LEAST_OVERLAP, Bandpowers, PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.outside import load_outside
 from hybrid_mpi.survey.prepared import InputRecord

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from scipy.stats import halfnorm
 
-from hybrid_mpi.analysis import amplitudes, residuals
-from hybrid_mpi.analysis.bands import Columns, default_bands
-from hybrid_mpi.analysis.chi2 import delta_chi2
-from hybrid_mpi.analysis.residuals import Residuals, bandpower_errors
+from hybrid_mpi.analysis import residuals, statistics
+from hybrid_mpi.analysis.residuals import Columns, SpectrumResiduals, bandpower_errors, default_bands
+from hybrid_mpi.analysis.sampling import delta_chi2
 from hybrid_mpi.common.errors import InputError
 
 ELL = np.arange(2, 33)
@@ -18,7 +17,7 @@ ERROR_TOLERANCE = 4 / np.sqrt(2 * REPEATS)
 
 
 def of(values):
-    return Residuals(lambda columns: (values[:, columns],) * 2, COLUMNS, len(values), 0)
+    return SpectrumResiduals(lambda columns: (values[:, columns],) * 2, COLUMNS, len(values), 0)
 
 
 def correlated(rng):
@@ -83,7 +82,9 @@ def test_bandpower_bias_survives_a_reference_that_crosses_zero():
         reference = 1 + 0.7 * correlated(rng)
         pair = bandpower_errors(reference + 0.1 + 0.05 * correlated(rng), reference)
         found.append(
-            Residuals(lambda c, pair=pair: (pair[0][:, c], pair[1][:, c]), COLUMNS, MOCKS, 0).errors([(2, 4)])
+            SpectrumResiduals(lambda c, pair=pair: (pair[0][:, c], pair[1][:, c]), COLUMNS, MOCKS, 0).errors(
+                [(2, 4)]
+            )
         )
     # A ratio of means is high by the relative variance of its denominator.
     assert_calibrated([e.bias for e in found], [e.bias_error for e in found], 0.1 * (1 + 0.7**2 / MOCKS))
@@ -114,7 +115,7 @@ def test_detection_errors_allow_for_templates_that_light_up_together():
     for _ in range(REPEATS):
         active = (rng.random((MOCKS, 1)) < [0.8, 0.8, 0.1, 0.1, 0.1]).astype(float)
         active[:, 4] = np.nan  # withheld
-        found.append(amplitudes.detection(tuple("abcde"), injected, active))
+        found.append(statistics.detection_rates(tuple("abcde"), injected, active))
     assert_calibrated([d.detected for d in found], [d.detected_error for d in found], 0.8)
     assert_calibrated([d.false_alarms for d in found], [d.false_alarms_error for d in found], 0.1)
 

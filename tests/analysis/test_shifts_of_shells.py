@@ -6,7 +6,7 @@ from shell_runs import EAST, NSIDE, SPECTRUM, two_shells
 
 from hybrid_mpi import InputError, figures, run
 from hybrid_mpi.analysis.shifts import fit
-from hybrid_mpi.analysis.shifts.spectra import FittedSpectra
+from hybrid_mpi.analysis.shifts.parameters import FittedSpectra
 from hybrid_mpi.sky.pixel_window import pixel_window
 
 F_NL = 5

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 from small_survey import small_pipeline
 
-from hybrid_mpi.analysis.chance import chance_of
+from hybrid_mpi.analysis.sampling import chance_of
 from hybrid_mpi.experiment.trends import LARGE_SCALE_ELL, _bin_of_each
 
 

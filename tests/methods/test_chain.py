@@ -8,8 +8,8 @@ from hybrid_mpi.methods.paper.chain import run_chain
 from hybrid_mpi.methods.paper.sampler import EvolutionSampler
 from hybrid_mpi.methods.paper.variance import Variance
 from hybrid_mpi.methods.paper.xi import DRAW_RMS, calibrate_xi
+from hybrid_mpi.sky.batch_synthesis import Patches
 from hybrid_mpi.sky.lognormal import LognormalField
-from hybrid_mpi.sky.patches import Patches
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
 from hybrid_mpi.survey.templates import standardise

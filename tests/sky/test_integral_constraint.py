@@ -2,8 +2,7 @@ import healpy as hp
 import numpy as np
 
 from hybrid_mpi.sky.footprint import Footprint
-from hybrid_mpi.sky.integral_constraint import lost_to_means
-from hybrid_mpi.sky.spectra import Bandpowers, PseudoSpectra
+from hybrid_mpi.sky.spectra import Bandpowers, PseudoSpectra, lost_to_means
 from hybrid_mpi.sky.transforms import Transforms
 
 

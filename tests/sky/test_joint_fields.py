@@ -9,13 +9,10 @@ from conftest import skip_unless
 
 from hybrid_mpi.sky.correlations import as_matrix, excess_correlation, nearest_possible
 from hybrid_mpi.sky.footprint import Footprint
-from hybrid_mpi.sky.joint_fields import JointFields
-from hybrid_mpi.sky.lognormal import GaussianField, LognormalField
-from hybrid_mpi.sky.pairs import PairSpectra
+from hybrid_mpi.sky.lognormal import GaussianField, JointFields, LognormalField
 from hybrid_mpi.sky.pixel_window import pixel_window
-from hybrid_mpi.sky.shared_galaxies import poisson_quantiles
-from hybrid_mpi.sky.shared_noise import SharedNoise
-from hybrid_mpi.sky.spectra import PseudoSpectra
+from hybrid_mpi.sky.shared_galaxies import SharedNoise, poisson_quantiles
+from hybrid_mpi.sky.spectra import PairSpectra, PseudoSpectra
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.sky.transforms import Transforms
 

@@ -4,9 +4,9 @@ from scipy import stats
 
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.sky.footprint import Footprint
-from hybrid_mpi.sky.line_of_sight import SlicedShell
 from hybrid_mpi.sky.lognormal import LognormalField
 from hybrid_mpi.sky.observation import observe
+from hybrid_mpi.sky.redshift import SlicedShell
 from hybrid_mpi.sky.spectra import PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.builtin import builtin_spectrum

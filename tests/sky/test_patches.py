@@ -2,8 +2,8 @@ import healpy as hp
 import numpy as np
 import pytest
 
+from hybrid_mpi.sky.batch_synthesis import Patches, images
 from hybrid_mpi.sky.footprint import Footprint
-from hybrid_mpi.sky.patches import Patches, images
 from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
 
 FOOTPRINT = builtin_maps(32, 0)[0]

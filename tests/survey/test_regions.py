@@ -7,7 +7,7 @@ from small_survey import results, sigmas_from
 
 from hybrid_mpi import InputError, clean_map
 from hybrid_mpi.config.load import config_from_table
-from hybrid_mpi.sky.pieces import large_pieces
+from hybrid_mpi.sky.footprint import large_pieces
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.studies.clean_calibration import simulated_survey
 

@@ -10,8 +10,7 @@ import numpy as np
 from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.experiment.pipeline import Pipeline
-from hybrid_mpi.sky.batch_synthesis import BatchSynthesis
-from hybrid_mpi.sky.patches import Patches, images
+from hybrid_mpi.sky.batch_synthesis import BatchSynthesis, Patches, images
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.support.reference_setup import SCENARIOS, announce, reference_survey
 

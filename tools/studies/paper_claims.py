@@ -12,7 +12,7 @@ import numpy as np
 
 from hybrid_mpi import Results
 from hybrid_mpi.analysis.formats import percent, rate, with_error
-from hybrid_mpi.report.ensemble.spectrum_figures import cosmic_variance
+from hybrid_mpi.report.ensemble.figures import cosmic_variance
 from tools.support.commands import hybrid_mpi, write_config
 from tools.support.reference_setup import BANDS, BUILTIN, SEVEN, TEMPLATES, announce
 

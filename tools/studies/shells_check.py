@@ -13,11 +13,9 @@ from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.shells import Cosmology, Shell
 from hybrid_mpi.sky.correlations import Pair
 from hybrid_mpi.sky.footprint import Footprint
-from hybrid_mpi.sky.joint_fields import JointFields
-from hybrid_mpi.sky.lognormal import LognormalField
-from hybrid_mpi.sky.pairs import PairSpectra
+from hybrid_mpi.sky.lognormal import JointFields, LognormalField
 from hybrid_mpi.sky.pixel_window import pixel_window
-from hybrid_mpi.sky.spectra import PseudoSpectra
+from hybrid_mpi.sky.spectra import PairSpectra, PseudoSpectra
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.builtin import builtin_maps

@@ -26,10 +26,9 @@ from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.config.shells import Sample
 from hybrid_mpi.experiment.tomography import Tomography
 from hybrid_mpi.sky.correlations import Pair
-from hybrid_mpi.sky.integral_constraint import lost_to_means
 from hybrid_mpi.sky.observation import Observation
-from hybrid_mpi.sky.pairs import PairSpectra
 from hybrid_mpi.sky.shared_galaxies import shared_shot_noise
+from hybrid_mpi.sky.spectra import PairSpectra, lost_to_means
 
 
 @dataclass(frozen=True, eq=False)

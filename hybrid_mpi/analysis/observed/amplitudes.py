@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from hybrid_mpi.analysis.chance import chance_of
 from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast
+from hybrid_mpi.analysis.sampling import chance_of
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.config.clean import CleanSettings
 from hybrid_mpi.methods.regression import Regression

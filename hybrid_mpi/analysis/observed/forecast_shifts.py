@@ -6,8 +6,8 @@ import numpy as np
 
 from hybrid_mpi.analysis.observed.forecast import Forecast
 from hybrid_mpi.analysis.rows import Rows
-from hybrid_mpi.analysis.shifts.formats import as_summary
 from hybrid_mpi.analysis.shifts.measure import measure_shifts
+from hybrid_mpi.analysis.shifts.outcome import as_summary
 from hybrid_mpi.config.for_cleaning import SCENARIO
 
 

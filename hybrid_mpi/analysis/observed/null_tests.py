@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from hybrid_mpi.analysis.chance import chance_of
+from hybrid_mpi.analysis.sampling import chance_of
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.experiment.trends import TrendMeter, Trends
 

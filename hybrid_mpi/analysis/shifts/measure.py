@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_mpi.analysis.bands import Band
+from hybrid_mpi.analysis.residuals import Band
 from hybrid_mpi.analysis.rows import Rows
 from hybrid_mpi.analysis.shifts import parameters as named
 from hybrid_mpi.analysis.shifts.fit import MOCKS_A_BANDPOWER, LinearFit, Parameter, are_degenerate
 from hybrid_mpi.analysis.shifts.outcome import Shift, Shifts
-from hybrid_mpi.analysis.shifts.spectra import FittedSpectra
-from hybrid_mpi.analysis.summary import missing_rows
+from hybrid_mpi.analysis.shifts.parameters import FittedSpectra
 from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.common.errors import InputError
 
@@ -64,7 +63,7 @@ def measure_shifts(
             )
             for scenario in dict.fromkeys(results.scenarios if scenarios is None else scenarios)
         }
-    warnings += [*missing_rows(results.counts()), *_cautions(results, found, skip_diverged)]
+    warnings += [*results.counts().warnings, *_cautions(results, found, skip_diverged)]
     return Shifts(found, spectra.covered, dict(fits), biases, _notes(spectra, fits, biases), warnings)
 
 

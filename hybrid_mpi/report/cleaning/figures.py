@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from hybrid_mpi.analysis.shifts.formats import from_summary
+from hybrid_mpi.analysis.shifts.outcome import from_summary
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.experiment.measurements import ESTIMATORS
 from hybrid_mpi.report.cleaning.tables import SYMBOLS, Summary
-from hybrid_mpi.report.shift_figure import shift_figure
+from hybrid_mpi.report.shifts import shift_figure
 from hybrid_mpi.report.style import (
     BLACK,
     BLUE,

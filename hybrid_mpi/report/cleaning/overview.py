@@ -6,12 +6,11 @@ from urllib.parse import quote
 
 import numpy as np
 
-from hybrid_mpi.analysis.shifts.formats import from_summary
+from hybrid_mpi.analysis.shifts.outcome import from_summary
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.report.cleaning import figures, tables
 from hybrid_mpi.report.page import embed, render
-from hybrid_mpi.report.shift_figure import shift_figure
-from hybrid_mpi.report.shift_section import ShiftSection
+from hybrid_mpi.report.shifts import ShiftSection, shift_figure
 from hybrid_mpi.report.style import figure_style, literal
 from hybrid_mpi.survey.prepared import InputRecord
 

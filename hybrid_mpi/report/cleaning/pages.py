@@ -2,11 +2,11 @@
 
 from hybrid_mpi.analysis.observed.maps import CorrectedMaps
 from hybrid_mpi.analysis.observed.null_tests import FALSE_ALARMS
-from hybrid_mpi.analysis.shifts.formats import from_summary
+from hybrid_mpi.analysis.shifts.outcome import from_summary
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.report.cleaning import figures, tables
 from hybrid_mpi.report.page import embed, render
-from hybrid_mpi.report.shift_section import ShiftSection
+from hybrid_mpi.report.shifts import ShiftSection
 from hybrid_mpi.report.sky_map import SkyView, colour_limits
 from hybrid_mpi.report.style import figure_style
 from hybrid_mpi.survey.prepared import Survey

@@ -11,14 +11,14 @@ from typing import Any
 import h5py
 
 from hybrid_mpi.analysis import Results, formats
-from hybrid_mpi.analysis.bands import Band
+from hybrid_mpi.analysis.residuals import Band
 from hybrid_mpi.analysis.shifts.measure import measure_shifts
-from hybrid_mpi.analysis.summary import chosen_pairs, summarise
+from hybrid_mpi.analysis.summary import SPECTRUM_TITLES, summarise, table_cells
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.report.ensemble import chains, tables
+from hybrid_mpi.report.ensemble import tables
 from hybrid_mpi.report.ensemble.panels import MAX_MAPS, Panel, Panels, shift_panels
 from hybrid_mpi.report.page import embed, figure_bytes, render, write_file
-from hybrid_mpi.report.shift_section import ShiftSection
+from hybrid_mpi.report.shifts import ShiftSection
 from hybrid_mpi.report.style import figure_style
 
 MAX_DRAWN_SCENARIOS = 24  # over all shells
@@ -48,7 +48,7 @@ def write_report(
     )
     methods = list(formats.grouped(summary.rows, "method"))
     started = [name for name in formats.grouped(summary.rows, "scenario") if results.counts(name).done]
-    views = chosen_pairs(results, pairs)
+    views = results._views(pairs)
     first = results.shells[:MAX_DRAWN_SHELLS]
     shown = {
         label: view for label, view in views.items() if pairs or not first or set(view._shown) <= set(first)
@@ -76,11 +76,11 @@ def write_report(
             results=results,
             summary=summary,
             summary_tables={
-                (spectrum, statistic): formats.table_cells(rows, statistic)
+                (spectrum, statistic): table_cells(rows, statistic)
                 for spectrum, rows in spectra.items()
                 for statistic in ("median", "bias")
             },
-            spectrum_titles=formats.SPECTRUM_TITLES,
+            spectrum_titles=SPECTRUM_TITLES,
             sections=sections,
             shifts=ShiftSection.of(shifts, summary.warnings),
             undrawn=len(started) - len(drawn),
@@ -89,7 +89,9 @@ def write_report(
             redshifts=[name for name in spectra if name.startswith("redshift")],
             unmapped=max(max(len(view.templates) for view in shown.values()) - MAX_MAPS, 0),
             costs=[tables.COST_HEADING, *tables.cost_table(shown, drawn, methods, skip_diverged)],
-            chains=[chains.HEADING, *chains.chain_table(shells, drawn)] if "hybrid" in methods else None,
+            chains=[tables.CHAIN_HEADING, *tables.chain_table(shells, drawn)]
+            if "hybrid" in methods
+            else None,
             failures=[tables.FAILURE_HEADING, *tables.failure_table(results)],
             attributes=results._attributes,
             config=json.dumps(results.provenance["config"], indent=1, ensure_ascii=False),

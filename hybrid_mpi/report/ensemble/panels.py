@@ -9,15 +9,21 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hybrid_mpi.analysis import Results
-from hybrid_mpi.analysis.formats import NEGLIGIBLE, SPECTRUM_TITLES
-from hybrid_mpi.analysis.paired import Spectrum
+from hybrid_mpi.analysis.formats import NEGLIGIBLE
 from hybrid_mpi.analysis.shifts.outcome import Shifts
-from hybrid_mpi.analysis.summary import chosen_pairs, of_pair
-from hybrid_mpi.report.ensemble.chains import chain_figures
-from hybrid_mpi.report.ensemble.pair_figure import CROSS_LABEL, pair_figure
-from hybrid_mpi.report.ensemble.spectrum_figures import bias_figure, error_figure
-from hybrid_mpi.report.ensemble.template_figures import correlation_figure, recovery_figure
-from hybrid_mpi.report.shift_figure import shift_figure
+from hybrid_mpi.analysis.statistics import Spectrum
+from hybrid_mpi.analysis.summary import SPECTRUM_TITLES, of_pair
+from hybrid_mpi.report.ensemble.figures import (
+    CROSS_LABEL,
+    bias_figure,
+    chain_figures,
+    correlation_figure,
+    error_figure,
+    pair_figure,
+    recovery_figure,
+)
+from hybrid_mpi.report.ensemble.tables import chain_values
+from hybrid_mpi.report.shifts import shift_figure
 from hybrid_mpi.report.sky_map import SkyView
 
 MAX_MAPS = 30
@@ -53,7 +59,7 @@ class Panels:
         if len(self.results.pairs) > 1:
             yield from map(self._overview, self.scenarios)
         one_survey = "survey/templates" in self.results._constants
-        for label, view in chosen_pairs(self.results, self.pairs).items():
+        for label, view in self.results._views(self.pairs).items():
             own = replace(self, results=view)
             panels = map(own._cross, self.scenarios) if view._pair else own._cleaning()
             name = label if view._pair else view._shown[0]
@@ -71,7 +77,7 @@ class Panels:
         results, band = self.results, self.results.default_bands[0]
         names = list(dict.fromkeys(name for label in results.pairs for name in label.split("*")))
         biases = {method: np.full((len(names),) * 2, np.nan) for method in self.methods}
-        for label, view in chosen_pairs(results, None).items():
+        for label, view in results._views().items():
             column, row = sorted(map(names.index, label.split("*")))
             spectrum: Spectrum = "cross" if view._pair else "bandpower"
             for method, matrix in biases.items():
@@ -95,7 +101,8 @@ class Panels:
             yield self._bias(scenario)
             yield from self._recovery(scenario)
         if "hybrid" in self.methods and self.scenarios:
-            for name, figure in chain_figures(self.results, self.scenarios).items():
+            values = (chain_values(self.results, f"chain_{x}", self.scenarios) for x in ("acceptance", "gap"))
+            for name, figure in chain_figures(*values).items():
                 yield Panel("chains", name, f"The {name} of each chain.", figure)
 
     def errors(self, scenario: str, spectrum: Spectrum) -> Panel:

@@ -1,20 +1,34 @@
-"""The tables of a result file's report, beyond its summary."""
+"""The tables of a result file's report beyond its summary: costs, failures, and the chains of `hybrid`."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import product
 
+import numpy as np
+
 from hybrid_mpi.analysis import Results
-from hybrid_mpi.analysis.chi2 import SPARE_MOCKS
 from hybrid_mpi.analysis.formats import ABSENT, with_error
+from hybrid_mpi.analysis.sampling import SPARE_MOCKS
 from hybrid_mpi.analysis.summary import of_pair
+from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.store.layout import State
 
 COST_HEADING = ("method", "Δχ²", "slope with ℓ", "flags")
 FAILURE_HEADING = ("scenario", "cause", "rows", "first mocks")
 MOCKS_NAMED = 5
 MAX_CAUSES = 20
+CHAIN_HEADING = (
+    "scenario",
+    "chains",
+    "acceptance",
+    "median gap",
+    "largest gap",
+    "ξ",
+    "not converged",
+    "at floor",
+)
 
 
 def cost_table(
@@ -62,3 +76,25 @@ def failure_table(results: Results) -> list[list[str]]:
             if len(own)
         ]
     return rows
+
+
+def chain_table(shells: Mapping[str, Results], scenarios: Sequence[str]) -> list[list[str]]:
+    rows = []
+    for (label, results), scenario in product(shells.items(), scenarios):
+        acceptance, gap, xi2 = (
+            chain_values(results, name, [scenario]) for name in ("chain_acceptance", "chain_gap", "xi2")
+        )
+        numbers = [ABSENT] * 4
+        if len(gap):
+            values = (np.median(gap), gap.max(), np.sqrt(np.median(xi2)))
+            numbers = [f"{np.median(acceptance):.2f}", *(f"{value:.1e}" for value in values)]
+        flags = results.read("flags", scenario, "hybrid")
+        counts = (np.count_nonzero(flags & int(flag)) for flag in (Flag.NOT_CONVERGED, Flag.AT_FLOOR))
+        rows.append([of_pair(label, scenario), str(len(gap)), *numbers, *map(str, counts)])
+    return rows
+
+
+def chain_values(results: Results, dataset: str, scenarios: Sequence[str]) -> Floats:
+    """A diagnostic of every chain that ran."""
+    values = np.concatenate([results.read(dataset, scenario) for scenario in scenarios])
+    return values[np.isfinite(values)]

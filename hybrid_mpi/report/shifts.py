@@ -1,14 +1,15 @@
-"""Which method is good enough for a measurement: each one's shift of each parameter, over its error."""
+"""A report's section on parameter shifts: its figure, its words and its table."""
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullLocator
 
-from hybrid_mpi.analysis.shifts.outcome import GOOD, MARGINAL, Shift, Shifts
+from hybrid_mpi.analysis.shifts.outcome import GOOD, HEADING, LEGEND, MARGINAL, Shift, Shifts, table_cells
 from hybrid_mpi.report.style import BLACK, COLUMN_INCHES, GREEN, GREY, ORANGE, literal, method_style
 
 MAX_PANELS = 6
@@ -96,3 +97,20 @@ def _draw(axes: Axes, shifts: Mapping[str, Shift], all_methods: Sequence[str]) -
     axes.set_yticks(range(len(shifts)), [literal(method, 16) for method in shifts])
     axes.set_ylim(len(shifts) - 0.4, -0.6)
     axes.tick_params(axis="y", length=0)
+
+
+@dataclass(frozen=True)
+class ShiftSection:
+    notes: list[str]
+    warnings: list[str]
+    cells: list[list[str]]
+    heading = HEADING
+    key = (
+        f"A point is the shift, and its bar the extra scatter. The axis is linear within ±{MARGINAL:g}σ and "
+        f"logarithmic beyond. On the right is the cost. {LEGEND}"
+    )
+
+    @classmethod
+    def of(cls, shifts: Shifts, told: list[str]) -> "ShiftSection":
+        """`told` are the warnings that the page has given already."""
+        return cls(shifts.notes, [text for text in shifts.warnings if text not in told], table_cells(shifts))
