@@ -12,7 +12,7 @@ from hybrid_mpi.analysis.formats import aligned, csv_text, finite_or_none, group
 from hybrid_mpi.analysis.residuals import Band
 from hybrid_mpi.analysis.rows import RowCounts
 from hybrid_mpi.analysis.statistics import Statistics
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.sky.observation import clipping_warnings
 
 SPECTRUM_TITLES = {

@@ -16,7 +16,6 @@ from hybrid_mpi.common.errors import InputError, attempt, suggest
 from hybrid_mpi.common.shell_names import PAIR, SHELL, pair_label
 from hybrid_mpi.config.sources import SpectrumSource
 from hybrid_mpi.files.spectra.reader import read_derivatives
-from hybrid_mpi.files.spectra.derivatives import read_derivatives
 from hybrid_mpi.sky.correlations import Pair, as_matrix
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.pixel_window import pixel_window

@@ -12,7 +12,7 @@ from hybrid_mpi.analysis.sampling import SPARE_MOCKS
 from hybrid_mpi.analysis.summary import of_pair
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.store.layout import State
 
 COST_HEADING = ("method", "Δχ²", "slope with ℓ", "flags")
