@@ -88,7 +88,7 @@ def add_job_options(parser: argparse.ArgumentParser) -> None:
 
 @contextmanager
 def stoppable_job(args: argparse.Namespace) -> Iterator["Job"]:
-    """As the options of `add_job_options` describe it."""
+    """Start the job that the options of `add_job_options` describe."""
     stop = StopRequest(args.time_limit)
     stop.listen()  # before the slow imports, during which SIGUSR1 would kill
     with whole_job(args.threads, stop) as world:

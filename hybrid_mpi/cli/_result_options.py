@@ -7,6 +7,15 @@ from typing import Any
 
 from hybrid_mpi.common.errors import InputError
 
+DERIVATIVE = "--derivative"
+_ABOUT_TABLES: dict[str, dict[str, Any]] = {
+    "column": {"metavar": "NAME", "help": "their column, for one shell (default: the parameter's name)"},
+    "ell_column": {"metavar": "NAME", "help": "their column of multipoles"},
+    "first_ell": {"metavar": "L", "type": int, "help": "the ℓ of the first row, if there is no such column"},
+    "convention": {"choices": ("cl", "dl"), "help": "whether they are of C_ℓ or of ℓ(ℓ+1)C_ℓ/2π"},
+    "hdu": {"metavar": "NAME", "help": "the extension, group or array that holds them"},
+}
+
 
 def add_selection(parser: argparse.ArgumentParser) -> None:
     add_rows(parser)
@@ -49,16 +58,6 @@ def ell_ranges(text: str) -> list[tuple[int, int]]:
     if not all(matches):
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of ranges of ℓ, such as 2-20,80-120")
     return list(dict.fromkeys((int(match[1]), int(match[2] or match[1])) for match in matches if match))
-
-
-DERIVATIVE = "--derivative"
-_ABOUT_TABLES: dict[str, dict[str, Any]] = {
-    "column": {"metavar": "NAME", "help": "their column, for one shell (default: the parameter's name)"},
-    "ell_column": {"metavar": "NAME", "help": "their column of multipoles"},
-    "first_ell": {"metavar": "L", "type": int, "help": "the ℓ of the first row, if there is no such column"},
-    "convention": {"choices": ("cl", "dl"), "help": "whether they are of C_ℓ or of ℓ(ℓ+1)C_ℓ/2π"},
-    "hdu": {"metavar": "NAME", "help": "the extension, group or array that holds them"},
-}
 
 
 def add_fitting(parser: argparse.ArgumentParser) -> None:

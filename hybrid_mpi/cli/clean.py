@@ -12,7 +12,12 @@ from hybrid_mpi.common.console import Console
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
     parser.add_argument("-o", "--output", required=True, type=Path, metavar="DIR", help="the output folder")
-    parser.add_argument("--method", metavar="NAME", help="in place of clean.method (default: flexible)")
+    parser.add_argument(
+        "--method",
+        metavar="NAME",
+        help="in place of clean.method (default: flexible; or adaptive, if the config has an [adaptive] "
+        "table and adaptive is not compared)",
+    )
     parser.add_argument(
         "--compare",
         nargs="+",

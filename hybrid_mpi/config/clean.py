@@ -1,7 +1,7 @@
 """The [clean] table, with its shells and its maps from other experiments."""
 
 from collections.abc import Iterable, Iterator
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -9,6 +9,9 @@ from hybrid_mpi.common.settings import Frozen, Name
 from hybrid_mpi.config.shells import Sample
 from hybrid_mpi.config.sources import MapSource, SpectrumSource, TemplateSource
 
+DEFAULT_METHOD = "flexible"
+MAX_SHELLS, MAX_TRACERS = 100, 10
+_BESIDE_FOLDERS = ("summary.json", "report.html", "spectra.sacc", "forecast.h5", "forecast.toml")
 Quantity = Literal["cmb_convergence", "cmb_temperature", "galaxy_convergence", "generic"]
 
 
@@ -20,10 +23,6 @@ class TracerSettings(Frozen):
     quantity: Quantity = "generic"
     pixel_window: bool | None = None
     """Whether the values are means over the analysis' pixels, and not samples at their centres."""
-
-
-MAX_SHELLS, MAX_TRACERS = 100, 10
-_BESIDE_FOLDERS = ("summary.json", "report.html", "spectra.sacc", "forecast.h5", "forecast.toml")
 
 
 def folder_faults(names: Iterable[str]) -> Iterator[str]:
@@ -45,7 +44,7 @@ class ShellSettings(Sample):
 
 
 class CleanSettings(Sample):
-    method: Name = "flexible"
+    method: Name = DEFAULT_METHOD
     compare: tuple[Name, ...] = ()
     redshift_fluctuations: bool = True
     trend_bins: int = Field(10, ge=2, le=100)
@@ -67,3 +66,28 @@ class CleanSettings(Sample):
         if self.shells and self.mean_count is not None:
             raise ValueError("with shells, mean_count belongs in each [clean.shells.NAME] table")
         return self
+
+    def with_choices(self, method: str | None = None, compare: Iterable[str] | None = None) -> Self:
+        """Return these settings with `--method` and `--compare`, where given, in place of their own."""
+        chosen = {"method": method, "compare": tuple(compare or ())}
+        changed = self.model_copy(update={key: value for key, value in chosen.items() if value})
+        return changed.with_default_method(self.method)
+
+    def with_default_method(self, method: str) -> Self:
+        """Return these settings with `method` as the main one, unless the user named one or compares it."""
+        if "method" in self.model_fields_set:
+            return self
+        values: dict[str, Any] = dict(self, method=DEFAULT_METHOD if method in self.compare else method)
+        return self.model_construct(set(self.model_fields_set), **values)  # `method` still counts as unset
+
+    @property
+    def method_reason(self) -> str:
+        """A sentence that says which method cleans the map, and why."""
+        if "method" in self.model_fields_set:
+            return f"The method is {self.method}, as asked."
+        if self.method == DEFAULT_METHOD:
+            return f"The method is {self.method}, the default. clean.method or --method chooses another."
+        return (
+            f"The method is {self.method}, because the config has an [{self.method}] table and no "
+            f'clean.method. Set clean.method = "{DEFAULT_METHOD}" for the default.'
+        )

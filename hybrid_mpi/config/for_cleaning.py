@@ -19,8 +19,13 @@ MIN_MOCKS = 20
 
 
 def shells_to_clean(config: Config) -> dict[str, Shell]:
-    """Those with counts. A [clean.shells.NAME] table overrules the keys of a [shells.NAME] one."""
-    shells = dict(config.shells or {})
+    """Return the shells that have counts. A [clean.shells.NAME] table overrules a [shells.NAME] one."""
+    shells = {
+        name: shell.model_copy(
+            update={"mean_count": shell.known_mean, "external_mean_count": None, "mock_mean_count": None}
+        )
+        for name, shell in (config.shells or {}).items()
+    }
     for name, own in config.clean.shells.items():
         given = {key: getattr(own, key) for key in own.model_fields_set}
         shells[name] = shells.get(name, Shell()).model_copy(update=given)
@@ -31,6 +36,18 @@ def shells_to_clean(config: Config) -> dict[str, Shell]:
         )
         for name in names
     }
+
+
+def mean_count_warnings(config: Config) -> list[str]:
+    """Warn of each shell whose `mean_count` scales its spectra, though it may be meant for `run` alone."""
+    overruled = {name for name, own in config.clean.shells.items() if own.mean_count}
+    return [
+        f"shells.{name}.mean_count is taken for an exact external n̄, which scales every spectrum. Rename it "
+        "external_mean_count if that is meant, or mock_mean_count if it is the shot noise of `run`'s mocks."
+        for name, cleaned in shells_to_clean(config).items()
+        if cleaned.mean_count and not cleaned.mean_count_error and name not in overruled
+        if not (config.shells or {})[name].external_mean_count
+    ]
 
 
 def shell_configs(config: Config) -> dict[str, Config]:

@@ -23,6 +23,7 @@ _KEYS = frozenset(Config.model_fields) - {"method_options"}
 
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any]
+MAX_FAULTS = 100
 
 
 def load_config(source: ConfigSource, **overrides: Any) -> Config:
@@ -60,11 +61,6 @@ def config_from_table(table: Mapping[str, Any], folder: Path | None = None) -> C
     rest = {key: value for key, value in table.items() if key not in tables}
     if "method_options" in rest:
         raise InputError("method_options: unknown key. Name the table after its method.")
-    clean = rest.get("clean", {})
-    if "adaptive" in tables and isinstance(
-        clean, Mapping
-    ):  # it was the default when such configs were written
-        rest["clean"] = {"method": "adaptive", **clean}
     context = {"folder": folder or Path.cwd()}
     try:
         config = Config.model_validate(rest, context=context)
@@ -81,7 +77,11 @@ def config_from_table(table: Mapping[str, Any], folder: Path | None = None) -> C
     scenarios = _expand_grids(config, faults)
     if faults:
         raise InputError(*faults)
-    return config.model_copy(update={"method_options": options, "scenarios": scenarios, "grids": {}})
+    # Configs with an [adaptive] table were written when that was the default method, and still get it.
+    clean = config.clean.with_default_method("adaptive") if "adaptive" in tables else config.clean
+    return config.model_copy(
+        update={"method_options": options, "scenarios": scenarios, "grids": {}, "clean": clean}
+    )
 
 
 def with_methods(config: Config, methods: Sequence[str]) -> Config:
@@ -196,9 +196,6 @@ def _toml_hint(text: str, error: Exception) -> str:
     if not text.isascii():
         return " Names with spaces or accents need quotes."
     return ""
-
-
-MAX_FAULTS = 100
 
 
 def describe(

@@ -167,9 +167,16 @@ class Config(Frozen):
 SKY_KEYS = tuple(key for key in Shell.model_fields if key in SkySettings.model_fields)
 
 
+def _sky_keys(shell: Shell) -> dict[str, str]:
+    """Map each key of [sky] that `shell` overrules to the shell's own key."""
+    keys = {key: key for key in SKY_KEYS if getattr(shell, key) is not None}
+    return keys | ({"mean_count": "mock_mean_count"} if shell.mock_mean_count else {})
+
+
 def shell_config(config: Config, name: str) -> Config:
+    """Return the config that the shell `name` would have on its own, with its keys in [sky]."""
     shell = (config.shells or {})[name]
-    sky = {key: value for key in SKY_KEYS if (value := getattr(shell, key)) is not None}
+    sky = {key: getattr(shell, own) for key, own in _sky_keys(shell).items()}
     own = {
         "sky": config.sky.model_copy(update=sky),
         "templates": config.templates | shell.templates,
@@ -179,9 +186,9 @@ def shell_config(config: Config, name: str) -> Config:
 
 
 def in_users_keys(config: Config, name: str, text: str) -> str:
-    """`text`, which speaks of `shell_config(config, name)`, with the keys that the user wrote."""
+    """Rewrite `text`, which speaks of `shell_config(config, name)`, with the keys that the user wrote."""
     shell = (config.shells or {})[name]
-    keys = {f"sky.{key}": f"shells.{name}.{key}" for key in SKY_KEYS if getattr(shell, key) is not None}
+    keys = {f"sky.{key}": f"shells.{name}.{own}" for key, own in _sky_keys(shell).items()}
     keys |= {f"templates.{key}": f"shells.{name}.templates.{key}" for key in shell.templates}
     for label, scenario in config.scenarios.items():
         if own := (scenario.shells or {}).get(name):

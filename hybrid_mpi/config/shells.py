@@ -17,6 +17,9 @@ from hybrid_mpi.config.sources import (
     TemplateSource,
 )
 
+MAX_JOINT_SHELLS = 30
+MAX_REDSHIFT = 10.0
+
 
 class Sample(Frozen):
     """What may be known of the galaxies besides their map."""
@@ -29,17 +32,18 @@ class Sample(Frozen):
     randoms: CatalogueSource | None = None
     """Likewise, for the random points that go with it."""
 
+    @property
+    def known_mean(self) -> float | None:
+        """The external n̄, under whichever key it was given."""
+        return self.mean_count
+
     @model_validator(mode="after")
     def _error_needs_a_value(self) -> Self:
-        if self.mean_count_error and self.mean_count is None:
-            raise ValueError("mean_count_error is the error of mean_count; give both")
-        if self.mean_count is not None and self.mean_count_error >= self.mean_count:
-            raise ValueError("mean_count_error must be below mean_count; both are galaxies a pixel")
+        if self.mean_count_error and self.known_mean is None:
+            raise ValueError("mean_count_error is the error of an external mean count; give both")
+        if self.known_mean is not None and self.mean_count_error >= self.known_mean:
+            raise ValueError("mean_count_error must be below the mean count; both are galaxies a pixel")
         return self
-
-
-MAX_JOINT_SHELLS = 30
-MAX_REDSHIFT = 10.0
 
 
 class GaussianRedshifts(Frozen):
@@ -60,7 +64,15 @@ class Shell(Sample):
     counts: MapSource | None = None
     spectrum: SpectrumSource | None = None
     mock_maps: MockMaps | None = None
+    mock_mean_count: float | None = Field(None, gt=0, le=1e12)
+    """The galaxies a pixel in the mocks of `run`, which set their shot noise. `clean` ignores it: its mocks
+    take the shot noise of the map."""
+    external_mean_count: float | None = Field(None, gt=0, le=1e12)
+    """An n̄ known from elsewhere, which scales every spectrum of this shell in `clean`. Its error is
+    `mean_count_error`. `run` ignores it."""
     mean_count: float | None = Field(None, gt=0, le=1e12)
+    """Stands for whichever of `mock_mean_count` and `external_mean_count` is left out. Prefer those two
+    in a config that serves both `run` and `clean`."""
     templates: dict[Name, TemplateSource] = Field(default_factory=dict)
     """Besides those that all shells share, or in their place if the names are the same."""
     redshift: GaussianRedshifts | RedshiftTable | None = None
@@ -68,6 +80,10 @@ class Shell(Sample):
     cross: dict[Name, SpectrumSource] = Field(default_factory=dict)
     shared: dict[Name, Annotated[float, Field(strict=True, ge=0, le=1)]] = Field(default_factory=dict)
     """The correlation coefficient of this shell's shot noise with another's."""
+
+    @property
+    def known_mean(self) -> float | None:
+        return self.external_mean_count or self.mean_count
 
     @field_validator("redshift", mode="wrap")
     @classmethod
@@ -90,6 +106,12 @@ class Shell(Sample):
     def _theory_needs_redshifts(self) -> Self:
         if self.bias is not None and self.redshift is None:
             raise ValueError("bias asks for spectra from theory, which need redshift too; add it")
+        return self
+
+    @model_validator(mode="after")
+    def _mean_count_has_a_meaning(self) -> Self:
+        if self.mean_count and self.mock_mean_count and self.external_mean_count:
+            raise ValueError("mean_count has no effect beside mock_mean_count and external_mean_count")
         return self
 
 

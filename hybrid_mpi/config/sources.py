@@ -26,6 +26,25 @@ from hybrid_mpi.common.arrays import ARRAY_PATH, Floats, digest
 from hybrid_mpi.common.settings import Frozen
 
 VALUES = "VALUE"
+Frame = Literal["equatorial", "galactic", "ecliptic"]
+Ordering = Literal["ring", "nested"]
+Convention = Literal["cl", "dl"]
+AngleUnits = Literal["deg", "rad", "hours"]  # hours are for right ascension, with declination in degrees
+# The spellings found in FITS headers. In HEALPix, E is ecliptic.
+FRAME_SPELLINGS: dict[str, Frame] = {
+    **dict.fromkeys(
+        ("equatorial", "celestial", "c", "q", "icrs", "fk5", "j2000", "cel", "equ"), "equatorial"
+    ),
+    **dict.fromkeys(("galactic", "g", "gal"), "galactic"),
+    **dict.fromkeys(("ecliptic", "e", "ecl"), "ecliptic"),
+}
+ORDERING_SPELLINGS: dict[str, Ordering] = {"ring": "ring", "nested": "nested", "nest": "nested"}
+ARRAY = Path(ARRAY_PATH)
+FORMULA = Path("<formula>")
+_INDEX = re.compile(r"\{index(?::(0\d)d?)?\}")
+ONE_OR_MORE = BeforeValidator(lambda value: [value] if isinstance(value, str | int | Path) else value)
+Bits = Annotated[tuple[Annotated[StrictInt, Field(ge=0, le=4095)], ...], ONE_OR_MORE, Field(min_length=1)]
+Words = Annotated[tuple[StrictStr, ...], ONE_OR_MORE]
 
 
 class InMemory:
@@ -74,29 +93,6 @@ def matching_files(path: Path) -> list[Path]:
 def natural_order(path: Path) -> list[str]:
     """So that part 2 comes before part 10."""
     return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), part) for part in path.parts]
-
-
-Frame = Literal["equatorial", "galactic", "ecliptic"]
-Ordering = Literal["ring", "nested"]
-Convention = Literal["cl", "dl"]
-AngleUnits = Literal["deg", "rad", "hours"]  # hours are for right ascension, with declination in degrees
-
-# The spellings found in FITS headers. In HEALPix, E is ecliptic.
-FRAME_SPELLINGS: dict[str, Frame] = {
-    **dict.fromkeys(
-        ("equatorial", "celestial", "c", "q", "icrs", "fk5", "j2000", "cel", "equ"), "equatorial"
-    ),
-    **dict.fromkeys(("galactic", "g", "gal"), "galactic"),
-    **dict.fromkeys(("ecliptic", "e", "ecl"), "ecliptic"),
-}
-ORDERING_SPELLINGS: dict[str, Ordering] = {"ring": "ring", "nested": "nested", "nest": "nested"}
-ARRAY = Path(ARRAY_PATH)
-FORMULA = Path("<formula>")
-_INDEX = re.compile(r"\{index(?::(0\d)d?)?\}")
-
-ONE_OR_MORE = BeforeValidator(lambda value: [value] if isinstance(value, str | int | Path) else value)
-Bits = Annotated[tuple[Annotated[StrictInt, Field(ge=0, le=4095)], ...], ONE_OR_MORE, Field(min_length=1)]
-Words = Annotated[tuple[StrictStr, ...], ONE_OR_MORE]
 
 
 class FileSource(Frozen):

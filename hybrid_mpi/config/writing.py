@@ -10,6 +10,9 @@ from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.config.load import config_from_table, load_config
 from hybrid_mpi.config.presets import preset_text
 
+_SKY_TABLE = re.compile(r"^\[sky\]\n(?:.+\n)*", re.MULTILINE)
+_GRID_TEMPLATES = re.compile(r"^templates = (\[+).*$", re.MULTILINE)
+
 
 def toml_key(key: str) -> str:
     return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else toml_value(key)
@@ -24,10 +27,6 @@ def toml_value(value: Any) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(toml_pair(*entry) for entry in value.items()) + " }"
     return json.dumps(value, ensure_ascii=False)
-
-
-_SKY_TABLE = re.compile(r"^\[sky\]\n(?:.+\n)*", re.MULTILINE)
-_GRID_TEMPLATES = re.compile(r"^templates = (\[+).*$", re.MULTILINE)
 
 
 def adapt_preset(name: str, survey: str | None, inject: Sequence[str] | None) -> str:
@@ -53,7 +52,7 @@ def adapt_preset(name: str, survey: str | None, inject: Sequence[str] | None) ->
 
 
 def _check_names(text: str) -> None:
-    """Those of the built-in survey, and of a set of templates, are checked when the maps are read."""
+    """Refuse unknown templates. Those of the built-in survey, or of a set, are checked as they are read."""
     config = config_from_table(tomllib.loads(text))
     if any(source.may_be_set for source in config.templates.values()):
         return

@@ -20,6 +20,8 @@ from hybrid_mpi.sky.theory import Galaxies, Theory, theory_spectra
 from hybrid_mpi.survey.prepared import InputRecord, Survey
 
 REACH, POINTS = 5.0, 401  # of a Gaussian, in σ; it is cut at z = 0
+NAMED = 5  # the most pairs that a note lists
+SAME_SAMPLE = 0.99  # a correlation of the shot noise above which two shells are the same galaxies
 
 
 def load_redshifts(
@@ -43,13 +45,10 @@ def load_redshifts(
     return z, nz
 
 
-NAMED = 5
-
-
 def load_theory(
     shells: Mapping[str, Shell], cosmology: Cosmology | None, nside: int, record: InputRecord
 ) -> Theory | None:
-    """That of the shells which have a bias, with the pixel window."""
+    """Compute the spectra of the shells that have a bias, with the pixel window."""
     faults: list[str] = []
     galaxies = {}
     for name, shell in shells.items():
@@ -82,7 +81,7 @@ def load_cross_spectra(
     theory: Theory | None,
     record: InputRecord,
 ) -> dict[Pair, Floats]:
-    """From tables, or else from theory, or else from the counts. Refuses a set that no sky can have."""
+    """Take cross-spectra from tables, else theory, else the counts. A set that no sky has is refused."""
     autos = {name: survey.spectrum for name, survey in surveys.items()}
     cross, independent, counted = {}, [], []
     faults: list[str] = []
@@ -129,7 +128,7 @@ def _without_templates(survey: Survey) -> ObservedField:
 
 
 def derivatives_for(autos: Mapping[str, Floats], theory: Theory | None) -> dict[str, dict[Pair, Floats]]:
-    """Theory's, scaled to these auto-spectra. None unless it knows every shell, since all would respond."""
+    """Scale theory's derivatives to these auto-spectra. There are none unless it knows every shell."""
     if theory is None or any((name, name) not in theory.spectra for name in autos):
         return {}
     return {
@@ -167,11 +166,8 @@ def _possible(names: list[str], matrix: Floats, record: InputRecord) -> Floats:
     return nearest_possible(matrix)
 
 
-SAME_SAMPLE = 0.99
-
-
 def load_sharing(shells: Mapping[str, Shell], record: InputRecord) -> dict[Pair, float]:
-    """From the config, or else from what the files of their counts state."""
+    """Find each pair's correlation of shot noise, from the config or else from the files of their counts."""
     order, unknown = list(shells).index, []
     shared = {
         (min(name, other, key=order), max(name, other, key=order)): value

@@ -4,7 +4,9 @@ import pytest
 from sample_files import text_file
 
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.config.for_cleaning import mean_count_warnings, shell_configs
 from hybrid_mpi.config.load import load_config
+from hybrid_mpi.config.settings import shell_config
 
 TEXT = 'mocks = 3\n[templates]\n"poussière du ciel" = { path = "mes cartes/é.fits", ordering = "NEST" }\n'
 
@@ -52,3 +54,41 @@ def test_faults_in_keys_values_and_methods_come_at_once(tmp_path):
     with pytest.raises(InputError) as fault:
         load_config(text_file(tmp_path / "config.toml", text))
     assert {text.split(": ")[1] for text in fault.value.args} == {"mocks", "sede", "methods", "sky.nside"}
+
+
+@pytest.mark.parametrize(
+    ("table", "choices", "method", "reason"),
+    [
+        ({}, {}, "flexible", "the default"),
+        ({"adaptive": {}}, {}, "adaptive", "has an [adaptive] table"),
+        ({"adaptive": {}}, {"compare": ["hybrid"]}, "adaptive", "has an [adaptive] table"),
+        ({"adaptive": {}, "clean": {"compare": ["adaptive"]}}, {}, "flexible", "the default"),
+        ({"adaptive": {}}, {"compare": ["adaptive"]}, "flexible", "the default"),
+        ({"adaptive": {}, "clean": {"method": "isd"}}, {}, "isd", "as asked"),
+        ({"adaptive": {}}, {"method": "isd", "compare": ["adaptive"]}, "isd", "as asked"),
+    ],
+)
+def test_clean_says_which_method_runs_and_why(table, choices, method, reason):
+    clean = load_config(table).clean.with_choices(**choices)
+    assert clean.method == method
+    assert clean.method_reason.startswith(f"The method is {method}, ")
+    assert reason in clean.method_reason
+
+
+@pytest.mark.parametrize(
+    ("keys", "in_mocks", "external", "warned"),
+    [
+        ({"mock_mean_count": 30}, 30, None, False),
+        ({"external_mean_count": 20}, None, 20, False),
+        ({"mock_mean_count": 30, "external_mean_count": 20, "mean_count_error": 1}, 30, 20, False),
+        ({"mean_count": 30, "external_mean_count": 20}, 30, 20, False),
+        ({"mean_count": 30}, 30, 30, True),
+        ({"mean_count": 30, "mean_count_error": 1}, 30, 30, False),
+    ],
+)
+def test_the_mocks_mean_count_and_an_external_one_have_a_key_each(keys, in_mocks, external, warned):
+    config = load_config({"shells": {"a": {"counts": "a.fits", **keys}}})
+    cleaning = shell_configs(config)["a"]
+    assert shell_config(config, "a").sky.mean_count == in_mocks
+    assert (cleaning.clean.mean_count, cleaning.sky.mean_count) == (external, None)
+    assert bool(mean_count_warnings(config)) == warned

@@ -12,16 +12,18 @@ from hybrid_mpi.files.limits import CHUNK_VALUES
 from hybrid_mpi.files.maps.grid import Grid, average, mean_coverage, shift
 from hybrid_mpi.files.maps.reader import Chunk, MapFile, MapStream
 
+FRAME_LETTERS: dict[Frame, str] = {"equatorial": "C", "galactic": "G", "ecliptic": "E"}
+
 
 def common_frame(
     wanted: Frame | None, counts: MapFile | None, mask: MapFile | None, templates: list[MapFile]
 ) -> Frame | None:
+    """Choose the frame of the counts, or else `wanted`, the mask's or the templates'."""
     if counts and counts.frame:
         if wanted not in (None, counts.frame):
             raise InputError(
                 f"sky.counts: {counts.path}: is {counts.frame}, but sky.frame is {wanted}. Rotating "
-                "counts would "
-                f'change their shot noise: set sky.frame = "{counts.frame}".'
+                f'counts would change their shot noise: set sky.frame = "{counts.frame}".'
             )
         return counts.frame
     if wanted or (mask and mask.frame):
@@ -46,9 +48,6 @@ def frame_warnings(files: list[MapFile], frame: Frame | None) -> list[str]:
         f"{listing(unstated)}: no frame is stated, so {frame} was assumed. If that is wrong, "
         f"set {listing([f'{key}.frame' for key in unstated])}."
     ]
-
-
-FRAME_LETTERS: dict[Frame, str] = {"equatorial": "C", "galactic": "G", "ecliptic": "E"}
 
 
 def rotation(old: Frame, new: Frame) -> np.ndarray:

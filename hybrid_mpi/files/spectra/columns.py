@@ -16,22 +16,31 @@ _MULTIPOLE = re.compile(rf"(?:{ELL}|multipole)s?(?:eff|mean|mid|cent(?:er|re)|bi
 _LOWER_EDGE = re.compile(rf"{ELL}(?:min|lo|low|left)")
 _UPPER_EDGE = re.compile(rf"{ELL}(?:max|hi|high|right)")
 _POWER = re.compile(rf"[cd]{ELL}s?(?:gg)?")
+_DL_FORMULA = re.compile(rf"{ELL}\s*\*?\s*\(\s*{ELL}\s*\+\s*1\s*\)", re.I)
+_DL_WORD = re.compile(rf"\bD_?\{{?\\?{ELL}s?\b", re.I)
+_TWO_PI = re.compile(r"2\W*(np\.)?(pi|π)", re.I)
+_NEGATION = re.compile(r"\b(no|not|without|divided|converted|removed|multiply)\b", re.I)
+# Such as CLASS's "C_l^dd (deflection) = l(l+1) C_l^phi-phi", which says nothing of the table.
+_BETWEEN_FIELDS = re.compile(rf"C_?{ELL}\^\S+[^=]*=.*C_?{ELL}\^", re.I)
+_CAMB_COLUMN = re.compile(r"(?:[TEP]|W\d+)x(?:[TEP]|W\d+)|TT|EE|TE|PP")
 
 
 @dataclass(frozen=True)
 class SpectrumColumns:
-    ell: np.ndarray  # rising
-    values: np.ndarray
+    """A table's spectrum at its own multipoles."""
+
+    ell: np.ndarray  # rising, and above 1
+    cl: np.ndarray  # C_ℓ, whatever the table's convention
     name: str
-    convention: Convention
-    why: str  # where the convention came from
+    read_as: str  # the column, its convention, and where that came from
+    has_dipole: bool  # whether the table has power at ℓ = 0 or 1, which is left out
     warnings: list[str]
 
 
 def read_columns(
     table: Table, source: SpectrumSource, key: str, *, any_shape: bool = False
 ) -> SpectrumColumns:
-    """With `any_shape`, whether the values rise or fall says nothing of their convention."""
+    """Read a spectrum. With `any_shape`, whether it rises or falls says nothing of its convention."""
     if "NSIDE" in table.header and "ORDERING" in table.header:
         raise InputError("is a HEALPix map, not a spectrum.")
     table = _upright(table)
@@ -53,7 +62,11 @@ def read_columns(
     convention, why, warnings = find_convention(
         table, source, name, None if any_shape else (ell, values), key
     )
-    return SpectrumColumns(ell, values, name, convention, why, warnings)
+    has_dipole = bool(np.any(values[ell <= 1] > 0))
+    ell, values = ell[ell > 1], values[ell > 1]
+    cl = values / (ell * (ell + 1) / (2 * np.pi)) if convention == "dl" else values
+    read_as = f"column {name} as {'D_ℓ' if convention == 'dl' else 'C_ℓ'} ({why})"
+    return SpectrumColumns(ell, cl, name, read_as, has_dipole, [*table.warnings, *warnings])
 
 
 def names_multipoles(table: Table) -> bool:
@@ -155,15 +168,6 @@ def _first_ell(table: Table, source: SpectrumSource, values: np.ndarray, key: st
     raise InputError(
         f"has no column of multipoles. Set {option(key, 'first_ell')} to the ℓ of its first row."
     )
-
-
-_DL_FORMULA = re.compile(rf"{ELL}\s*\*?\s*\(\s*{ELL}\s*\+\s*1\s*\)", re.I)
-_DL_WORD = re.compile(rf"\bD_?\{{?\\?{ELL}s?\b", re.I)
-_TWO_PI = re.compile(r"2\W*(np\.)?(pi|π)", re.I)
-_NEGATION = re.compile(r"\b(no|not|without|divided|converted|removed|multiply)\b", re.I)
-# Such as CLASS's "C_l^dd (deflection) = l(l+1) C_l^phi-phi", which says nothing of the table.
-_BETWEEN_FIELDS = re.compile(rf"C_?{ELL}\^\S+[^=]*=.*C_?{ELL}\^", re.I)
-_CAMB_COLUMN = re.compile(r"(?:[TEP]|W\d+)x(?:[TEP]|W\d+)|TT|EE|TE|PP")
 
 
 def is_camb(table: Table) -> bool:

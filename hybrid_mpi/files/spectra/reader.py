@@ -11,7 +11,7 @@ from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.sources import SpectrumSource
 from hybrid_mpi.files.access import option, reading
 from hybrid_mpi.files.formats.base import Table, listing
-from hybrid_mpi.files.spectra.columns import read_columns
+from hybrid_mpi.files.spectra.columns import SpectrumColumns, read_columns
 from hybrid_mpi.files.tables import open_source, source_digest
 from hybrid_mpi.sky.lognormal import pixel_variance
 
@@ -23,38 +23,43 @@ MAX_REPAIRED_SHARE = 0.3
 
 @dataclass(frozen=True)
 class Spectrum:
-    cl: (
-        np.ndarray
-    )  # ℓ = 0…lmax; the monopole and dipole are 0, so that a table gives the same from ℓ = 0 or 2
+    """A spectrum from ℓ = 0. Its monopole and dipole are 0, so that a table may start at ℓ = 0 or 2."""
+
+    cl: np.ndarray
     notes: list[str]
     warnings: list[str]
     sha256: str
 
 
 def read_spectrum(source: SpectrumSource, *, lmax: int, key: str = "sky.spectrum") -> Spectrum:
-    """C_ℓ at every multipole up to `lmax`, from a table of C_ℓ or D_ℓ at any multipoles."""
+    """Read C_ℓ at every multipole up to `lmax`, from a table of C_ℓ or D_ℓ at any multipoles."""
     with reading(key, source.path), np.errstate(over="ignore", invalid="ignore"):
-        table = open_source(source, key)
-        columns = read_columns(table, source, key)
-        ell, cl = columns.ell[columns.ell > 1], columns.values[columns.ell > 1]
-        if columns.convention == "dl":
-            cl = cl / (ell * (ell + 1) / (2 * np.pi))
-        warnings = [*table.warnings, *columns.warnings]
-        ell, cl = _without_padding(ell, cl)
-        cl = _repaired(ell, cl, lmax, warnings)
-        full, steps = _at_every_multipole(ell, cl, lmax, source, key)
+        columns = read_columns(open_source(source, key), source, key)
+        ell, cl = _without_padding(columns.ell, columns.cl)
+        cl = _repaired(ell, cl, lmax, columns.warnings)
+        _require_range(ell, lmax, source, key)
+        full, steps = _at_every_multipole(ell, cl, lmax, source)
         rms = float(np.sqrt(pixel_variance(full)))
-        reading_as = (
-            f"column {columns.name} as {'D_ℓ' if columns.convention == 'dl' else 'C_ℓ'} ({columns.why})"
-        )
-        _check_rms(rms, reading_as, key, warnings)
-        digest = source_digest(source)
-    steps += ["ℓ = 0 and 1 ignored"] if np.any(columns.values[columns.ell <= 1] > 0) else []
-    facts = [reading_as, f"ℓ {columns.ell[0]:g}–{ell[-1]:g}", *steps, f"pixel rms {rms:.3g} up to ℓ = {lmax}"]
+        _check_rms(rms, columns.read_as, key, columns.warnings)
+    steps += ["ℓ = 0 and 1 ignored"] if columns.has_dipole else []
+    facts = [f"ℓ {ell[0]:g}–{ell[-1]:g}", *steps, f"pixel rms {rms:.3g} up to ℓ = {lmax}"]
+    return _described(full, facts, columns, source, key)
+
+
+def _described(
+    cl: np.ndarray, facts: list[str], columns: SpectrumColumns, source: SpectrumSource, key: str
+) -> Spectrum:
     prefix = f"{key}: {source.path.name}"
-    return Spectrum(
-        full, [f"{prefix}: {', '.join(facts)}"], [f"{prefix}: {text}" for text in warnings], digest
-    )
+    note = f"{prefix}: {', '.join([columns.read_as, *facts])}"
+    return Spectrum(cl, [note], [f"{prefix}: {text}" for text in columns.warnings], source_digest(source))
+
+
+def _require_range(ell: np.ndarray, lmax: int, source: SpectrumSource, key: str) -> None:
+    if (ell[0] > 2 or ell[-1] < lmax) and source.extend is None:
+        raise InputError(
+            f"covers ℓ {ell[0]:g}–{ell[-1]:g}, but ℓ 2–{lmax} is needed. Give a longer table, "
+            f'or set {option(key, "extend")} to "power-law" or "zero".'
+        )
 
 
 def _without_padding(ell: np.ndarray, cl: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,15 +96,10 @@ def _repaired(ell: np.ndarray, cl: np.ndarray, lmax: int, warnings: list[str]) -
 
 
 def _at_every_multipole(
-    ell: np.ndarray, cl: np.ndarray, lmax: int, source: SpectrumSource, key: str
+    ell: np.ndarray, cl: np.ndarray, lmax: int, source: SpectrumSource
 ) -> tuple[np.ndarray, list[str]]:
     wanted = np.arange(2, lmax + 1)
     below, beyond = wanted < ell[0], wanted > ell[-1]
-    if (below.any() or beyond.any()) and source.extend is None:
-        raise InputError(
-            f"has power for ℓ {ell[0]:g}–{ell[-1]:g}, but ℓ 2–{lmax} is needed. Give a longer table, "
-            f'or set {option(key, "extend")} to "power-law" or "zero".'
-        )
     values = _log_interpolate(wanted, ell, cl)
     listed = np.isin(wanted, ell)
     values[listed] = cl[np.searchsorted(ell, wanted[listed])]
@@ -144,37 +144,23 @@ def _check_rms(rms: float, reading_as: str, key: str, warnings: list[str]) -> No
 
 
 def read_cross_spectrum(source: SpectrumSource, scale: np.ndarray, key: str) -> Spectrum:
-    """At each ℓ of `scale`, which is √(C_aa C_bb). It is the ratio to `scale` that is interpolated."""
+    """Read a cross-spectrum, of any sign, at each ℓ of `scale` = √(C_aa C_bb).
+
+    It is the ratio to `scale` that is interpolated.
+    """
     lmax = len(scale) - 1
     with reading(key, source.path):
-        table = open_source(source, key)
-        columns = read_columns(table, source, key, any_shape=True)
-        ell, cl = columns.ell[columns.ell > 1], columns.values[columns.ell > 1]
-        if columns.convention == "dl":
-            cl = cl / (ell * (ell + 1) / (2 * np.pi))
-        used = slice(0, np.searchsorted(ell, lmax) + 1)
-        ell, cl = ell[used], cl[used]
+        columns = read_columns(open_source(source, key), source, key, any_shape=True)
+        used = slice(0, np.searchsorted(columns.ell, lmax) + 1)
+        ell, cl = columns.ell[used], columns.cl[used]
         if not len(ell) or not np.isfinite(cl).all():
             raise InputError(f"has no value at ℓ = {ell[~np.isfinite(cl)][0] if len(ell) else 2:g}.")
-        if (ell[0] > 2 or ell[-1] < lmax) and source.extend is None:
-            raise InputError(
-                f"covers ℓ {ell[0]:g}–{ell[-1]:g}, but ℓ 2–{lmax} is needed. Give a longer table, "
-                f'or set {option(key, "extend")} to "power-law" or "zero".'
-            )
-        digest = source_digest(source)
+        _require_range(ell, lmax, source, key)
     ratios, wanted = cl / _scale_at(ell, scale), np.arange(2, lmax + 1)
     outside = 0 if source.extend == "zero" else None
     ratio = np.interp(np.log(wanted), np.log(ell), ratios, outside, outside)
-    prefix, form = f"{key}: {source.path.name}", "D_ℓ" if columns.convention == "dl" else "C_ℓ"
-    return Spectrum(
-        np.append([0, 0], ratio) * scale,
-        [
-            f"{prefix}: column {columns.name} as {form} ({columns.why}), correlation coefficient "
-            f"{ratio.min():.2f} to {ratio.max():.2f}"
-        ],
-        [f"{prefix}: {text}" for text in (*table.warnings, *columns.warnings)],
-        digest,
-    )
+    facts = [f"correlation coefficient {ratio.min():.2f} to {ratio.max():.2f}"]
+    return _described(np.append([0, 0], ratio) * scale, facts, columns, source, key)
 
 
 def _scale_at(ell: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -195,10 +181,10 @@ def read_derivatives(
     """
     with reading(key, source.path):
         table = open_source(source, key)
-        rows, warnings = [], list(table.warnings)
+        rows, warnings = [], []
         for column in _columns(table, source, name, pairs, key):
             found = read_columns(table, source.model_copy(update={"column": column}), key, any_shape=True)
-            ell, values = found.ell[found.ell > 1], found.values[found.ell > 1]
+            ell, values = found.ell, found.cl
             if not np.isfinite(values).all():
                 raise InputError(
                     f"column {found.name} has no number at ℓ = {ell[~np.isfinite(values)][0]:g}."
@@ -208,8 +194,6 @@ def read_derivatives(
                     f"has ℓ {ell[0]:g}–{ell[-1]:g}, but the fit takes ℓ {needed[0]}–{needed[1]}. "
                     "Give a longer table, or a narrower range of ℓ."
                 )
-            if found.convention == "dl":
-                values = values / (ell * (ell + 1) / (2 * np.pi))
             wanted = np.clip(np.arange(2, lmax + 1), ell[0], ell[-1])
             rows.append(np.concatenate([np.zeros(2), PchipInterpolator(np.log(ell), values)(np.log(wanted))]))
             warnings += found.warnings
