@@ -31,7 +31,7 @@ class Limit:
 
 
 @dataclass(frozen=True)
-class Room:
+class MemoryBudget:
     """What is `free` under a `limit`, and how many `workers` share it."""
 
     limit: Limit
@@ -55,14 +55,14 @@ def memory_limits(root: Path = Path("/")) -> list[Limit]:
     return limits
 
 
-def rooms(limits_by_rank: Sequence[Sequence[Limit]]) -> list[Room]:
+def memory_budgets(limits_by_rank: Sequence[Sequence[Limit]]) -> list[MemoryBudget]:
     """One for each pool. Rank 0 counts as a worker only where it has a pool to itself."""
     pools: dict[tuple[str, str], list[tuple[int, Limit]]] = {}
     for rank, limits in enumerate(limits_by_rank):
         for limit in limits:
             pools.setdefault(limit.pool, []).append((rank, limit))
     return [
-        Room(
+        MemoryBudget(
             members[0][1],
             max(members[0][1].size - sum(limit.used for _, limit in members), 0),
             max(sum(rank > 0 for rank, _ in members), 1),

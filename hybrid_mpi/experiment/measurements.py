@@ -8,8 +8,7 @@ from urllib.parse import quote
 import numpy as np
 
 from hybrid_mpi.common.quantities import Field, Quantity
-from hybrid_mpi.experiment.instruments import Instruments
-from hybrid_mpi.experiment.stages import Cleaned, Observed
+from hybrid_mpi.experiment.stages import Cleaned, Estimators, Observed
 from hybrid_mpi.methods.paper.hybrid_options import CHAIN_DIAGNOSTICS
 
 ESTIMATORS = ("I", "II")
@@ -42,15 +41,15 @@ def _parameter(name: str, text: str, *, over_mean: bool, dtype: str = "<f8") -> 
 
 
 def _bandpower(cleaned: Cleaned) -> Any:
-    return cleaned.instruments.bandpowers(cleaned.spectrum)
+    return cleaned.estimators.bandpowers(cleaned.spectrum)
 
 
 def _reference_bandpower(observed: Observed) -> Any:
-    return observed.instruments.bandpowers(observed.reference)
+    return observed.estimators.bandpowers(observed.reference)
 
 
 def _relative_error(cleaned: Cleaned) -> Any:
-    ell = cleaned.instruments.ell
+    ell = cleaned.estimators.ell
     return cleaned.spectrum[ell] / cleaned.observed.reference[ell] - 1
 
 
@@ -73,7 +72,7 @@ _ALWAYS = (
         "reference_spectrum",
         "pseudo-spectrum of the reference map, less shot noise",
         ELL,
-        lambda o: o.reference[o.instruments.ell],
+        lambda o: o.reference[o.estimators.ell],
         SINGLE,
     ),
     _of_mock(
@@ -149,25 +148,23 @@ _WITH_TRENDS = (
         "trends/reference_mean",
         "mean of the reference map, over n̄",
         (),
-        lambda o: o.instruments.survey.footprint.mean(o.ideal.density),
+        lambda o: o.estimators.survey.footprint.mean(o.ideal.density),
     ),
     _of_mock(
         "trends/observed_projections",
         "δMᵀC⁻¹n of the contaminated map, over n̄",
         TEMPLATE,
-        lambda o: o.instruments.meter and o.instruments.meter.regression.project(o.seen.density),
+        lambda o: o.estimators.meter and o.estimators.meter.regression.project(o.seen.density),
     ),
 )
 
 
-def measurements(
-    instruments: Instruments, diagnostics: Mapping[str, Iterable[Quantity]]
-) -> list[Measurement]:
+def measurements(estimators: Estimators, diagnostics: Mapping[str, Iterable[Quantity]]) -> list[Measurement]:
     """`diagnostics` are those that each method declares."""
     return [
         *_ALWAYS,
-        *(_WITH_REDSHIFT if instruments.slices else ()),
-        *(_WITH_TRENDS if instruments.meter else ()),
+        *(_WITH_REDSHIFT if estimators.slices else ()),
+        *(_WITH_TRENDS if estimators.meter else ()),
         # The first release put hybrid's at the root of every file, where programs look for them.
         *_diagnostics("hybrid", CHAIN_DIAGNOSTICS, ""),
         *(
@@ -179,14 +176,14 @@ def measurements(
     ]
 
 
-def axis_labels(instruments: Instruments) -> dict[str, Any]:
-    edges = instruments.bandpowers.edges
+def axis_labels(estimators: Estimators) -> dict[str, Any]:
+    edges = estimators.bandpowers.edges
     return {
-        "template": instruments.survey.names,
-        "ell": instruments.ell,
+        "template": estimators.survey.names,
+        "ell": estimators.ell,
         "band": (edges[:-1] + edges[1:] - 1) / 2,
-        **({"estimator": ESTIMATORS} if instruments.slices else {}),
-        **(instruments.meter.labels if instruments.meter else {}),
+        **({"estimator": ESTIMATORS} if estimators.slices else {}),
+        **(estimators.meter.labels if estimators.meter else {}),
     }
 
 

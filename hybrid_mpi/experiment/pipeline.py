@@ -1,4 +1,4 @@
-"""One (scenario, mock) task to one record, in four steps: contaminate, observe, clean, measure."""
+"""One shell's part of a task, in four steps: contaminate, observe, clean and measure."""
 
 import copy
 import hashlib
@@ -10,16 +10,18 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError, attempt
+from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.common.tasks import Record, statistic_name
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.injection import PLAIN_VIEW, Injection, View
-from hybrid_mpi.experiment.instruments import Instruments
 from hybrid_mpi.experiment.measurements import Measurement, measurements
-from hybrid_mpi.experiment.stages import Cleaned, Observed
-from hybrid_mpi.experiment.toolkit import Toolkit, null_mock
+from hybrid_mpi.experiment.stages import Cleaned, Estimators, Observed
 from hybrid_mpi.experiment.trends import TrendMeter
 from hybrid_mpi.methods.base import InformedMethod
+from hybrid_mpi.methods.base import Context, InformedMethod, Method
+from hybrid_mpi.methods.regression import Regression
+from hybrid_mpi.sky.clipping import clipping_warnings
 from hybrid_mpi.sky.contamination import Contamination
 from hybrid_mpi.sky.lognormal import LognormalField, pixel_variance
 from hybrid_mpi.sky.observation import Observation, clipping_warnings, observe
@@ -28,6 +30,60 @@ from hybrid_mpi.sky.spectra import FIRST_ELL, Bandpowers, PseudoSpectra
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.prepared import Survey
+
+
+class MethodSet:
+    """`methods[name].clean` is ready once `calibrate` has had each `null_statistic` of the null mocks."""
+
+    def __init__(
+        self,
+        kinds: Mapping[str, tuple[type[Method], Frozen]],
+        survey: Survey,
+        spectra: PseudoSpectra,
+        field: LognormalField,
+        *,
+        n_sigma: float,
+        seed: int,
+    ) -> None:
+        footprint = survey.footprint
+        survey.templates.flags.writeable = False  # some libraries rescale their input in place
+        power = field.achieved
+        if survey.mean_count is not None:
+            shot_noise = spectra.shot_noise(1 / (survey.mean_count * footprint.coverage))
+            power = power + shot_noise / footprint.power_fraction
+        self.context = Context(
+            footprint=footprint,
+            transforms=spectra.transforms,
+            spectra=spectra,
+            names=survey.names,
+            templates=survey.templates,
+            spectrum=field.achieved,
+            mean_count=survey.mean_count,
+            regression=Regression(spectra.transforms, survey.templates, power),
+            n_sigma=n_sigma,
+            seed=seed,
+            regions=survey.regions,
+            regional_terms=len(survey.regional_terms),
+        )
+        self.methods = {name: kind(self.context, options) for name, (kind, options) in kinds.items()}
+        self.calibrated_on: dict[str | None, Floats] = {}
+
+    def null_statistic(self, method: str | None, observation: Observation) -> Floats:
+        """That of a method, or else of the regression, which must be calibrated first."""
+        if method is None:
+            return self.context.regression.project(observation.density)
+        return self.methods[method].null_statistic(observation.copy())
+
+    def calibrate(self, method: str | None, statistics: Floats) -> None:
+        self.calibrated_on[method] = statistics
+        (self.context.regression if method is None else self.methods[method]).calibrate(statistics.copy())
+
+
+def null_mock(field: LognormalField, survey: Survey, seed: int, index: int) -> Observation:
+    """An uncontaminated mock from a stream of its own, so that no method is judged on its calibration."""
+    rng = stream(seed, "null", index)
+    return observe(field.draw(rng), survey.footprint, survey.mean_count, rng)
+
 
 SPECTRUM_TOLERANCE = 0.01
 ScenarioMaps = Mapping[str, Contamination]
@@ -53,22 +109,22 @@ class Pipeline:
 
         kinds, seed = config.method_kinds(), config.seed
         self._diagnostics = {name: kind.stored_diagnostics for name, (kind, _) in kinds.items()}
-        toolkit = partial(
-            Toolkit, spectra=self.spectra, field=self.field, n_sigma=config.hybrid.n_sigma, seed=seed
+        method_set = partial(
+            MethodSet, spectra=self.spectra, field=self.field, n_sigma=config.hybrid.n_sigma, seed=seed
         )
         views = dict.fromkeys(injection.view for injection in self.injections.values())
-        self.toolkits = {view: toolkit(kinds, view.of(survey, seed)) for view in views}
+        self.method_sets = {view: method_set(kinds, view.of(survey, seed)) for view in views}
         slices = meter = None
         if config.redshift:
             slices = SlicedShell(self.spectra.transforms, survey.spectrum, **config.redshift.model_dump())
         if config.trends:
-            plain = self.toolkits.get(PLAIN_VIEW) or toolkit({}, survey)
+            plain = self.method_sets.get(PLAIN_VIEW) or method_set({}, survey)
             meter = TrendMeter(survey, self.spectra.transforms, plain.context.regression, config.trends.bins)
-        self.instruments = Instruments(survey, self.spectra, self.bandpowers, self.ell, slices, meter)
+        self.estimators = Estimators(survey, self.spectra, self.bandpowers, self.ell, slices, meter)
 
     @property
     def measurements(self) -> list[Measurement]:
-        return measurements(self.instruments, self._diagnostics)
+        return measurements(self.estimators, self._diagnostics)
 
     @property
     def warnings(self) -> list[str]:
@@ -101,7 +157,7 @@ class Pipeline:
         """A pipeline with the same methods, as one of several shells that share their bands."""
         other = copy.copy(self)
         other._shell, other.bandpowers = (name,), bandpowers
-        other.instruments = replace(self.instruments, bandpowers=bandpowers)
+        other.estimators = replace(self.estimators, bandpowers=bandpowers)
         return other
 
     @property
@@ -112,12 +168,12 @@ class Pipeline:
         return null_mock(self.field, self.survey, self.config.seed, index)
 
     @property
-    def statistics(self) -> dict[str, tuple[Toolkit, str | None]]:
-        """What calibration needs, by name, with the toolkit and the method that measure it."""
+    def statistics(self) -> dict[str, tuple[MethodSet, str | None]]:
+        """What calibration needs, by name, with the method_set and the method that measure it."""
         return {
-            statistic_name(method, _place(self._shell, view)): (toolkit, method)
-            for view, toolkit in self.toolkits.items()
-            for method in (None, *toolkit.methods)
+            statistic_name(method, _place(self._shell, view)): (method_set, method)
+            for view, method_set in self.method_sets.items()
+            for method in (None, *method_set.methods)
         }
 
     def null_statistics(self, index: int, known: Collection[str] = ()) -> dict[str, Floats]:
@@ -127,7 +183,8 @@ class Pipeline:
             return {}
         observation = self.null_mock(index)
         return {
-            name: toolkit.null_statistic(method, observation) for name, (toolkit, method) in wanted.items()
+            name: method_set.null_statistic(method, observation)
+            for name, (method_set, method) in wanted.items()
         }
 
     def calibrate(self, statistics: Mapping[str, Floats] | None = None) -> None:
@@ -136,13 +193,15 @@ class Pipeline:
             statistics = stacked(
                 [self.null_statistics(index) for index in range(self.config.hybrid.null_mocks)]
             )
-        for name, (toolkit, method) in self.statistics.items():
-            toolkit.calibrate(method, statistics[name])
+        for name, (method_set, method) in self.statistics.items():
+            method_set.calibrate(method, statistics[name])
 
     @property
     def calibration(self) -> dict[str, Floats]:
         """What `calibrate` was given."""
-        return {name: toolkit.calibrated_on[method] for name, (toolkit, method) in self.statistics.items()}
+        return {
+            name: method_set.calibrated_on[method] for name, (method_set, method) in self.statistics.items()
+        }
 
     def sky(self, mock: int) -> Floats:
         """1 + δ of this mock, the same in every scenario."""
@@ -182,11 +241,11 @@ class Pipeline:
         galaxies = observe(
             contamination.applied_to(sky), self.survey.footprint, self.survey.mean_count, sampling, sample
         )
-        return Observed(self.instruments, injection, mock, sky, contamination, galaxies, sampling)
+        return Observed(self.estimators, injection, mock, sky, contamination, galaxies, sampling)
 
     def clean(self, observed: Observed, name: str) -> Cleaned:
         injection, truth = observed.injection, observed.contamination
-        method = self.toolkits[injection.view].methods[name]
+        method = self.method_sets[injection.view].methods[name]
         if isinstance(method, InformedMethod):
             assert truth.epsilon is not None
             assert truth.beta is not None

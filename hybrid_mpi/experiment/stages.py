@@ -1,25 +1,52 @@
-"""A mock once it is observed, and once it is cleaned. What several measurements need is worked out once."""
+"""A mock once it is observed and once it is cleaned, and the estimators that measure it."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from hybrid_mpi.common.arrays import Booleans, Complexes, Floats
+from hybrid_mpi.common.arrays import Booleans, Complexes, Floats, Integers
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.experiment.injection import Injection
-from hybrid_mpi.experiment.instruments import Instruments
-from hybrid_mpi.experiment.trends import Trends
+from hybrid_mpi.experiment.trends import TrendMeter, Trends
 from hybrid_mpi.methods.base import Correction
 from hybrid_mpi.sky.contamination import Contamination
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.redshift import RedshiftSample
+from hybrid_mpi.sky.harm import gained_power
+from hybrid_mpi.sky.line_of_sight import RedshiftSample, SlicedShell
+from hybrid_mpi.sky.spectra import Bandpowers, PseudoSpectra
 from hybrid_mpi.sky.streams import stream
+from hybrid_mpi.survey.prepared import Survey
+
+
+@dataclass(frozen=True, eq=False)
+class Estimators:
+    survey: Survey
+    spectra: PseudoSpectra
+    bandpowers: Bandpowers
+    ell: Integers  # those that are reported
+    slices: SlicedShell | None  # with [redshift]
+    meter: TrendMeter | None  # with [trends]
+
+    def cleaned_spectrum(
+        self, cleaned: Observation, correction: Correction, alm: Complexes | None = None
+    ) -> Floats:
+        """C̃_ℓ of a cleaned map, less its shot noise and any bias that the method states."""
+        pseudo = self.spectra(cleaned.density, cleaned.noise, alm)
+        return pseudo if correction.spectrum_bias is None else pseudo - correction.spectrum_bias
+
+    def made_worse(self, seen: Observation, before: Floats, cleaned: Observation, after: Floats) -> bool:
+        """Each map comes with its pseudo-spectrum."""
+        footprint = self.survey.footprint
+        old_mean, new_mean = np.array([footprint.mean(seen.density), footprint.mean(cleaned.density)])
+        noise = 0.0 if cleaned.noise is None else self.spectra.shot_noise(cleaned.noise) / new_mean**2
+        return gained_power(before / old_mean**2, after / new_mean**2, noise, footprint.f_sky)
 
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    instruments: Instruments
+    estimators: Estimators
     injection: Injection
     mock: int
     sky: Floats  # 1 + δ
@@ -31,7 +58,7 @@ class Observed:
     def assumed_mean(self) -> float:
         """The n̄ that the analyst assumes, over the true one."""
         if self.injection.scenario.monopole:
-            return self.instruments.survey.footprint.mean(self.galaxies.density)
+            return self.estimators.survey.footprint.mean(self.galaxies.density)
         return 1 + self.injection.scenario.mean_error
 
     @cached_property
@@ -41,15 +68,15 @@ class Observed:
 
     @cached_property
     def seen_alm(self) -> Complexes:
-        return self.instruments.spectra.contrast_alm(self.seen.density)
+        return self.estimators.spectra.contrast_alm(self.seen.density)
 
     @cached_property
     def seen_spectrum(self) -> Floats:
-        return self.instruments.spectra(self.seen.density, self.seen.noise, self.seen_alm)
+        return self.estimators.spectra(self.seen.density, self.seen.noise, self.seen_alm)
 
     @cached_property
     def offered(self) -> Booleans:
-        return self.injection.view.offered(self.instruments.survey)
+        return self.injection.view.offered(self.estimators.survey)
 
     @cached_property
     def ideal(self) -> Observation:
@@ -58,31 +85,31 @@ class Observed:
 
     @cached_property
     def ideal_alm(self) -> Complexes:
-        return self.instruments.spectra.contrast_alm(self.ideal.density)
+        return self.estimators.spectra.contrast_alm(self.ideal.density)
 
     @cached_property
     def reference(self) -> Floats:
-        return self.instruments.spectra(self.ideal.density, self.ideal.noise, self.ideal_alm)
+        return self.estimators.spectra(self.ideal.density, self.ideal.noise, self.ideal_alm)
 
     @property
     def clipped_fraction(self) -> float:
         if self.galaxies.noise is None:
             return 0.0
-        return self.instruments.survey.footprint.mean(self.contamination.applied_to(self.sky) < 0)
+        return self.estimators.survey.footprint.mean(self.contamination.applied_to(self.sky) < 0)
 
     @cached_property
     def redshifts(self) -> tuple[Floats, RedshiftSample]:
         """The spectra of the redshift fluctuations without systematics, and the sample with them."""
-        instruments, contamination = self.instruments, self.contamination
-        assert instruments.slices is not None
-        slices = instruments.slices.split(self.sky, stream(self.injection.seed, "slices", self.mock))
-        reference = instruments.slices.clean_sample(slices).spectra(instruments.spectra)[:, instruments.ell]
-        sample = instruments.slices.contaminated_sample(
+        estimators, contamination = self.estimators, self.contamination
+        assert estimators.slices is not None
+        slices = estimators.slices.split(self.sky, stream(self.injection.seed, "slices", self.mock))
+        reference = estimators.slices.clean_sample(slices).spectra(estimators.spectra)[:, estimators.ell]
+        sample = estimators.slices.contaminated_sample(
             slices,
             contamination.multiplicative,
             contamination.additive,
             self.galaxies,
-            instruments.survey.mean_count,
+            estimators.survey.mean_count,
             self.sampling,
         )
         return reference, sample.divided_by(self.assumed_mean)
@@ -94,8 +121,8 @@ class Cleaned:
     correction: Correction
 
     @property
-    def instruments(self) -> Instruments:
-        return self.observed.instruments
+    def estimators(self) -> Estimators:
+        return self.observed.estimators
 
     @cached_property
     def galaxies(self) -> Observation:
@@ -103,7 +130,7 @@ class Cleaned:
 
     @cached_property
     def mean(self) -> float:
-        return self.instruments.survey.footprint.mean(self.galaxies.density)
+        return self.estimators.survey.footprint.mean(self.galaxies.density)
 
     @cached_property
     def unit(self) -> float:
@@ -111,17 +138,17 @@ class Cleaned:
         if not self.observed.injection.scenario.monopole:
             return 1.0
         # It is whatever is left once the fitted ε·M is gone, monopole included.
-        return self.mean - np.nansum(self.by_template("epsilon") * self.instruments.survey.monopoles)
+        return self.mean - np.nansum(self.by_template("epsilon") * self.estimators.survey.monopoles)
 
     @cached_property
     def alm(self) -> Complexes:
         if self.correction.changes_nothing:
             return self.observed.seen_alm
-        return self.instruments.spectra.contrast_alm(self.galaxies.density)
+        return self.estimators.spectra.contrast_alm(self.galaxies.density)
 
     @cached_property
     def spectrum(self) -> Floats:
-        return self.instruments.cleaned_spectrum(self.galaxies, self.correction, self.alm) / self.unit**2
+        return self.estimators.cleaned_spectrum(self.galaxies, self.correction, self.alm) / self.unit**2
 
     @property
     def flags(self) -> Flag:
@@ -130,7 +157,7 @@ class Cleaned:
         if not sound or self.correction.flags & Flag.DIVERGED:
             return self.correction.flags | Flag.DIVERGED
         before, after = (self.observed.seen, self.observed.seen_spectrum), self.spectrum * self.unit**2
-        worse = self.instruments.made_worse(*before, self.galaxies, after)
+        worse = self.estimators.made_worse(*before, self.galaxies, after)
         return self.correction.flags | (Flag.MADE_WORSE if worse else Flag.NONE)
 
     def by_template(self, parameter: str) -> Floats:
@@ -142,15 +169,15 @@ class Cleaned:
 
     @property
     def redshift_errors(self) -> Floats:
-        instruments, correction = self.instruments, self.correction
+        estimators, correction = self.estimators, self.correction
         reference, sample = self.observed.redshifts
         cleaned = sample.corrected(
-            correction.multiplicative, correction.additive, instruments.survey.footprint
+            correction.multiplicative, correction.additive, estimators.survey.footprint
         )
-        return cleaned.spectra(instruments.spectra)[:, instruments.ell] / reference - 1
+        return cleaned.spectra(estimators.spectra)[:, estimators.ell] / reference - 1
 
     @cached_property
     def trends(self) -> Trends:
-        assert self.instruments.meter is not None
-        plain = not self.instruments.spectra.iterations
-        return self.instruments.meter(self.galaxies.density, self.alm if plain else None)
+        assert self.estimators.meter is not None
+        plain = not self.estimators.spectra.iterations
+        return self.estimators.meter(self.galaxies.density, self.alm if plain else None)

@@ -19,8 +19,7 @@ from hybrid_mpi.files.catalogues.reader import Catalogue, catalogue_files
 from hybrid_mpi.files.maps.layers import COUNTS, MASK
 from hybrid_mpi.files.maps.reader import MapFile
 from hybrid_mpi.files.tables import open_source
-from hybrid_mpi.products.row_files import names_for, row_file
-from hybrid_mpi.products.row_weights import TOTAL, RowWeights
+from hybrid_mpi.products.row_weights import TOTAL, RowWeights, names_for, row_file
 
 GALAXIES, RANDOMS = "clean.catalogue", "clean.randoms"
 _BASE_NAMES = {GALAXIES: "galaxy_weights", RANDOMS: "random_weights"}

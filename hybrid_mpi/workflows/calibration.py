@@ -13,8 +13,8 @@ from typing import TypeVar
 import numpy as np
 
 from hybrid_mpi.common.errors import RunError
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.experiment.pipeline import Pipeline, stacked
-from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.experiment.trends import Trends
 from hybrid_mpi.methods.plugins import plugin_sources
 from hybrid_mpi.parallel.stopping import TIME_LIMIT, Stopped
@@ -59,7 +59,7 @@ def _shared(job: Job, experiment: E | None) -> Iterator[E]:
 
 def null_trends(job: Job, pipeline: Pipeline) -> Trends:
     """Those of the start-up mocks, against which the null tests hold the observed map."""
-    meter, mocks = pipeline.instruments.meter, pipeline.config.hybrid.null_mocks
+    meter, mocks = pipeline.estimators.meter, pipeline.config.hybrid.null_mocks
     assert meter is not None
     path, names = _checkpoint(job, pipeline, "trends"), [field.name for field in fields(Trends)]
     found = job.world.broadcast(_kept(job, path))

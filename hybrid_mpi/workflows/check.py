@@ -1,31 +1,36 @@
-"""A dry run: what was understood of the inputs, how rows would be written, and the cost. Collective."""
+"""A dry run: what was understood of the inputs, how rows would be written, and what the work costs."""
 
+import resource
 import shutil
+import sys
+import time
 import uuid
+from dataclasses import dataclass
 from math import prod
 from pathlib import Path
+from typing import Any
 
 import h5py
+import numpy as np
 
 from hybrid_mpi.common.console import Console, byte_size, duration
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.common.resources import Room
+from hybrid_mpi.common.resources import MemoryBudget
 from hybrid_mpi.config.clean import CleanSettings
 from hybrid_mpi.config.for_cleaning import shell_configs
 from hybrid_mpi.config.load import ConfigSource, load_config
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.config.settings import Config
-from hybrid_mpi.experiment.tomography import Experiment
+from hybrid_mpi.experiment.experiment import Experiment, Tomography
+from hybrid_mpi.experiment.pipeline import stacked
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.store.creation import check_space
 from hybrid_mpi.store.resume import Plan
 from hybrid_mpi.survey.prepared import InputRecord
-from hybrid_mpi.workflows.demands import announced_seconds, judge_demands, rooms_of
-from hybrid_mpi.workflows.ensemble import own_mocks
-from hybrid_mpi.workflows.estimate import estimate_cost
+from hybrid_mpi.workflows.demands import announced_seconds, judge_demands, memory_budgets_of
+from hybrid_mpi.workflows.ensemble import own_mocks, parallel_obstacle
 from hybrid_mpi.workflows.header import describe_run
-from hybrid_mpi.workflows.loading_shells import load_experiment
-from hybrid_mpi.workflows.probe import parallel_obstacle
+from hybrid_mpi.workflows.loading import load_experiment
 
 _NO_CLEAN_TABLE = (CleanSettings(), CleanSettings(method="adaptive"))
 
@@ -35,7 +40,7 @@ def check_config(
 ) -> None:
     """Print the findings, or raise InputError with every fault."""
     folder = Path.cwd() if output is None else output.resolve().parent
-    rooms = rooms_of(world)
+    budgets = memory_budgets_of(world)
 
     def check_inputs() -> None:
         config = load_config(source, mocks=mocks)
@@ -47,9 +52,9 @@ def check_config(
         cleans = config.clean.shells or (counts and (not runs or config.clean not in _NO_CLEAN_TABLE))
         faults: list[str] = []
         if runs:
-            attempt(faults, lambda: _check_ensemble(config, output, folder, rooms, timing))
+            attempt(faults, lambda: _check_ensemble(config, output, folder, budgets, timing))
         if cleans:
-            attempt(faults, lambda: _check_cleaning(config, rooms, timing))
+            attempt(faults, lambda: _check_cleaning(config, budgets, timing))
         if faults:
             raise InputError(*dict.fromkeys(faults))
         if not (runs or cleans):
@@ -79,11 +84,11 @@ def _describe(title: str, account: InputRecord) -> None:
         Console().warn(warning)
 
 
-def _check_cleaning(config: Config, rooms: list[Room], timing: bool) -> None:
+def _check_cleaning(config: Config, budgets: list[MemoryBudget], timing: bool) -> None:
     from hybrid_mpi.workflows.clean_inputs import load_clean_inputs
 
     inputs = load_clean_inputs(config, shell_configs(config))
-    judge_demands([pipeline for pipeline, _ in inputs.shells.values()], rooms, Console())
+    judge_demands([pipeline for pipeline, _ in inputs.shells.values()], budgets, Console())
     forecasts = 2 if inputs.joint else 1  # alone, and with the other shells
     for name, (pipeline, account) in inputs.shells.items():
         shell = f" of shell {name}" if name else ""
@@ -95,12 +100,12 @@ def _check_cleaning(config: Config, rooms: list[Room], timing: bool) -> None:
 
 
 def _check_ensemble(
-    config: Config, output: Path | None, folder: Path, rooms: list[Room], timing: bool
+    config: Config, output: Path | None, folder: Path, budgets: list[MemoryBudget], timing: bool
 ) -> None:
     mocks = own_mocks(config)
     pipeline, account = load_experiment(config)
     _describe("Inputs", account)
-    judge_demands([pipeline], rooms, Console())
+    judge_demands([pipeline], budgets, Console())
     header = describe_run(pipeline, account, mocks)
     tasks, free = prod(header.layout.rows), shutil.disk_usage(folder).free
     lines = [
@@ -142,3 +147,52 @@ def _writing(world: World, folder: Path) -> str:
     if obstacle := parallel_obstacle(world, name):
         return f"rank 0 will write every row, because {obstacle}"
     return f"workers will write their own rows through mpio; tried in {folder}"
+
+
+TRIAL_NULL_MOCKS = 20
+TRIAL_TASKS = 8
+TRIAL_SECONDS = 20.0
+
+
+@dataclass(frozen=True)
+class Cost:
+    tasks_timed: int
+    task_seconds: float  # of CPU, on average
+    start_up_seconds: float  # of CPU, for all the start-up mocks
+    rank_bytes: int  # this process's peak, inputs included
+
+
+def estimate_cost(pipeline: Experiment) -> Cost:
+    """Leaves `pipeline` calibrated on too few mocks for any other use."""
+    config = pipeline.config
+    statistics: list[Any] = [pipeline.null_statistics(0)]  # the first of anything pays for compiling
+    started = time.process_time()
+    statistics += [pipeline.null_statistics(index) for index in range(1, TRIAL_NULL_MOCKS)]
+    start_up = (time.process_time() - started) * config.hybrid.null_mocks / (TRIAL_NULL_MOCKS - 1)
+    # Methods may invert a covariance between templates, which needs more mocks than templates.
+    shells = pipeline.shells.values() if isinstance(pipeline, Tomography) else [pipeline]
+    enough = min(config.hybrid.null_mocks, 3 * max(len(shell.survey.names) for shell in shells))
+    pipeline.calibrate(
+        stacked(statistics + [pipeline.null_statistics(index) for index in range(len(statistics), enough)])
+    )
+
+    names = list(config.scenarios)
+    count = min(len(names), TRIAL_TASKS)
+    chosen = [names[index] for index in np.linspace(len(names) - 1, 0, count).round().astype(int)]
+    deadline = time.monotonic() + TRIAL_SECONDS
+
+    def timed(scenario: str, mock: int) -> float:
+        started = time.process_time()
+        pipeline.run(scenario, mock)
+        return time.process_time() - started
+
+    seconds = []
+    for scenario in chosen:
+        # A task that may have compiled a kernel is timed again, unless it is too long for that to matter.
+        # The second mock is another, since the first one's spectra are remembered.
+        first = timed(scenario, 0)
+        seconds.append(timed(scenario, min(1, config.mocks - 1)) if first < TRIAL_SECONDS else first)
+        if time.monotonic() > deadline:
+            break
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Cost(len(seconds), float(np.mean(seconds)), start_up, peak)

@@ -27,7 +27,7 @@ from hybrid_mpi.products.galaxy_weights import Weighted, write_weights
 from hybrid_mpi.products.joint_sacc import write_joint_sacc
 from hybrid_mpi.store.layout import SCIENCE_VERSION
 from hybrid_mpi.workflows.clean_inputs import CleanInputs, load_clean_inputs
-from hybrid_mpi.workflows.demands import judge_demands, rooms_of
+from hybrid_mpi.workflows.demands import judge_demands, memory_budgets_of
 from hybrid_mpi.workflows.fitting import Shell
 from hybrid_mpi.workflows.header import package_versions
 from hybrid_mpi.workflows.job import Job
@@ -45,7 +45,7 @@ def clean_into(
     overwrite: bool = False,
 ) -> dict[str, Any]:
     """Collective, but only rank 0 reads `source`. `choices` replace keys of [clean]. Gives the summary."""
-    world, rooms = job.world, rooms_of(job.world)
+    world, budgets = job.world, memory_budgets_of(job.world)
     with ExitStack() as stack:
 
         def prepare() -> tuple[OutputFolder, CleanInputs]:
@@ -63,7 +63,7 @@ def clean_into(
 
             checked(joint=False)  # before the slow reading, which tells whether there will be pairs
             inputs = load_clean_inputs(config, configs)
-            judge_demands([pipeline for pipeline, _ in inputs.shells.values()], rooms, job.console)
+            judge_demands([pipeline for pipeline, _ in inputs.shells.values()], budgets, job.console)
             folder = checked(joint=inputs.joint is not None)
             drafting = folder.drafting(
                 job.console.warn, _identity(config, inputs), f"{clean_folder.FORECAST}*"

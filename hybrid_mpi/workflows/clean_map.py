@@ -19,7 +19,7 @@ from hybrid_mpi.common.process import thread_limit
 from hybrid_mpi.config.for_cleaning import for_cleaning
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.parallel.mpi import World
-from hybrid_mpi.workflows.demands import judge_demands, rooms_of
+from hybrid_mpi.workflows.demands import judge_demands, memory_budgets_of
 from hybrid_mpi.workflows.fitting import Shell, load_shell
 from hybrid_mpi.workflows.job import Job
 from hybrid_mpi.workflows.shell_job import cleaning
@@ -89,7 +89,7 @@ def clean_map(
 
     def loaded() -> Shell:
         shell = load_shell(config)
-        judge_demands([shell[0]], rooms_of(job.world), job.console)
+        judge_demands([shell[0]], memory_budgets_of(job.world), job.console)
         return shell
 
     with (

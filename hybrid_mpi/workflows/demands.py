@@ -10,12 +10,11 @@ import numpy as np
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.console import Console, byte_size, duration
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.resources import Demand, Room, memory_limits, rooms
+from hybrid_mpi.common.resources import Demand, MemoryBudget, memory_budgets, memory_limits
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.config.settings import RedshiftSettings, SpectraSettings
-from hybrid_mpi.experiment.pipeline import Pipeline
-from hybrid_mpi.experiment.tomography import Experiment, Tomography
-from hybrid_mpi.experiment.toolkit import Toolkit
+from hybrid_mpi.experiment.experiment import Experiment, Tomography
+from hybrid_mpi.experiment.pipeline import MethodSet, Pipeline
 from hybrid_mpi.methods.paper.hybrid_options import HybridOptions
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.sky.transforms import transform_seconds
@@ -40,9 +39,9 @@ class _Table:
     def seconds(self, settings: Frozen) -> float:
         return sum(cost(settings, len(shell.survey.names)).seconds for shell, cost in self.costs)
 
-    def memory(self, room: Room, active: Callable[[Pipeline], int], settings: Frozen) -> float:
+    def memory(self, budget: MemoryBudget, active: Callable[[Pipeline], int], settings: Frozen) -> float:
         demands = (cost(settings, active(shell)) for shell, cost in self.costs)
-        return max(each.memory + room.limit.counts_untouched * each.untouched for each in demands)
+        return max(each.memory + budget.limit.counts_untouched * each.untouched for each in demands)
 
     def with_defaults(self, *keys: str) -> Frozen:
         fields = type(self.settings).model_fields
@@ -57,12 +56,14 @@ class _Table:
         return " and ".join(f"{self.name}.{key} = {getattr(self.settings, key)}" for key in keys)
 
 
-def rooms_of(world: World) -> list[Room]:
+def memory_budgets_of(world: World) -> list[MemoryBudget]:
     """The memory that the ranks of this job have. Collective."""
-    return rooms(world.everyone(memory_limits()))
+    return memory_budgets(world.everyone(memory_limits()))
 
 
-def judge_demands(experiments: Sequence[Experiment], available: Sequence[Room], console: Console) -> None:
+def judge_demands(
+    experiments: Sequence[Experiment], available: Sequence[MemoryBudget], console: Console
+) -> None:
     """Raises InputError if the memory that the settings need is not `available`, and warns of their cost."""
     shells, config = _shells(experiments), experiments[0].config
     tasks, likely_active = config.mocks * len(config.scenarios), cache(_likely_active)
@@ -108,7 +109,7 @@ def _shells(experiments: Sequence[Experiment]) -> list[Pipeline]:
 
 def _tables(shells: Sequence[Pipeline]) -> Iterator[_Table]:
     config = shells[0].config
-    methods = [next(iter(shell.toolkits.values())).methods for shell in shells]
+    methods = [next(iter(shell.method_sets.values())).methods for shell in shells]
     for name, (_, options) in config.method_kinds().items():
         yield _Table(name, options, [(s, own[name].demand) for s, own in zip(shells, methods, strict=True)])
     yield _Table("spectra", config.spectra, [(shell, partial(_spectra, shell)) for shell in shells])
@@ -122,15 +123,18 @@ def _slow(table: _Table, long: float) -> str:
     return table.at_fault(table.seconds) if excessive else ""
 
 
-def _shortage(table: _Table, available: Sequence[Room], active: Callable[[Pipeline], int], tasks: int) -> str:
-    for room in sorted(available, key=lambda room: room.free / room.workers):
-        memory, workers = partial(table.memory, room, active), min(room.workers, tasks)
-        if workers * (needed := memory(table.settings)) > room.free and (keys := table.at_fault(memory)):
+def _shortage(
+    table: _Table, available: Sequence[MemoryBudget], active: Callable[[Pipeline], int], tasks: int
+) -> str:
+    for budget in sorted(available, key=lambda budget: budget.free / budget.workers):
+        memory, workers = partial(table.memory, budget, active), min(budget.workers, tasks)
+        if workers * (needed := memory(table.settings)) > budget.free and (keys := table.at_fault(memory)):
+            whom = "each rank" if workers == 1 else "the node fewer ranks or"
             shared = f", which is {byte_size(workers * needed)} for the {workers} workers that share a node"
             return (
                 f"{keys}: a task needs {byte_size(needed)} of memory{shared if workers > 1 else ''}, but "
-                f"{room.limit.name}, {byte_size(room.limit.size)}, leaves {byte_size(room.free)}. Lower the "
-                f"setting, or give {'each rank' if workers == 1 else 'the node fewer ranks or'} more memory."
+                f"{budget.limit.name}, {byte_size(budget.limit.size)}, leaves {byte_size(budget.free)}. "
+                f"Lower the setting, or give {whom} more memory."
             )
     return ""
 
@@ -139,8 +143,8 @@ def _likely_active(shell: Pipeline) -> int:
     """The most that any mock should have, judged with formal errors since nothing is calibrated yet."""
     survey, most = shell.survey, 0
 
-    def standing_out(density: Floats, toolkit: Toolkit) -> int:
-        regression = toolkit.context.regression
+    def standing_out(density: Floats, method_set: MethodSet) -> int:
+        regression = method_set.context.regression
         sigmas = np.abs(regression.project(density)) / np.sqrt(np.diag(regression.gram))
         return int((sigmas > shell.config.hybrid.n_sigma - NEAR_THRESHOLD).sum())
 
@@ -149,7 +153,7 @@ def _likely_active(shell: Pipeline) -> int:
         if survey.counts is not None:
             expected = survey.footprint.per_whole_pixel(survey.counts) * survey.footprint.coverage
             maps.append(survey.counts / expected)
-        most = max(most, *(standing_out(density, shell.toolkits[injection.view]) for density in maps))
+        most = max(most, *(standing_out(density, shell.method_sets[injection.view]) for density in maps))
         if most + BY_CHANCE >= len(survey.names):
             break
     return min(most + BY_CHANCE, len(survey.names))

@@ -1,12 +1,14 @@
-"""The steps of an ensemble that `run` and `clean` share. Every function that takes a World is collective."""
+"""Fills a result file with the rows of its tasks, on all ranks. `run` and `clean` share this."""
 
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from math import prod
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError, RunError
@@ -14,13 +16,13 @@ from hybrid_mpi.common.tasks import Outcome, Steps
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.parallel.dispatch import Master, Worker
 from hybrid_mpi.parallel.forking import fork_obstacle
+from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.parallel.progress import Progress
 from hybrid_mpi.parallel.runner import Runner
 from hybrid_mpi.parallel.schedule import Schedule, Watch
 from hybrid_mpi.store.backlog import Backlog, save_suspects
 from hybrid_mpi.store.writing import FileGuard, RowWriter, withdraw_rows
 from hybrid_mpi.workflows.job import Job
-from hybrid_mpi.workflows.probe import parallel_obstacle
 
 MAX_ROWS = 20_000_000
 
@@ -155,3 +157,45 @@ def own_mocks(config: Config, shard: tuple[int, int] = (0, 1)) -> np.ndarray:
             f"{rows:,} tasks are more than the limit of {MAX_ROWS:,} a file. Lower mocks or use --shard."
         )
     return mocks
+
+
+def parallel_obstacle(world: World, path: Path) -> str | None:
+    """Why the ranks cannot all write beside `path`; None if they can. Collective."""
+    if not h5py.get_config().mpi:
+        return "h5py is built without MPI"
+    probe = path.with_name(path.name + ".probe")
+
+    def create() -> None:
+        with h5py.File(probe, "w", locking=False) as file:
+            file["marks"] = np.zeros(world.size, np.int64)
+
+    def arrived() -> bool:
+        with h5py.File(probe, "r", locking=False) as file:
+            return bool(file["marks"][:].all())
+
+    try:
+        if not world.broadcast(world.on_root(lambda: _succeeds(create))):
+            return "no test file could be made"
+        if not all(world.everyone(probe.exists())):
+            return "not every rank can see the output folder"
+        try:
+            file = h5py.File(probe, "r+", driver="mpio", comm=world.comm)
+        except OSError:
+            return "this file system refuses MPI-IO"  # a collective open fails on all ranks
+        written = _succeeds(lambda: file["marks"].__setitem__(world.rank, 1))
+        world.barrier()
+        closed = _succeeds(file.close)
+        if not all(world.everyone(written and closed)) or not world.broadcast(world.on_root(arrived)):
+            return "this file system refuses parallel writes"
+        return None
+    finally:
+        if world.rank == 0:
+            probe.unlink(missing_ok=True)
+
+
+def _succeeds(action: Callable[[], object]) -> bool:
+    try:
+        action()
+    except (OSError, RuntimeError):
+        return False
+    return True

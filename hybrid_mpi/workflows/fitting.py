@@ -37,7 +37,7 @@ def load_shell(config: Config) -> Shell:
 
 def fit_with(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW) -> Fit:
     """A plug-in's bug becomes a RunError, so that the job ends in good order."""
-    method = pipeline.toolkits[view].methods[name]
+    method = pipeline.method_sets[view].methods[name]
     try:
         return fit_map(pipeline.survey, name, method, pipeline.config.clean.mean_count)
     except (InputError, RunError):
@@ -120,7 +120,7 @@ def without_each(
             def refit() -> None:
                 assert main is not None
                 fit = tried_fit(other, config.clean.method, other.injections[""].view)
-                bandpowers = cleaned_bandpowers(other.instruments, fit) if isinstance(fit, Fit) else None
+                bandpowers = cleaned_bandpowers(other.estimators, fit) if isinstance(fit, Fit) else None
                 found.append(left_out(names, bandpowers, main))
 
             job.world.on_root(refit)

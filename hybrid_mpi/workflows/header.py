@@ -1,6 +1,8 @@
-"""The header of the file that a pipeline's run would make."""
+"""The header of the result file that an experiment's run would make."""
 
 import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
@@ -11,14 +13,14 @@ from hybrid_mpi import __version__
 from hybrid_mpi.common.arrays import Integers
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.settings import Frozen
+from hybrid_mpi.common.shell_names import PAIR, SHELL, SHELL_ATTRIBUTES, pair_label, shell_folder
 from hybrid_mpi.config.settings import Config
+from hybrid_mpi.experiment.experiment import PAIR_FIELDS, Experiment, Spectra, Tomography
 from hybrid_mpi.experiment.measurements import axis_labels
 from hybrid_mpi.experiment.pipeline import Pipeline
-from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.methods.plugins import plugin_sources
 from hybrid_mpi.store.layout import FORMAT, SCIENCE_VERSION, Header, Layout
 from hybrid_mpi.survey.prepared import InputRecord
-from hybrid_mpi.workflows.joint_header import joint_header
 
 # Every other key shapes every row. These are compared for the rows that two runs share, or not at all.
 _NOT_SHAPING = ("mocks", "methods", "plugins", "method_options", "scenarios", "grids", "clean")
@@ -65,7 +67,7 @@ def _describe_shell(pipeline: Pipeline, mocks: Integers, provenance: dict[str, A
         "scenario": tuple(config.scenarios),
         "mock": mocks,
         "method": config.methods,
-        **axis_labels(pipeline.instruments),
+        **axis_labels(pipeline.estimators),
         **{axis: np.arange(length) for field in measured for axis, length in field.lengths.items()},
         "window_ell": np.arange(footprint.lmax + 1),
         "survey/pixel": footprint.pixels,
@@ -122,3 +124,83 @@ def _provenance(config: Config, account: InputRecord) -> dict[str, Any]:
 
 def _defaults(options: type[Frozen]) -> dict[str, Any]:
     return options.model_construct().model_dump(mode="json", exclude_none=True, warnings=False)
+
+
+Constants = dict[str, tuple[tuple[str, ...], Any]]  # each dataset's axes and values
+_NEVER_SHARED = ("survey/spectrum", "survey/achieved_spectrum")
+PARAMETER = "pairs/parameter"
+
+
+def joint_header(tomography: Tomography, headers: Mapping[str, Header], provenance: dict[str, Any]) -> Header:
+    """An axis or a constant stays at the root if all shells have the same; else each has its own."""
+    parts = list(headers.values())
+    shared = set(_agreed([part.layout.labels for part in parts]))
+    shared |= {
+        name
+        for name in _agreed([part.constants for part in parts])
+        if name not in _NEVER_SHARED and shared >= set(parts[0].layout.constants[name])
+    }
+    labels: dict[str, Any] = {SHELL: tuple(headers), PAIR: tuple(map(pair_label, tomography.pairs.pairs))}
+    if tomography.derivatives:
+        labels[PARAMETER] = tuple(tomography.derivatives)
+    constants = _of_pairs(tomography)
+    constants["band_window"] = (("band", "window_ell"), parts[0].constants["band_window"])
+    for name in SHELL_ATTRIBUTES:
+        constants[f"shell_{name}"] = ((SHELL,), np.array([part.attributes[name] for part in parts]))
+    measured = list(PAIR_FIELDS)
+    for shell, part in headers.items():
+        folder, layout = shell_folder(shell), part.layout
+        place = {
+            name: name if name in shared else folder + name for name in (*layout.labels, *part.constants)
+        }
+        labels |= {place[axis]: values for axis, values in layout.labels.items()}
+        for name, axes in layout.constants.items():
+            constants[place[name]] = (tuple(place[axis] for axis in axes), part.constants[name])
+        measured += [
+            replace(field, name=folder + field.name, axes=tuple(place[axis] for axis in field.axes))
+            for field in layout.measured
+        ]
+    frames = {part.attributes["frame"] for part in parts} - {"unknown"}
+    return Header(
+        Layout(labels, tuple(measured), {name: axes for name, (axes, _) in constants.items()}),
+        {name: values for name, (_, values) in constants.items()},
+        _agreed([part.attributes for part in parts]) | {"frame": min(frames, default="unknown")},
+        provenance,
+    )
+
+
+def _agreed(tables: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in tables[0].items()
+        if all(
+            np.array_equal(value, other.get(name, ()), np.asarray(value).dtype.kind == "f")
+            for other in tables
+        )
+    }
+
+
+def _of_pairs(tomography: Tomography) -> Constants:
+    pairs, axes = tomography.pairs.pairs, (PAIR, "window_ell")
+    wanted = np.array([tomography.wanted(pair) for pair in pairs])
+
+    def stacked(spectra: Spectra) -> np.ndarray:
+        return np.array([spectra.get(pair, np.zeros(wanted.shape[1])) for pair in pairs])
+
+    constants: Constants = {
+        "pairs/spectrum": (axes, wanted),
+        "pairs/achieved_spectrum": (axes, np.array([tomography.fields.achieved(pair) for pair in pairs])),
+    }
+    if tomography.without_f_nl:
+        given = dict(zip(pairs, wanted, strict=True))
+        constants["pairs/spectrum_without_f_nl"] = (axes, stacked({**given, **tomography.without_f_nl}))
+    if tomography.derivatives:
+        derivatives = np.array([stacked(own) for own in tomography.derivatives.values()])
+        constants["pairs/derivative"] = ((PARAMETER, *axes), derivatives)
+    bandpowers = tomography.pairs.bandpowers.values()
+    if len(set(bandpowers)) > 1:
+        constants["pairs/band_window"] = (
+            (PAIR, "band", "window_ell"),
+            np.array([own.windows for own in bandpowers]),
+        )
+    return constants

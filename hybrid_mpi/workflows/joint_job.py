@@ -9,8 +9,8 @@ from hybrid_mpi.analysis.rows import Rows
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.config.for_cleaning import joint_config
 from hybrid_mpi.config.settings import Config
+from hybrid_mpi.experiment.experiment import OutsideTracer, Tomography
 from hybrid_mpi.experiment.pipeline import Pipeline
-from hybrid_mpi.experiment.tomography import OutsideTracer, Tomography
 from hybrid_mpi.sky.correlations import Pair
 from hybrid_mpi.sky.smooth_coherence import ObservedField, matching_spectra
 from hybrid_mpi.survey.prepared import InputRecord

@@ -1,13 +1,18 @@
-"""From a config to a pipeline, with every input read."""
+"""From a config to its experiment, with every input read."""
+
+from collections.abc import Mapping
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.config.settings import Config
+from hybrid_mpi.config.settings import Config, in_users_keys, shell_config
+from hybrid_mpi.config.shells import Shell
+from hybrid_mpi.experiment.experiment import Experiment, Tomography
 from hybrid_mpi.experiment.injection import unknown_templates
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.survey.load import load_survey
 from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.survey.scenario_maps import load_scenario_maps
+from hybrid_mpi.survey.shell_spectra import derivatives_for, load_cross_spectra, load_sharing, load_theory
 
 
 def load_inputs(config: Config, theory: Floats | None = None) -> tuple[Pipeline, InputRecord]:
@@ -39,3 +44,86 @@ def load_inputs(config: Config, theory: Floats | None = None) -> tuple[Pipeline,
 
 def load_pipeline(config: Config) -> Pipeline:
     return load_inputs(config)[0]
+
+
+def load_experiment(config: Config) -> tuple[Experiment, InputRecord]:
+    if not config.shells:
+        return load_inputs(config)
+    shells, account = config.shells, InputRecord()
+    if faults := _without_spectrum(config, shells):
+        raise InputError(*faults)
+    theory = load_theory(shells, config.cosmology, config.sky.nside, account)
+    predicted = [name for name, shell in shells.items() if shell.bias and not shell.spectrum]
+    pipelines, accounts, found = {}, {}, {}
+    for name in shells:
+        try:
+            spectrum = theory.spectra[name, name] if theory and name in predicted else None
+            pipelines[name], accounts[name] = load_inputs(shell_config(config, name), spectrum)
+        except InputError as error:
+            found[name] = list(error.args)
+    if faults := _told_once(config, found) or _mismatches(shells, pipelines):
+        raise InputError(*faults)
+    _gather(config, accounts, account)
+    autos = {name: pipeline.survey.spectrum for name, pipeline in pipelines.items()}
+    shared, surveys = load_sharing(shells, account), {name: own.survey for name, own in pipelines.items()}
+    tomography = Tomography(
+        config,
+        pipelines,
+        load_cross_spectra(shells, surveys, shared, theory, account),
+        shared=shared,
+        derivatives=derivatives_for(autos, theory),
+        without_f_nl=theory.without_f_nl if theory and config.cosmology and config.cosmology.f_nl else None,
+    )
+    account.warnings += tomography.warnings
+    return tomography, account
+
+
+def _without_spectrum(config: Config, shells: Mapping[str, Shell]) -> list[str]:
+    """Only the built-in survey has a spectrum of its own, and that is not one at the shell's redshift."""
+    if config.sky.spectrum or config.sky.counts:
+        return []
+    return [
+        f"shells.{name}: the mocks need a spectrum. Give it a spectrum, or counts, or a redshift and a bias."
+        for name, shell in shells.items()
+        if not (shell.spectrum or shell.counts or shell.bias)
+        if shell.redshift or shell.templates or config.templates
+    ]
+
+
+def _mismatches(shells: Mapping[str, Shell], pipelines: Mapping[str, Pipeline]) -> list[str]:
+    faults = [
+        f"shells.{owner}.shared.{other}: {name} has no shot noise to share. Give it a mean_count."
+        for owner, shell in shells.items()
+        for other, value in shell.shared.items()
+        for name in (owner, other)
+        if value and pipelines[name].survey.mean_count is None
+    ]
+    frames = {name: own.survey.frame for name, own in pipelines.items() if own.survey.frame}
+    if len(set(frames.values())) > 1:
+        listed = ", ".join(f"{name} is {frame}" for name, frame in frames.items())
+        faults.append(f"shells: their maps are in different frames ({listed}). Choose one with sky.frame.")
+    return faults
+
+
+def _told_once(config: Config, texts: Mapping[str, list[str]]) -> list[str]:
+    """What is said of every shell stands once; the rest names its shell."""
+    own = {name: [in_users_keys(config, name, text) for text in said] for name, said in texts.items()}
+    everywhere = [own.get(name, []) for name in config.shells or ()]
+    told = [
+        text
+        if f"shells.{name}." in text or all(text in said for said in everywhere)
+        else f"Shell {name}: {text}"
+        for name in own
+        for text in own[name]
+    ]
+    return list(dict.fromkeys(told))
+
+
+def _gather(config: Config, accounts: Mapping[str, InputRecord], joint: InputRecord) -> None:
+    joint.notes += _told_once(config, {name: own.notes for name, own in accounts.items()})
+    joint.warnings += _told_once(config, {name: own.warnings for name, own in accounts.items()})
+    for name, own in accounts.items():
+        for key, content in own.hashes.items():
+            written = in_users_keys(config, name, key)
+            differs = any(other.hashes.get(key, content) != content for other in accounts.values())
+            joint.hashes[f"{key} of shell {name}" if differs and written == key else written] = content

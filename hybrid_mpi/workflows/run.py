@@ -10,16 +10,16 @@ from hybrid_mpi.common.errors import RunError
 from hybrid_mpi.common.safe_writing import exclusive
 from hybrid_mpi.config.load import ConfigSource, load_config
 from hybrid_mpi.config.settings import Config
-from hybrid_mpi.experiment.tomography import Experiment
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.parallel.stopping import Stopped
 from hybrid_mpi.store.calibration import Calibration, without_methods
 from hybrid_mpi.store.resume import Plan, neighbours_calibration
 from hybrid_mpi.workflows.calibration import distributed
-from hybrid_mpi.workflows.demands import judge_demands, rooms_of
+from hybrid_mpi.workflows.demands import judge_demands, memory_budgets_of
 from hybrid_mpi.workflows.ensemble import Tally, own_mocks, run_tasks
 from hybrid_mpi.workflows.header import describe_run
 from hybrid_mpi.workflows.job import Job
-from hybrid_mpi.workflows.loading_shells import load_experiment
+from hybrid_mpi.workflows.loading import load_experiment
 
 
 def run_ensemble(
@@ -34,7 +34,7 @@ def run_ensemble(
     """Collective, but only rank 0 reads `config`. Raises RunError if a task has failed."""
     world, console = job.world, job.console
     output = world.broadcast(output.resolve())
-    rooms = rooms_of(world)
+    budgets = memory_budgets_of(world)
     settings = world.on_root(lambda: load_config(config, mocks=mocks))
     modules = world.broadcast(world.on_root(lambda: _slow_imports(settings)))
 
@@ -52,7 +52,7 @@ def run_ensemble(
                 console.say(note)
             for warning in account.warnings:
                 console.warn(warning)
-            judge_demands([pipeline], rooms, console)
+            judge_demands([pipeline], budgets, console)
             stack.enter_context(exclusive(output, console.warn))
             plan = Plan(output, header, console, redo)
             if shard[1] > 1 and plan.action == "created":

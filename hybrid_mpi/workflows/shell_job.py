@@ -16,8 +16,8 @@ from hybrid_mpi.common.console import duration
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.config.scenarios import Scenario
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.experiment.pipeline import Pipeline, ScenarioMaps
-from hybrid_mpi.experiment.tomography import Experiment
 from hybrid_mpi.files.maps.further import read_redshift_sums
 from hybrid_mpi.parallel.stopping import Stopped
 from hybrid_mpi.store.backlog import Backlog
@@ -114,7 +114,7 @@ def _with_redshifts(pipeline: Pipeline, fit: Fit, findings: Findings) -> Finding
     if sums is None or not sums[0].any():
         return findings
     found = clean_redshifts(
-        pipeline.instruments, fit, *sums, mocks=config.mocks, n_sigma=config.hybrid.n_sigma, seed=config.seed
+        pipeline.estimators, fit, *sums, mocks=config.mocks, n_sigma=config.hybrid.n_sigma, seed=config.seed
     )
     summary["redshift_fluctuations"] = plain(found.summary)
     summary["warnings"] += found.warnings

@@ -1,6 +1,6 @@
 import pytest
 
-from hybrid_mpi.common.resources import Limit, memory_limits, rooms
+from hybrid_mpi.common.resources import Limit, memory_budgets, memory_limits
 
 SECOND_VERSION = {
     "proc/self/cgroup": "0::/slurm/job_7/step_0/task_3\n",
@@ -34,5 +34,5 @@ def test_workers_share_their_node_s_memory_but_not_their_ulimits():
         [Limit((host, "machine"), host, 100, 10), Limit((host, str(rank)), "ulimit", 50, 20)]
         for rank, host in enumerate(hosts)
     ]
-    found = {(room.limit.name, room.free, room.workers) for room in rooms(limits)}
+    found = {(budget.limit.name, budget.free, budget.workers) for budget in memory_budgets(limits)}
     assert found == {("a", 70, 2), ("b", 70, 3), ("ulimit", 30, 1)}

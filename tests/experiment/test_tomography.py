@@ -7,13 +7,12 @@ from small_survey import sigmas_from
 
 from hybrid_mpi import Correction, InputError
 from hybrid_mpi.config.load import config_from_table
-from hybrid_mpi.experiment.pair_meter import PairMeter
+from hybrid_mpi.experiment.experiment import OutsideTracer, PairMeter, Tomography
 from hybrid_mpi.experiment.stages import Cleaned
-from hybrid_mpi.experiment.tomography import OutsideTracer, Tomography
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import GaussianField
 from hybrid_mpi.sky.transforms import Transforms
-from hybrid_mpi.workflows.loading_shells import load_experiment
+from hybrid_mpi.workflows.loading import load_experiment
 
 
 def bandpowers(tomography, mocks, method=None, scenario="dusty"):

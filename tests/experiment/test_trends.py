@@ -50,7 +50,7 @@ def test_bins_are_equal_unless_values_are(values, sizes):
 def test_a_cleaned_mock_s_overlaps_are_those_that_healpy_filters_give(iterations):
     tables = {"trends": {"bins": 5}, "spectra": {"iterations": iterations}, "hybrid": {"null_mocks": 20}}
     pipeline = small_pipeline(["additive"], {"s": {"beta": {"ebv": 0.2}, "mean_error": 0.1}}, 20, **tables)
-    injection, meter = pipeline.injections["s"], pipeline.instruments.meter
+    injection, meter = pipeline.injections["s"], pipeline.estimators.meter
     cleaned = pipeline.clean(pipeline.observe(injection, 0, injection.contamination(0)), "additive")
     footprint, density, weight = pipeline.survey.footprint, cleaned.galaxies.density, meter.regression.weight
     alm = hp.map2alm(footprint.expand(footprint.coverage * (density / footprint.mean(density) - 1)), iter=0)

@@ -5,7 +5,7 @@ import numpy as np
 
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.survey.builtin import builtin_spectrum
-from hybrid_mpi.workflows.loading_shells import load_experiment
+from hybrid_mpi.workflows.loading import load_experiment
 
 NSIDE = 16
 SPECTRUM = builtin_spectrum(3 * NSIDE - 1) / 4

@@ -40,8 +40,8 @@ def small_pipeline(methods, scenarios, mean_count=None, **tables):
 
 
 def method_of(pipeline, name):
-    (toolkit,) = pipeline.toolkits.values()
-    return toolkit.methods[name]
+    (method_set,) = pipeline.method_sets.values()
+    return method_set.methods[name]
 
 
 def observed(pipeline, mock, product=1.0, additive=0.0):

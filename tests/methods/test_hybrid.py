@@ -5,7 +5,7 @@ from scipy import stats
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.config.load import config_from_table
-from hybrid_mpi.experiment.toolkit import null_mock
+from hybrid_mpi.experiment.pipeline import null_mock
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.benchmarks.plain_pipeline import PlainPipeline
 from tools.support.reference_setup import SCENARIOS

@@ -13,7 +13,7 @@ from astropy.table import Table
 from sample_files import cap_mask, healpy_file, power_law, smooth_map
 
 from hybrid_mpi.cli import main
-from hybrid_mpi.products.row_files import names_for
+from hybrid_mpi.products.row_weights import names_for
 from tools.support.commands import hybrid_mpi, write_config
 
 NSIDE, CENTRE, WIDTH = 16, 0.1, 0.012

@@ -40,12 +40,12 @@ def test_multiplicative_systematics_cancel_from_estimator_i_alone(own_dndz):
 
 def test_a_contaminant_with_the_galaxies_dndz_reaches_ii_only_through_the_mean_redshift(own_dndz):
     assert worst(own_dndz, "add")[I] > 0.05
-    slices = own_dndz.instruments.slices.split(own_dndz.sky(0), np.random.default_rng(0))
+    slices = own_dndz.estimators.slices.split(own_dndz.sky(0), np.random.default_rng(0))
     additive = 0.1 * own_dndz.survey.templates[own_dndz.survey.names.index("fwhmg")]
-    density, redshift_sum = slices.sum(axis=0), own_dndz.instruments.slices.offsets @ slices
+    density, redshift_sum = slices.sum(axis=0), own_dndz.estimators.slices.offsets @ slices
     mean = redshift_sum.sum() / density.sum()
     observed = observe(density + additive, own_dndz.survey.footprint, None, None)
-    sample = own_dndz.instruments.slices.contaminated_sample(slices, 1.0, additive, observed, None, None)
+    sample = own_dndz.estimators.slices.contaminated_sample(slices, 1.0, additive, observed, None, None)
     predicted = (redshift_sum - mean * density - mean * additive) / density.mean()
     np.testing.assert_allclose(
         sample.spectra(own_dndz.spectra)[II, 2:], own_dndz.spectra(predicted)[2:], rtol=1e-9

@@ -54,8 +54,8 @@ def test_an_offset_is_fitted_only_on_request(offsets):
 
 
 def test_withholding_a_template_withholds_its_regional_terms():
-    (toolkit,) = pipeline(LABELS, withhold=["fwhmg"], template_noise=0.5).toolkits.values()
-    names, templates = toolkit.context.names, toolkit.context.templates
+    (method_set,) = pipeline(LABELS, withhold=["fwhmg"], template_noise=0.5).method_sets.values()
+    names, templates = method_set.context.names, method_set.context.templates
     assert not {"fwhmg", "fwhmg@7"} & set(names)
     assert np.corrcoef(templates[[names.index("ebv"), names.index("ebv@7")]][:, SOUTH])[
         0, 1

@@ -10,10 +10,10 @@ import pytest
 from hybrid_mpi.cli import main
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.resources import Limit, Room
+from hybrid_mpi.common.resources import Limit, MemoryBudget
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.workflows.demands import judge_demands
-from hybrid_mpi.workflows.loading_shells import load_experiment
+from hybrid_mpi.workflows.loading import load_experiment
 from tools.support.commands import family, finish, hybrid_mpi, kill, start, start_python, write_config
 from tools.support.reference_setup import SCENARIOS
 
@@ -91,7 +91,9 @@ def test_a_long_calibration_is_announced_before_any_task(command, observed, tmp_
 
 def judged(table, capsys, free=10**12):
     experiment = load_experiment(config_from_table(ENSEMBLE | table))[0]
-    judge_demands([experiment], [Room(Limit(("host", "machine"), "memory", free, 0), free, 1)], Console())
+    judge_demands(
+        [experiment], [MemoryBudget(Limit(("host", "machine"), "memory", free, 0), free, 1)], Console()
+    )
     return capsys.readouterr().err
 
 
@@ -133,6 +135,6 @@ def test_the_memory_foreseen_is_what_a_chain_allocates():
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    (toolkit,) = pipeline.toolkits.values()
-    demand = toolkit.methods["hybrid"].demand(pipeline.config.hybrid, active)
+    (method_set,) = pipeline.method_sets.values()
+    demand = method_set.methods["hybrid"].demand(pipeline.config.hybrid, active)
     assert demand.memory + demand.untouched == pytest.approx(peak, rel=0.1)

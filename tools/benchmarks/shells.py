@@ -9,9 +9,9 @@ import numpy as np
 
 from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.load import config_from_table
-from hybrid_mpi.experiment.tomography import Experiment
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.survey.builtin import builtin_spectrum
-from hybrid_mpi.workflows.loading_shells import load_experiment
+from hybrid_mpi.workflows.loading import load_experiment
 from tools.benchmarks.task import SCENARIO, cpu_seconds
 from tools.support.reference_setup import BUILTIN, SCENARIOS, announce
 

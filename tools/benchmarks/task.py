@@ -46,7 +46,7 @@ def main() -> None:
 
     survey, rng = equal.survey, np.random.default_rng(1)
     plain = PlainPipeline(128, survey.footprint.pixels, survey.templates, survey.spectrum, rng)
-    plain.sigma = next(iter(equal.toolkits.values())).context.regression.scatter_alone()
+    plain.sigma = next(iter(equal.method_sets.values())).context.regression.scatter_alone()
     truth = equal.injections[SCENARIO].contamination(0)
     transforms, sky = default.spectra.transforms, default.sky(0)
     patches = Patches(survey.footprint)

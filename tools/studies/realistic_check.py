@@ -42,7 +42,7 @@ def alarms(mocks: int) -> None:
     for case in (name for name in ALARM_CASES if name in all_cases()):
         pipeline = _pipeline(case, ["flexible"])
         pipeline.calibrate()
-        method = next(iter(pipeline.toolkits.values())).methods["flexible"]
+        method = next(iter(pipeline.method_sets.values())).methods["flexible"]
         corrections = (method.clean(_observed(pipeline, k), stream(1, "method", k)) for k in range(mocks))
         altered = sum(not correction.changes_nothing for correction in corrections)
         print(f"{case}: {altered} of {mocks} uncontaminated maps altered", flush=True)
@@ -68,7 +68,7 @@ def _with_more_templates(pipeline: Pipeline, total: int) -> Pipeline:
 
 def _seconds(pipeline: Pipeline, source: Pipeline) -> dict[str, float]:
     """Each method's CPU time for a map, over one of every scenario of `source`. They take turns."""
-    methods = next(iter(pipeline.toolkits.values())).methods
+    methods = next(iter(pipeline.method_sets.values())).methods
     seconds = dict.fromkeys(methods, 0.0)
     for mock, scenario in enumerate(source.injections):
         observation = _observed(source, mock, scenario)

@@ -96,7 +96,7 @@ def main() -> None:
     config = {"methods": ["isd", "enet", "likelihood"], "sky": {"mean_count": MEAN_COUNT}}
     pipeline = load_pipeline(config_from_table(config | {"scenarios": {"uncontaminated": {}}}))
     pipeline.calibrate()
-    survey, (toolkit,) = pipeline.survey, pipeline.toolkits.values()
+    survey, (method_set,) = pipeline.survey, pipeline.method_sets.values()
     assert (survey.footprint.coverage == 1).all(), "sys_mapping weights no pixel by its coverage"
 
     squares = defaultdict(list)
@@ -108,7 +108,7 @@ def main() -> None:
                 pipeline.sky(mock) * response, survey.footprint, MEAN_COUNT, np.random.default_rng(mock)
             )
             truth = response / response.mean()
-            for pair, (ours, theirs) in fitted_maps(toolkit.methods, seen, survey.templates).items():
+            for pair, (ours, theirs) in fitted_maps(method_set.methods, seen, survey.templates).items():
                 squares[pair, case].append(np.var([ours - theirs, ours - truth, theirs - truth], axis=1))
     rms = {key: np.sqrt(np.mean(values, axis=0)) for key, values in squares.items()}
     pairs = dict.fromkeys(pair for pair, _ in rms)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hybrid_mpi.analysis.covariance import gaussian_covariance, mask_overlaps, mode_counts
 from hybrid_mpi.common.arrays import Floats, Integers
-from hybrid_mpi.experiment.tomography import Tomography
+from hybrid_mpi.experiment.experiment import Tomography
 from hybrid_mpi.sky.correlations import Pair, as_matrix, every_pair
 from hybrid_mpi.sky.spectra import band_means
 

@@ -24,7 +24,7 @@ from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.shell_names import pair_label
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.config.shells import Sample
-from hybrid_mpi.experiment.tomography import Tomography
+from hybrid_mpi.experiment.experiment import Tomography
 from hybrid_mpi.sky.correlations import Pair
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.shared_galaxies import shared_shot_noise

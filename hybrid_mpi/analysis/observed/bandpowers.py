@@ -11,7 +11,7 @@ from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.config.shells import Sample
-from hybrid_mpi.experiment.instruments import Instruments
+from hybrid_mpi.experiment.stages import Estimators
 from hybrid_mpi.sky.over_cleaning import OverCleaning
 
 
@@ -31,15 +31,15 @@ class MeasuredBandpowers(Estimates):
         return {"lower": self.lower, "upper": self.upper, **super().as_table()}
 
 
-def cleaned_bandpowers(instruments: Instruments, fit: Fit) -> Floats:
-    return cleaned_value(instruments.bandpowers, instruments, fit)
+def cleaned_bandpowers(estimators: Estimators, fit: Fit) -> Floats:
+    return cleaned_value(estimators.bandpowers, estimators, fit)
 
 
 def measure_bandpowers(
-    instruments: Instruments, sample: Sample, fit: Fit, forecast: Forecast, doubts: Doubts
+    estimators: Estimators, sample: Sample, fit: Fit, forecast: Forecast, doubts: Doubts
 ) -> MeasuredBandpowers:
-    bands = instruments.bandpowers
-    found = estimate(bands, instruments, sample, fit, forecast, doubts)
+    bands = estimators.bandpowers
+    found = estimate(bands, estimators, sample, fit, forecast, doubts)
     return MeasuredBandpowers(
         **vars(found), lower=bands.edges[:-1], upper=bands.edges[1:] - 1, windows=bands.windows
     )

@@ -38,7 +38,7 @@ def measure_correlation(
 ) -> MeasuredCorrelation:
     config, correlation = pipeline.config, CorrelationFunction(pipeline.spectra)
     mocks = forecast.of_statistic(correlation, rows, config.clean.method)
-    found = estimate(correlation, pipeline.instruments, config.clean, fit, mocks, doubts)
+    found = estimate(correlation, pipeline.estimators, config.clean, fit, mocks, doubts)
     noise = fit.cleaned.divided_by(fit.cleaned_mean / fit.observed_mean).noise
     constraint = correlation.integral_constraint(pipeline.field.achieved, noise)
     edges = np.degrees(correlation.edges)

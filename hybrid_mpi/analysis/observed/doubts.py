@@ -9,7 +9,7 @@ from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast, Statistic
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.quantities import Flag
-from hybrid_mpi.experiment.instruments import Instruments
+from hybrid_mpi.experiment.stages import Estimators
 from hybrid_mpi.sky.streams import stream
 
 UNSPLIT_MOCKS = 1 / 3
@@ -29,12 +29,12 @@ def split_is_unknown(fit: Fit, forecast: Forecast) -> bool:
 class Doubts:
     """Measures the spectra of other corrections once, for any number of statistics."""
 
-    def __init__(self, instruments: Instruments, fit: Fit, forecast: Forecast, seed: int) -> None:
-        correction, footprint = fit.correction, instruments.survey.footprint
+    def __init__(self, estimators: Estimators, fit: Fit, forecast: Forecast, seed: int) -> None:
+        correction, footprint = fit.correction, estimators.survey.footprint
 
         def spectrum(multiplicative: Floats, additive: Floats) -> Floats:
             cleaned = fit.observed.corrected(multiplicative, additive)
-            return instruments.spectra(cleaned.density, cleaned.noise) / footprint.mean(cleaned.density) ** 2
+            return estimators.spectra(cleaned.density, cleaned.noise) / footprint.mean(cleaned.density) ** 2
 
         ones, zeros = np.ones(footprint.size), np.zeros(footprint.size)
         self._best = spectrum(correction.multiplicative, correction.additive)

@@ -10,7 +10,7 @@ from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.forecast import Forecast, Statistic
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.config.shells import Sample
-from hybrid_mpi.experiment.instruments import Instruments
+from hybrid_mpi.experiment.stages import Estimators
 from hybrid_mpi.sky.over_cleaning import OverCleaning
 
 STAGES = ("before", "after", "debiased")
@@ -40,22 +40,22 @@ class Estimates:
         return {**values, **errors, "doubts": self.doubts}
 
 
-def cleaned_value(statistic: Statistic, instruments: Instruments, fit: Fit) -> Floats:
-    pseudo = instruments.cleaned_spectrum(fit.cleaned, fit.correction)
+def cleaned_value(statistic: Statistic, estimators: Estimators, fit: Fit) -> Floats:
+    pseudo = estimators.cleaned_spectrum(fit.cleaned, fit.correction)
     return statistic(pseudo) * (fit.observed_mean / fit.mean_count) ** 2
 
 
 def estimate(
     statistic: Statistic,
-    instruments: Instruments,
+    estimators: Estimators,
     sample: Sample,
     fit: Fit,
     forecast: Forecast,
     doubts: Doubts,
 ) -> Estimates:
     """`forecast` must hold the same `statistic`."""
-    after = cleaned_value(statistic, instruments, fit)
-    before = statistic(instruments.spectra(fit.observed.density, fit.observed.noise))
+    after = cleaned_value(statistic, estimators, fit)
+    before = statistic(estimators.spectra(fit.observed.density, fit.observed.noise))
     mocks_before, mocks_after = forecast.before, forecast.after
     loss = OverCleaning.from_mocks(forecast.reference + forecast.change, forecast.reference)
     if sample.mean_count:

@@ -50,18 +50,18 @@ class _Assessment:
                 f"The method {name!r} diverges on {forecast.total - len(forecast)} of {forecast.total} "
                 "mocks of this map, so its errors cannot be measured. Choose another clean.method."
             )
-        self._instruments, self._uncontaminated = pipeline.instruments, uncontaminated
-        assert self._instruments.meter is not None
-        self.meter: TrendMeter = self._instruments.meter
-        self.doubts = Doubts(self._instruments, fit, forecast, pipeline.config.seed)
-        self.bands = measure_bandpowers(self._instruments, pipeline.config.clean, fit, forecast, self.doubts)
+        self._estimators, self._uncontaminated = pipeline.estimators, uncontaminated
+        assert self._estimators.meter is not None
+        self.meter: TrendMeter = self._estimators.meter
+        self.doubts = Doubts(self._estimators, fit, forecast, pipeline.config.seed)
+        self.bands = measure_bandpowers(self._estimators, pipeline.config.clean, fit, forecast, self.doubts)
 
     @cached_property
     def flags(self) -> list[str]:
-        fit, instruments, flags = self.fit, self._instruments, self.fit.correction.flags
-        before = instruments.spectra(fit.observed.density, fit.observed.noise)
-        after = instruments.cleaned_spectrum(fit.cleaned, fit.correction)
-        if instruments.made_worse(fit.observed, before, fit.cleaned, after):
+        fit, estimators, flags = self.fit, self._estimators, self.fit.correction.flags
+        before = estimators.spectra(fit.observed.density, fit.observed.noise)
+        after = estimators.cleaned_spectrum(fit.cleaned, fit.correction)
+        if estimators.made_worse(fit.observed, before, fit.cleaned, after):
             flags |= Flag.MADE_WORSE
         if split_is_unknown(fit, self.forecast):
             flags |= Flag.SPLIT_UNKNOWN
@@ -69,7 +69,7 @@ class _Assessment:
 
     @cached_property
     def tests(self) -> dict[str, Any]:
-        survey = self._instruments.survey
+        survey = self._estimators.survey
         before, after = self.meter(self.fit.observed.density), self.meter(self.fit.cleaned.density)
         mocks = {"uncontaminated": self._uncontaminated, "cleaned_mocks": self.forecast.trends}
         further = FurtherTests(self.meter, before, after, **mocks)
@@ -77,7 +77,7 @@ class _Assessment:
             "templates": dict(zip(survey.names, null_tests(self.meter, before, after, **mocks), strict=True)),
             "null_tests": further.of_terms(),
             "pieces" if survey.regions is None else "regions": further.of_zones(
-                self._instruments, self.fit.cleaned
+                self._estimators, self.fit.cleaned
             ),
         }
 

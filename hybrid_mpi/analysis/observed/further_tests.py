@@ -9,7 +9,7 @@ from scipy import stats
 
 from hybrid_mpi.analysis.observed.null_tests import FALSE_ALARMS
 from hybrid_mpi.common.arrays import Floats, Integers
-from hybrid_mpi.experiment.instruments import Instruments
+from hybrid_mpi.experiment.stages import Estimators
 from hybrid_mpi.experiment.trends import WEIGHTINGS, TrendMeter, Trends
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.survey.observed_spectrum import smooth_spectrum_of
@@ -40,14 +40,14 @@ class FurtherTests:
             )
         return tests | {"span": _with_verdict(self._span(self.before), self._span(self.after))}
 
-    def of_zones(self, instruments: Instruments, cleaned: Observation) -> dict[str, Any]:
+    def of_zones(self, estimators: Estimators, cleaned: Observation) -> dict[str, Any]:
         """Empty for a footprint of one piece without regions."""
         labels, templates = self.meter.labels["trends/zone"], self.meter.labels["trends/template"]
         if len(labels) < 2:
             return {}
         weights, calmer = (
-            instruments.survey.footprint.weights,
-            _calming(instruments, cleaned, self.meter.zones),
+            estimators.survey.footprint.weights,
+            _calming(estimators, cleaned, self.meter.zones),
         )
         return {
             label: {
@@ -97,12 +97,12 @@ class FurtherTests:
         return {"rms": rms, "rms_by_chance": chance, "p_value": stats.t.sf(excess, len(mocks) - 1)}
 
 
-def _calming(instruments: Instruments, cleaned: Observation, zones: Integers) -> Floats:
+def _calming(estimators: Estimators, cleaned: Observation, zones: Integers) -> Floats:
     """By how much less each zone's mean would scatter in mocks that had not learnt the offsets from the map.
 
     A large offset raises the measured spectrum at the lowest multipoles, and would so excuse itself.
     """
-    survey, spectra = instruments.survey, instruments.spectra
+    survey, spectra = estimators.survey, estimators.spectra
     footprint, transforms = survey.footprint, spectra.transforms
     weights, shifted = footprint.weights, zones + 1
     means = np.bincount(shifted, weights * cleaned.density) / np.bincount(shifted, weights).clip(min=1e-300)

@@ -9,8 +9,8 @@ from hybrid_mpi.analysis.observed.fit import Fit
 from hybrid_mpi.analysis.observed.null_tests import null_tests
 from hybrid_mpi.analysis.observed.verdict import FAILED
 from hybrid_mpi.common.arrays import Booleans, Floats
-from hybrid_mpi.experiment.instruments import Instruments
 from hybrid_mpi.experiment.measurements import ESTIMATORS
+from hybrid_mpi.experiment.stages import Estimators
 from hybrid_mpi.experiment.trends import Trends
 from hybrid_mpi.methods.regression import Regression
 from hybrid_mpi.sky.footprint import Footprint
@@ -34,7 +34,7 @@ class RedshiftFindings:
 
 
 def clean_redshifts(
-    instruments: Instruments,
+    estimators: Estimators,
     fit: Fit,
     sums: Floats,
     spreads: Floats | None,
@@ -48,7 +48,7 @@ def clean_redshifts(
     The galaxies get the density's correction. Systematics also shift their mean redshift, which no correction
     of the density knows, so each estimator then loses the templates that stand out in it.
     """
-    survey, correction = instruments.survey, fit.correction
+    survey, correction = estimators.survey, fit.correction
     assert survey.counts is not None
     variance = survey.counts if survey.count_variance is None else survey.count_variance
     expected, one = fit.observed_mean * survey.footprint.coverage, np.ones(survey.footprint.size)
@@ -59,7 +59,7 @@ def clean_redshifts(
     found = RedshiftFindings({}, {}, {"shot_noise_removed": spreads is not None})
     for name, old, new in zip(ESTIMATORS, before, corrected, strict=True):
         cleaned, found.covariances[name], found.summary[name] = _clean(
-            instruments, old, new, min(mocks, MAX_MOCKS), n_sigma, stream(seed, "redshift fluctuations", name)
+            estimators, old, new, min(mocks, MAX_MOCKS), n_sigma, stream(seed, "redshift fluctuations", name)
         )
         found.maps[name] = np.where(np.isnan(new.density), np.nan, cleaned)
         if gaps := found.summary[name]["undetected"]:
@@ -100,7 +100,7 @@ def _estimators(
 
 
 def _clean(
-    instruments: Instruments,
+    estimators: Estimators,
     raw: Observation,
     corrected: Observation,
     mocks: int,
@@ -108,7 +108,7 @@ def _clean(
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats, dict[str, Any]]:
     """The mocks are Gaussian, with the cleaned map's smooth spectrum and each pixel's own noise."""
-    survey, spectra, meter = instruments.survey, instruments.spectra, instruments.meter
+    survey, spectra, meter = estimators.survey, estimators.spectra, estimators.meter
     assert meter is not None
     footprint, transforms, noise = survey.footprint, spectra.transforms, corrected.noise
     old, values, occupied = (
@@ -131,7 +131,7 @@ def _clean(
         return sky if noise is None else sky + np.sqrt(noise) * own.standard_normal(len(sky))
 
     def bandpowers(values: Floats, noise: Floats | None = noise) -> Floats:
-        return instruments.bandpowers(spectra(values, noise))
+        return estimators.bandpowers(spectra(values, noise))
 
     def without_templates(values: Floats) -> Floats:
         return values - regression.detect(values, n_sigma)[1] @ survey.templates

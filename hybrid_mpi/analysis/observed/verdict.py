@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from hybrid_mpi.analysis.observed.fit import Fit
-from hybrid_mpi.experiment.terms import MAX_FACTORS
-from hybrid_mpi.experiment.trends import LARGE_SCALE_ELL
+from hybrid_mpi.experiment.trends import LARGE_SCALE_ELL, MAX_FACTORS
 
 Summary = Mapping[str, Any]
 FAILED = ("remains", "worse")
