@@ -18,15 +18,9 @@ from hybrid_mpi.experiment.stages import Cleaned, Observed
 from hybrid_mpi.sky.correlations import Pair
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import GaussianField, JointFields
+from hybrid_mpi.sky.removal import Removal, cross_bias
 from hybrid_mpi.sky.shared_galaxies import SharedNoise, poisson_quantiles
 from hybrid_mpi.sky.spectra import PairSpectra, PseudoSpectra
-from hybrid_mpi.sky.joint_fields import JointFields
-from hybrid_mpi.sky.lognormal import GaussianField
-from hybrid_mpi.sky.pairs import PairSpectra
-from hybrid_mpi.sky.removal import Removal, cross_bias
-from hybrid_mpi.sky.shared_galaxies import poisson_quantiles
-from hybrid_mpi.sky.shared_noise import SharedNoise
-from hybrid_mpi.sky.spectra import PseudoSpectra
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.sky.transforms import Transforms
 

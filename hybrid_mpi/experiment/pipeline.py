@@ -18,10 +18,8 @@ from hybrid_mpi.experiment.injection import PLAIN_VIEW, Injection, View
 from hybrid_mpi.experiment.measurements import Measurement, measurements
 from hybrid_mpi.experiment.stages import Cleaned, Estimators, Observed
 from hybrid_mpi.experiment.trends import TrendMeter
-from hybrid_mpi.methods.base import InformedMethod
 from hybrid_mpi.methods.base import Context, InformedMethod, Method
 from hybrid_mpi.methods.regression import Regression
-from hybrid_mpi.sky.clipping import clipping_warnings
 from hybrid_mpi.sky.contamination import Contamination
 from hybrid_mpi.sky.lognormal import LognormalField, pixel_variance
 from hybrid_mpi.sky.observation import Observation, clipping_warnings, observe

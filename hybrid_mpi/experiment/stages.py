@@ -12,10 +12,8 @@ from hybrid_mpi.experiment.trends import TrendMeter, Trends
 from hybrid_mpi.methods.base import Correction
 from hybrid_mpi.sky.contamination import Contamination
 from hybrid_mpi.sky.observation import Observation
-from hybrid_mpi.sky.redshift import RedshiftSample
-from hybrid_mpi.sky.harm import gained_power
-from hybrid_mpi.sky.line_of_sight import RedshiftSample, SlicedShell
-from hybrid_mpi.sky.spectra import Bandpowers, PseudoSpectra
+from hybrid_mpi.sky.redshift import RedshiftSample, SlicedShell
+from hybrid_mpi.sky.spectra import Bandpowers, PseudoSpectra, gained_power
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.survey.prepared import Survey
 
