@@ -1,7 +1,7 @@
 """The [clean] table, with its shells and its maps from other experiments."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -77,8 +77,9 @@ class CleanSettings(Sample):
         """Return these settings with `method` as the main one, unless the user named one or compares it."""
         if "method" in self.model_fields_set:
             return self
-        values: dict[str, Any] = dict(self, method=DEFAULT_METHOD if method in self.compare else method)
-        return self.model_construct(set(self.model_fields_set), **values)  # `method` still counts as unset
+        changed = self.model_copy(update={"method": DEFAULT_METHOD if method in self.compare else method})
+        changed.model_fields_set.remove("method")  # the choice was not the user's
+        return changed
 
     @property
     def method_reason(self) -> str:
