@@ -15,8 +15,7 @@ from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.config.presets import preset_names, preset_text
 from hybrid_mpi.config.settings import MAX_SCENARIOS, Config
 from hybrid_mpi.config.shells import naming_faults
-from hybrid_mpi.methods.plugins import method_class
-from hybrid_mpi.methods.registry import builtin_method, builtin_names
+from hybrid_mpi.methods.plugins import builtin_method, builtin_names, method_class
 
 MAX_CONFIG_BYTES = 4 * 2**20
 _KEYS = frozenset(Config.model_fields) - {"method_options"}

@@ -1,19 +1,46 @@
-"""Finds a method by name: built in, or named in the config's [plugins] table."""
+"""Finds a method by name: built in, or named in the config's [plugins] table.
+
+A module that sets `METHOD`, in this folder or in one of its families, is offered under its own name.
+"""
 
 import hashlib
 import importlib
 import importlib.util
 import inspect
+import pkgutil
 import sys
 from collections.abc import Iterable, Mapping
+from functools import cache
 from importlib.machinery import SourceFileLoader
 from types import ModuleType
 
 from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.base import Method
-from hybrid_mpi.methods.registry import builtin_method, builtin_names
 from hybrid_mpi.methods.sources import code_digest, on_disk, source_of
+
+_FAMILIES = ("", ".paper", ".peers", ".yardsticks")
+
+
+def builtin_method(name: str) -> type[Method] | None:
+    """The method of this name, importing no other."""
+    module = _modules().get(name)
+    return None if module is None else getattr(importlib.import_module(module), "METHOD", None)
+
+
+def builtin_names() -> list[str]:
+    return sorted(filter(builtin_method, _modules()))
+
+
+@cache
+def _modules() -> dict[str, str]:
+    packages = (importlib.import_module(f"{__package__}{family}") for family in _FAMILIES)
+    return {
+        module.name: f"{package.__name__}.{module.name}"
+        for package in packages
+        for module in pkgutil.iter_modules(package.__path__)
+    }
+
 
 _PREFIX = "hybrid_mpi_plugin_"
 

@@ -10,8 +10,8 @@ from small_survey import NAMES, maps_of, method_of, observed, results, sigmas_fr
 from hybrid_mpi import Flag, Observation
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.experiment.pipeline import Pipeline
-from hybrid_mpi.methods.adaptive import gibbs, misfit
-from hybrid_mpi.methods.adaptive.softlog import SoftLog
+from hybrid_mpi.methods.adaptive import averaging, misfit
+from hybrid_mpi.methods.log_density import SoftLog
 from hybrid_mpi.sky.contamination import modulation
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.transforms import Transforms
@@ -174,7 +174,7 @@ def test_fitting_the_transform_leaves_no_map_for_the_garbage_collector():
 def exact_posterior(precision, pull, smallest, idle_weight):
     """Each template's mean ε, mean β and chance of acting, by summing over every model of two templates."""
     weights, total, moments = [0.25, 0.25, 0.25, 1], 0.0, np.zeros(6)
-    scales = smallest * (gibbs.LARGEST_SCALE / smallest) ** ((np.arange(20) + 0.5) / 20)
+    scales = smallest * (averaging.LARGEST_SCALE / smallest) ** ((np.arange(20) + 0.5) / 20)
     for kinds, scale, angle in itertools.product(np.ndindex(5, 5), scales, np.arange(24) * np.pi / 24):
         tied = np.array([np.cos(angle), np.sin(angle)])
         shapes = [np.zeros((2, 2)), np.diag([1, 0]), np.diag([0, 1]), 2 * np.outer(tied, tied), np.eye(2)]
@@ -201,7 +201,7 @@ def test_the_sampler_matches_a_sum_over_every_model():
     pull = precision @ [0.08, 0.0, 0.04, 0.03]
     samples = np.empty((40_000, 5, 2))
     kinds, draws = np.zeros(2, np.int64), rng.random((len(samples), 4))
-    gibbs.sample(np.vstack([precision, pull]), kinds, 0.02, 1.5, draws, samples)
+    averaging.sample(np.vstack([precision, pull]), kinds, 0.02, 1.5, draws, samples)
     batches = samples[:, [0, 1, 4]].reshape(40, -1, 6).mean(axis=1)
     assert np.abs(sigmas_from(exact_posterior(precision, pull, 0.02, 1.5), batches)).max() < 4
     assert np.abs(sigmas_from(exact_posterior(precision, pull, 0.02, 3.0), batches)).max() > 4

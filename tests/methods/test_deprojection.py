@@ -7,8 +7,7 @@ from conftest import skip_unless
 from small_survey import method_of, results, sigmas_from, small_pipeline
 
 from hybrid_mpi.methods.base import Context
-from hybrid_mpi.methods.peers.deprojection import Deprojection
-from hybrid_mpi.methods.peers.projection import least_squares_filters, projection_bias
+from hybrid_mpi.methods.peers.deprojection import Deprojection, least_squares_filters, projection_bias
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.smooth_spectrum import fit_smooth_spectrum

@@ -9,7 +9,7 @@ from small_survey import NAMES, method_of, observed, results, small_pipeline
 
 from hybrid_mpi.experiment.measurements import PARAMETERS
 from hybrid_mpi.methods.base import InformedMethod
-from hybrid_mpi.methods.registry import builtin_names
+from hybrid_mpi.methods.plugins import builtin_names
 
 METHODS = builtin_names()
 CONTROLS = {

@@ -12,13 +12,12 @@ from scipy.special import betaln, gammaln, ndtr
 from scipy.stats import binom
 
 from hybrid_mpi import Flag, Observation
-from hybrid_mpi.methods.adaptive.neighbours import NUGGET
 from hybrid_mpi.methods.base import Context
-from hybrid_mpi.methods.flexible import averaging, priors, sweep
-from hybrid_mpi.methods.flexible.bends import Bends
+from hybrid_mpi.methods.flexible import averaging, gibbs, priors
 from hybrid_mpi.methods.flexible.method import Flexible, FlexibleOptions
-from hybrid_mpi.methods.flexible.sparse import Sparse
+from hybrid_mpi.methods.flexible.terms import Bends
 from hybrid_mpi.methods.flexible.whitening import Whitener
+from hybrid_mpi.methods.log_density import NUGGET
 from hybrid_mpi.methods.regression import Regression
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import LognormalField
@@ -98,20 +97,6 @@ def test_whitened_fits_come_near_the_exact_ones_and_know_their_errors(noise, los
         assert stated == pytest.approx(real, rel=0.15)
 
 
-def test_sparse_products_are_those_of_the_dense_matrix():
-    rng = np.random.default_rng(0)
-    values = rng.integers(-2, 3, (40, 5)) * (rng.random((40, 1)) > 0.2) / 4  # with empty rows
-    columns, dense = rng.integers(30, size=(40, 5)), np.zeros((40, 30))
-    np.add.at(dense, (np.arange(40)[:, None], columns), values)
-    matrix = Sparse.stacked([Sparse.of(values[rows], columns[rows], 30) for rows in (slice(7), slice(7, 40))])
-    maps, numbers = rng.random((30, 11), np.float32), rng.random(40)
-    assert matrix.times(maps) == pytest.approx(dense @ maps, abs=1e-6)
-    assert matrix.times(numbers[:30]) == pytest.approx(dense @ numbers[:30], abs=1e-14)
-    assert matrix.transposed_times(numbers) == pytest.approx(numbers @ dense, abs=1e-14)
-    with pytest.raises(ValueError, match="29 values for a matrix of 30 columns"):
-        matrix.times(maps[1:])
-
-
 @pytest.mark.parametrize(("levels", "count"), [(2, 0), (3, 1), (5, 3), (1000, 8)])
 def test_bends_are_orthonormal_and_no_more_than_the_values_allow(levels, count):
     values = np.random.default_rng(0).integers(levels, size=5000) / (levels - 1) * 4 - 1
@@ -128,7 +113,7 @@ def test_the_sampler_gives_the_probabilities_of_a_sum_over_every_model(monkeypat
     roots = rng.normal(size=(2, size, 5))
     grams, pulls = 400 * roots @ roots.swapaxes(1, 2), rng.normal(0, 70, (2, size))
     mixing = np.array([[1, 0.3], [0, 0.8]])
-    likelihood = averaging.Likelihood(grams, np.array([pulls] * 3), np.zeros(3), mixing)
+    likelihood = averaging.TermLikelihood(grams, np.array([pulls] * 3), np.zeros(3), mixing)
     families = np.ones(len(priors.Family))
     prior = priors.Prior(
         np.zeros(size, np.int64), np.ones(size), np.ones(size), idle * families, families / 20
@@ -148,11 +133,13 @@ def test_the_sampler_gives_the_probabilities_of_a_sum_over_every_model(monkeypat
         counts = np.bincount(kinds, minlength=5)[1:]
         acting = counts.sum()
         log_prior = betaln(acting + priors.EXPECTED[0], idle - acting)
-        log_prior += gammaln(counts + sweep.KIND_WEIGHTS[1:]).sum() - gammaln(acting + sweep.ALL_WEIGHTS)
+        log_prior += gammaln(counts + gibbs.KIND_WEIGHTS[1:]).sum() - gammaln(acting + gibbs.ALL_WEIGHTS)
         weights.append(np.exp(log_prior + (pull @ means[-1] - np.linalg.slogdet(spread)[1]) / 2))
     weights = np.array(weights) / np.sum(weights)
 
-    found = averaging.average(likelihood, prior, averaging.Chain(np.zeros(size, np.int64), angle), 4000, rng)
+    found = averaging.average(
+        likelihood, prior, averaging.GibbsState(np.zeros(size, np.int64), angle), 4000, rng
+    )
     exact = weights @ (models > 0)
     assert np.any((exact > 0.2) & (exact < 0.8))
     np.testing.assert_allclose(found.acting, exact, atol=0.03)

@@ -9,7 +9,7 @@ from sklearn.neural_network import MLPRegressor
 from small_survey import method_of, observed, small_pipeline
 
 from hybrid_mpi import Flag, InputError, Observation
-from hybrid_mpi.methods.peers.folds import patch_folds
+from hybrid_mpi.methods.peers.cross_validation import patch_folds
 from hybrid_mpi.methods.peers.forest import Forest, ForestOptions
 from hybrid_mpi.methods.peers.network import Network, NetworkOptions
 

@@ -11,8 +11,8 @@ from small_survey import NAMES, method_of, observed, results, sigmas_from, small
 from hybrid_mpi import Flag, InputError, Observation
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.methods.peers import enet, isd
+from hybrid_mpi.methods.peers.cross_validation import patch_folds
 from hybrid_mpi.methods.peers.floor import FLOOR
-from hybrid_mpi.methods.peers.folds import patch_folds
 from hybrid_mpi.survey.builtin import builtin_maps
 
 SCENARIOS = {

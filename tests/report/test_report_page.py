@@ -11,7 +11,7 @@ from result_files import FORMULA, MARKUP, real_run, troubled_file
 
 from hybrid_mpi import Results
 from hybrid_mpi.cli import main
-from hybrid_mpi.methods.registry import builtin_names
+from hybrid_mpi.methods.plugins import builtin_names
 from hybrid_mpi.report.ensemble import panels
 from hybrid_mpi.report.sky_map import SkyView
 from hybrid_mpi.report.style import method_style

@@ -9,13 +9,12 @@ from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.common.resources import Demand
 from hybrid_mpi.common.settings import Frozen
-from hybrid_mpi.methods.adaptive.averaging import Posterior
-from hybrid_mpi.methods.adaptive.diagnostics import DIAGNOSTICS, SPLIT_SIGMA
-from hybrid_mpi.methods.adaptive.equations import Equations
+from hybrid_mpi.methods.adaptive.averaging import LinearPosterior
 from hybrid_mpi.methods.adaptive.misfit import Misfit
-from hybrid_mpi.methods.adaptive.solver import Fit, Solver
-from hybrid_mpi.methods.adaptive.statistics import Statistics
+from hybrid_mpi.methods.adaptive.solver import LinearFit, LinearSolver
+from hybrid_mpi.methods.adaptive.statistics import Equations, Statistics
 from hybrid_mpi.methods.base import Context, Correction, Method
+from hybrid_mpi.methods.log_density import DIAGNOSTICS, SPLIT_SIGMA
 from hybrid_mpi.sky.contamination import modulation
 from hybrid_mpi.sky.observation import Observation
 
@@ -39,7 +38,7 @@ class Adaptive(Method):
         super().__init__(context, options)
         self._size = len(context.templates)
         self._equations = Equations(context)
-        self._solver = Solver(context, self._equations)
+        self._solver = LinearSolver(context, self._equations)
         self._misfit = Misfit(context, self._solver.limits[:, self._size :])
         self._inflation = np.ones(2 * self._size)
 
@@ -89,7 +88,7 @@ class Adaptive(Method):
         statistics: Statistics,
         rng: np.random.Generator,
         held: Floats | None = None,
-    ) -> tuple[Fit, Booleans, Posterior]:
+    ) -> tuple[LinearFit, Booleans, LinearPosterior]:
         """The rounds, the selected templates and their amplitudes; with the split of `held`, if given."""
         sweeps, limits, every = self.options.sweeps, self._solver.limits, np.ones(self._size, bool)
         fit = self._solver.solve(observation, statistics, self._inflation, sweeps // 5, rng, held)
@@ -116,7 +115,7 @@ class Adaptive(Method):
         return min(self._size * float(np.exp(-chi2.max() / 2)), 1)
 
     def _correction(
-        self, observation: Observation, active: Booleans, posterior: Posterior | None = None
+        self, observation: Observation, active: Booleans, posterior: LinearPosterior | None = None
     ) -> Correction:
         regression, templates = self.context.regression, self.context.templates
         found = np.zeros(4 * self._size) if posterior is None else np.append(posterior.mean, posterior.error)

@@ -8,10 +8,9 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.common.kernels import kernel
-from hybrid_mpi.methods.flexible.amplitudes import Amplitudes, Directions
-from hybrid_mpi.methods.flexible.forms import FORM_ODDS
+from hybrid_mpi.methods.flexible.design import FORM_ODDS
+from hybrid_mpi.methods.flexible.gibbs import ConditionalAmplitudes, Directions, sweep
 from hybrid_mpi.methods.flexible.priors import EXPECTED, SIZE_WIDTH, Family, Prior
-from hybrid_mpi.methods.flexible.sweep import sweep
 
 BURN_IN = 0.2
 SAME_SHARE = 0.15  # additive shares that differ by less count as one
@@ -21,7 +20,7 @@ SIZE_GRID = np.linspace(-3.5, 2.5, 41) * SIZE_WIDTH
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class TermLikelihood:
     """Of x = `mixing` @ (total, additive) amplitudes, under form f, for the level (0) and the contrast (1):
 
     ln L = `constants`[f] + Σₛ `pulls`[f, s]·xₛ − xₛ·`grams`[s]·xₛ/2.
@@ -39,7 +38,7 @@ class Likelihood:
 
 
 @dataclass(eq=False)
-class Chain:
+class GibbsState:
     """Where the sampler stands. An amplitude of the SHARED kind is (β, ε) ∝ (cos `angle`, sin `angle`)."""
 
     kinds: Integers
@@ -48,7 +47,7 @@ class Chain:
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class TermPosterior:
     """Amplitudes are (total, additive) by column: of ln(expected density) and of ln(1 + additive map)."""
 
     mean: Floats
@@ -59,14 +58,16 @@ class Posterior:
 
 
 def average(
-    likelihood: Likelihood, prior: Prior, chain: Chain, sweeps: int, rng: np.random.Generator
-) -> Posterior:
+    likelihood: TermLikelihood, prior: Prior, chain: GibbsState, sweeps: int, rng: np.random.Generator
+) -> TermPosterior:
     """Moves `chain` on by so many `sweeps`."""
     size, skipped = len(chain.kinds), int(BURN_IN * sweeps)
     atoms, covariance = np.empty((4, 2 * size)), np.empty((2 * size, 2 * size))
     means, draws = np.empty((2, sweeps, 2, size))
     acting, forms, drawn = np.zeros((sweeps, size)), np.empty((sweeps, len(FORM_ODDS))), np.empty(sweeps, int)
-    given = partial(Amplitudes, likelihood.grams, likelihood.pulls, likelihood.constants + np.log(FORM_ODDS))
+    given = partial(
+        ConditionalAmplitudes, likelihood.grams, likelihood.pulls, likelihood.constants + np.log(FORM_ODDS)
+    )
     directions, variances = Directions(chain.angle, likelihood.mixing), _variances(prior, chain.log_sizes)
     for step in range(sweeps):
         model = given(chain.kinds, directions, variances)
@@ -109,10 +110,10 @@ def average(
     kept = slice(skipped, None)
     typical = _typical(means[kept], likelihood)
     mean, form_chances = (values[kept][typical].mean(axis=0) for values in (means, forms))
-    return Posterior(mean, acting[kept].mean(axis=0), form_chances, draws[kept], drawn[kept])
+    return TermPosterior(mean, acting[kept].mean(axis=0), form_chances, draws[kept], drawn[kept])
 
 
-def _typical(means: Floats, likelihood: Likelihood) -> Booleans:
+def _typical(means: Floats, likelihood: TermLikelihood) -> Booleans:
     """The sweeps whose additive share is nearest the median.
 
     Between "all multiplicative" and "all additive", the mean would be a compromise that is never right.

@@ -1,13 +1,54 @@
-"""The response as a linear function of its amplitudes, near the fit so far."""
+"""The response as a linear function of its amplitudes, near the fit so far.
+
+The lines may combine in three forms, at no cost in freedom. With x_i = β_i δM_i and A = Σ ε_i δM_i, the
+expected density is the paper's product (1 + A) Π(1 + x_i), the exponential exp(A + Σ x_i), or the sum
+(1 + A)(1 + Σ x_i). Bends make up the rest.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats
-from hybrid_mpi.methods.flexible import forms
-from hybrid_mpi.methods.flexible.bends import Bends
-from hybrid_mpi.methods.flexible.terms import Library, Term
+from hybrid_mpi.methods.flexible.terms import Bends, Term, TermLibrary
+
+PRODUCT, EXPONENTIAL, SUM = range(3)
+FORM_ODDS = np.array([0.5, 0.3, 0.2])
+KNEE = 0.15  # below this a factor falls exponentially, and so stays positive
+
+
+def log_factor(x: Floats) -> Floats:
+    """ln(1 + x), continued as a straight line below the knee."""
+    held = np.maximum(1 + x, KNEE)
+    return np.log(held) + (1 + x - held) / KNEE
+
+
+def _slope(x: Floats) -> Floats:
+    return 1 / np.maximum(1 + x, KNEE)
+
+
+def departures(lines: Floats, templates: Floats) -> Floats:
+    """(form, total or additive, pixel): what each form adds to the logarithm, beyond the `lines`."""
+    beta = lines[0] - lines[1]
+    added, multiplied = np.array([lines[1], beta], templates.dtype) @ templates
+    found = np.zeros((len(FORM_ODDS), 2, len(added)), templates.dtype)
+    found[[PRODUCT, SUM]] = log_factor(added) - added
+    found[SUM, 0] += log_factor(multiplied) - multiplied
+    for amplitude, template in zip(beta, templates, strict=True):
+        found[PRODUCT, 0] += log_factor(amplitude * template)
+    found[PRODUCT, 0] -= multiplied
+    return found
+
+
+def steepness(lines: Floats, templates: Floats, chances: Floats) -> tuple[Floats, Floats]:
+    """How much faster than its line each logarithm moves: the total's by template, and the additive one's."""
+    beta, epsilon = lines[0] - lines[1], lines[1]
+    product, exponential, summed = map(float, chances)
+    added = exponential + (product + summed) * _slope(epsilon @ templates)
+    multiplied = exponential + summed * _slope(beta @ templates) + product * _slope(beta[:, None] * templates)
+    share = float(np.abs(epsilon).sum() / max(np.abs([beta, epsilon]).sum(), 1e-12))
+    return share * added + (1 - share) * multiplied, added
+
 
 INDEX = -1  # stands in a term for the sum of all the lines
 LINK_BENDS = 6
@@ -68,14 +109,14 @@ class Design:
         return [k for k, term in enumerate(self.terms) if term[0][0] == INDEX]
 
 
-def first_design(library: Library) -> Design:
+def first_design(library: TermLibrary) -> Design:
     lines = library.templates.astype(np.float32)
-    offsets = np.zeros((len(forms.FORM_ODDS), 2, lines.shape[1]), np.float32)
+    offsets = np.zeros((len(FORM_ODDS), 2, lines.shape[1]), np.float32)
     return Design([((index, 0),) for index in range(len(lines))], lines, lines, offsets)
 
 
 def next_design(
-    library: Library,
+    library: TermLibrary,
     last: Design,
     amplitudes: Floats,
     chances: Floats,
@@ -86,7 +127,7 @@ def next_design(
     """Linearised about the `amplitudes` of the `last` design, and its forms' `chances`."""
     size = len(library.templates)
     templates, lines = library.templates.astype(np.float32), amplitudes[:, :size].astype(np.float32)
-    total, added = (templates * factor for factor in forms.steepness(lines, templates, chances))
+    total, added = (templates * factor for factor in steepness(lines, templates, chances))
     terms, others, link = last.terms[:size] + extras, [library.column(term) for term in extras], None
     if with_link:
         index = lines[0] @ templates
@@ -99,6 +140,6 @@ def next_design(
         if last.link is not None:
             slope = last.link.slope(amplitudes[0, last.link_columns], index).clip(-STEEPEST, STEEPEST)
             total += slope.astype(np.float32) * (templates - np.outer(along, index))
-    offsets = forms.departures(lines, templates)
+    offsets = departures(lines, templates)
     offsets += np.array([lines[0] @ (templates - total), lines[1] @ (templates - added)])
     return Design(terms, np.array([*total, *others]), added, offsets, link, lines[1] @ (added - total))

@@ -2,20 +2,26 @@
 
 import numpy as np
 from pydantic import Field
+from scipy.special import chdtrc
 
 from hybrid_mpi.common.arrays import Floats, keep_freed_arrays
 from hybrid_mpi.common.quantities import Flag, Quantity
 from hybrid_mpi.common.resources import Demand
 from hybrid_mpi.common.settings import Frozen
-from hybrid_mpi.methods.adaptive.diagnostics import DIAGNOSTICS, SPLIT_SIGMA
 from hybrid_mpi.methods.base import Context, Correction, Method
-from hybrid_mpi.methods.flexible.alarm import chance_if_clean
-from hybrid_mpi.methods.flexible.fit import LIMITS
-from hybrid_mpi.methods.flexible.maps import Maps, mean_variance
-from hybrid_mpi.methods.flexible.reading import linear_part, responses, split_significance
-from hybrid_mpi.methods.flexible.residuals import Gauge
-from hybrid_mpi.methods.flexible.solver import WORSE, Solver
-from hybrid_mpi.methods.flexible.terms import Library
+from hybrid_mpi.methods.flexible.correction import (
+    CorrectionMaps,
+    linear_part,
+    mean_variance,
+    responses,
+    split_significance,
+)
+from hybrid_mpi.methods.flexible.likelihood import level_pull
+from hybrid_mpi.methods.flexible.residuals import MapResiduals, ResidualEstimator
+from hybrid_mpi.methods.flexible.solver import LIMITS, WORSE, ResponseSolver
+from hybrid_mpi.methods.flexible.terms import TermLibrary
+from hybrid_mpi.methods.flexible.whitening import Whitener
+from hybrid_mpi.methods.log_density import DIAGNOSTICS, SPLIT_SIGMA
 from hybrid_mpi.sky.observation import Observation
 
 FORMAL_MOCKS = 2  # what the formal variances are worth, beside the mocks
@@ -38,10 +44,10 @@ class Flexible(Method):
 
     def __init__(self, context: Context, options: FlexibleOptions) -> None:
         super().__init__(context, options)
-        self._gauge = Gauge(context)
-        self._library = Library(context, self._gauge.whitener)
+        self._estimator = ResidualEstimator(context)
+        self._library = TermLibrary(context, self._estimator.whitener)
         self._mean_variance = mean_variance(context)
-        self._solver = Solver(context.footprint, self._gauge, self._library)
+        self._solver = ResponseSolver(context.footprint, self._estimator, self._library)
 
     def demand(self, options: FlexibleOptions, active: int) -> Demand:
         visits = options.sweeps * len(self.context.templates)
@@ -49,18 +55,18 @@ class Flexible(Method):
 
     def null_statistic(self, observation: Observation) -> Floats:
         if self._is_blank(observation):
-            return np.ones(len(self._gauge.variances))
-        return self._gauge.levels(observation, np.zeros((2, len(observation.density)))).variances
+            return np.ones(len(self._estimator.variances))
+        return self._estimator.levels(observation, np.zeros((2, len(observation.density)))).variances
 
     def calibrate(self, statistics: Floats) -> None:
         """One factor on the variance of each scale."""
-        self._gauge.variances = (statistics.sum(axis=0) + FORMAL_MOCKS) / (len(statistics) + FORMAL_MOCKS)
+        self._estimator.variances = (statistics.sum(axis=0) + FORMAL_MOCKS) / (len(statistics) + FORMAL_MOCKS)
 
     def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
         if self._is_blank(observation):
             return self._unchanged()
-        raw = self._gauge(observation, np.zeros((2, len(observation.density))))
-        if chance_if_clean(raw, self._library, self._gauge.whitener) > self.options.false_alarm:
+        raw = self._estimator(observation, np.zeros((2, len(observation.density))))
+        if chance_if_clean(raw, self._library, self._estimator.whitener) > self.options.false_alarm:
             return self._unchanged()
         keep_freed_arrays()  # fresh pages would take a tenth of the fit's time
         fit = self._solver.solve(observation, raw, self.options.sweeps, rng)
@@ -68,7 +74,7 @@ class Flexible(Method):
             return self._unchanged(Flag.NOT_CONVERGED)
 
         context = self.context
-        maps = Maps(context, observation, fit, self._mean_variance)
+        maps = CorrectionMaps(context, observation, fit, self._mean_variance)
         part = linear_part(fit, self._library)
         split = split_significance(fit)
         raised = {
@@ -89,7 +95,7 @@ class Flexible(Method):
                 "split_sigma": split,
                 "variance_excess": fit.excess,
                 "rounds": fit.rounds,
-                "surface_rms": float(np.std(fit.relief)),
+                "surface_rms": float(np.std(fit.surface_map)),
                 "terms": float(fit.posterior.acting.sum()),
             },
             responses=responses(fit, self._library),
@@ -113,3 +119,29 @@ class Flexible(Method):
             beta_error=np.full(size, np.nan),
             flags=flags,
         )
+
+
+# The tests of each template, and their shares of the chance of a false alarm: its line's level; that and its
+# contrast; its first two bends; and a smoothing of it.
+SHARES = np.array([0.45, 0.2, 0.15, 0.2])
+SMOOTHING = -2
+
+
+def chance_if_clean(residuals: MapResiduals, library: TermLibrary, whitener: Whitener) -> float:
+    """A bound on the chance that some template stands out as much on an uncontaminated map."""
+    pull = level_pull(residuals, whitener)
+
+    def square(index: int, shape: int) -> float:
+        if shape not in library.shapes(index):
+            return 0.0
+        information = library.by_scale[index, shape] @ residuals.level_roots**2
+        return float((library.column(((index, shape),)) @ pull) ** 2 / information)
+
+    squares = np.empty((len(library.templates), len(SHARES)))
+    for index, template in enumerate(library.templates):
+        probe = template * residuals.contrast_root
+        probe -= residuals.nuisances @ probe @ residuals.nuisances
+        contrast = (probe @ residuals.contrast) ** 2 / max(probe @ probe, 1e-12 * len(probe))
+        line, *bends, smooth = (square(index, shape) for shape in (0, 1, 2, SMOOTHING))
+        squares[index] = line, line + contrast, sum(bends), smooth
+    return min(float((chdtrc([1, 2, 2, 1], squares.max(axis=0)) * len(squares) / SHARES).min()), 1)

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
-from hybrid_mpi.methods.adaptive.neighbours import Neighbours, patch_labels
-from hybrid_mpi.methods.adaptive.softlog import SoftLog, Transformed
 from hybrid_mpi.methods.base import Context
 from hybrid_mpi.methods.flexible.whitening import Whitener
+from hybrid_mpi.methods.log_density import Neighbours, SoftLog, Transformed, patch_labels
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import gaussian_spectrum
 from hybrid_mpi.sky.observation import Observation
@@ -23,7 +22,7 @@ CHANCE_EXCESS = 2.0  # a scale's variance is taken to be the mocks', unless it i
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class LevelResiduals:
     """A change d in the total logarithm is seen as `gain` × d in `level`, whitened once times `trust`."""
 
     level: list[Floats]
@@ -36,7 +35,7 @@ class Levels:
 
 
 @dataclass(frozen=True, eq=False)
-class Residuals(Levels):
+class MapResiduals(LevelResiduals):
     """A change d in the (total, additive) logarithms is seen as `gain` × `mixing` @ d.
 
     Row 0 of that is in `level`; row 1 in `contrast`, which is white, takes it times `contrast_gain`, and is
@@ -54,8 +53,8 @@ class Residuals(Levels):
         return self.contrast_root * np.maximum(self.gain, LEAST_GAIN)
 
 
-class Gauge:
-    """Measures `Residuals`. `variances` is what each scale's numbers have on uncontaminated mocks."""
+class ResidualEstimator:
+    """Measures `MapResiduals`. `variances` is what each scale's numbers have on uncontaminated mocks."""
 
     def __init__(self, context: Context) -> None:
         footprint = self._footprint = context.footprint
@@ -66,21 +65,21 @@ class Gauge:
         self._near = Neighbours(footprint, spectrum, self._noise)
         self._patches = patch_labels(footprint)
 
-    def __call__(self, observation: Observation, logarithms: Floats) -> Residuals:
+    def __call__(self, observation: Observation, logarithms: Floats) -> MapResiduals:
         levels, maps, additive_share = self._measure(observation, logarithms)
         contrast, root, nuisances, coupling = self._contrast(maps, levels.trust)
         mixing = np.array([[1, additive_share], coupling])
-        return Residuals(
+        return MapResiduals(
             **vars(levels), contrast=contrast, contrast_root=root, nuisances=nuisances, mixing=mixing
         )
 
-    def levels(self, observation: Observation, logarithms: Floats) -> Levels:
+    def levels(self, observation: Observation, logarithms: Floats) -> LevelResiduals:
         """Without the contrast, which is half of the work."""
         return self._measure(observation, logarithms)[0]
 
     def _measure(
         self, observation: Observation, logarithms: Floats
-    ) -> tuple[Levels, list[Transformed], float]:
+    ) -> tuple[LevelResiduals, list[Transformed], float]:
         footprint, near = self._footprint, self._near
         product, additive = split_maps(logarithms, footprint)
         product *= footprint.mean(observation.density / product)
@@ -109,7 +108,7 @@ class Gauge:
         )
         roots = (self.variances * inflation) ** -0.5
         level = [part * each for part, each in zip(level, roots, strict=True)]
-        found = Levels(level, roots, trust, gain, gain * footprint.weights, variances, excess)
+        found = LevelResiduals(level, roots, trust, gain, gain * footprint.weights, variances, excess)
         return found, maps, subtracted / divided - 1
 
     def _contrast(self, maps: list[Transformed], trust: Floats) -> tuple[Floats, Floats, Floats, Floats]:
@@ -118,7 +117,7 @@ class Gauge:
         root = near.signal * trust**2 * np.sqrt(self._footprint.coverage)
         noises = [near.precision * each.shared_noise() * root / near.signal for each in maps]
         rough = [
-            centre(each.slope) * near.surprise(centre(each.level)) * root / near.signal - noise
+            centre(each.slope) * near.innovation(centre(each.level)) * root / near.signal - noise
             for each, noise in zip(maps, noises, strict=True)
         ]
         # Edges, coverage and the shapes of pixels move the mean contrast along these maps.

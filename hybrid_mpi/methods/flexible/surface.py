@@ -6,8 +6,8 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.kernels import kernel
-from hybrid_mpi.methods.flexible.evidence import level_products
-from hybrid_mpi.methods.flexible.residuals import Levels
+from hybrid_mpi.methods.flexible.likelihood import level_products
+from hybrid_mpi.methods.flexible.residuals import LevelResiduals
 from hybrid_mpi.methods.flexible.whitening import Whitener
 
 CENTRES = 240
@@ -61,7 +61,7 @@ class Surface:
 
 
 def fit_surface(
-    templates: Floats, terms: Floats, residuals: Levels, whitener: Whitener, rng: np.random.Generator
+    templates: Floats, terms: Floats, residuals: LevelResiduals, whitener: Whitener, rng: np.random.Generator
 ) -> Surface | None:
     """Over these `templates`, beside the `terms` in use. None unless the residuals ask for it."""
     points = _coordinates(templates)
@@ -74,7 +74,7 @@ def fit_surface(
 
 
 def _fitted(
-    points: Floats, centres: Floats, terms: Floats, residuals: Levels, whitener: Whitener
+    points: Floats, centres: Floats, terms: Floats, residuals: LevelResiduals, whitener: Whitener
 ) -> tuple[Surface, float]:
     """The surface with bumps at these `centres`, and the logarithm of its evidence against none."""
     count = len(centres)

@@ -5,12 +5,53 @@ from itertools import combinations
 from math import comb
 
 import numpy as np
+from scipy.linalg import eigh
 
 from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.methods.base import Context
-from hybrid_mpi.methods.flexible.bends import Bends
 from hybrid_mpi.methods.flexible.priors import Family
 from hybrid_mpi.methods.flexible.whitening import Whitener
+
+BINS = 1024
+KNOTS = 28
+EMPTY = 1e-7  # a shape that the pixels see so little of, for its roughness, is no shape
+
+
+class Bends:
+    """Up to `most` curves, orthonormal over the pixels and orthogonal to a line: a Demmler-Reinsch basis.
+
+    A quantity with n distinct values has at most n − 2. Curves are tables over `grid`, read at `bins`.
+    """
+
+    def __init__(self, values: Floats, weights: Floats, most: int) -> None:
+        warped = np.arcsinh(values)
+        low, span = warped.min(), max(float(np.ptp(warped)), 1e-12)
+        self.bins = ((warped - low) * ((BINS - 1) / span) + 0.5).astype(np.int16)
+        self.grid = np.sinh(low + span * np.linspace(0, 1, BINS))
+        mass = np.bincount(self.bins, weights, BINS)
+        # Knots follow the pixels and the range in equal parts.
+        progress = np.cumsum(mass) + np.linspace(0, 1, BINS)
+        inner = np.searchsorted(progress, np.linspace(0, 2, KNOTS)[1:-1])
+        knots = self.grid[np.unique([0, *inner.clip(max=BINS - 1), BINS - 1])]
+        hats = np.array([np.interp(self.grid, knots, row) for row in np.eye(len(knots))])
+        gaps = np.diff(knots)
+        turns = np.diff(np.diff(np.eye(len(knots)), axis=0) / gaps[:, None], axis=0)
+        roughness = turns.T @ (turns / ((gaps[1:] + gaps[:-1]) / 2)[:, None])
+        overlap = (hats * mass) @ hats.T
+        seen, shapes = eigh(overlap, overlap + 1e-3 * roughness)
+        seen, shapes = seen[::-1][2 : 2 + most], shapes.T[::-1][2 : 2 + most]
+        kept = seen > EMPTY
+        self.curves: Floats = shapes[kept] @ hats / np.sqrt(seen[kept])[:, None]
+        # LAPACK's choice of sign must not reach the results.
+        self.curves *= np.where(self.curves[:, -1:] < 0, -1, 1)
+
+    def __len__(self) -> int:
+        return len(self.curves)
+
+    def project(self, values: Floats) -> Floats:
+        """Each curve's product with a map."""
+        return self.curves @ np.bincount(self.bins, values, BINS)
+
 
 # A term is a product of factors (template, shape): 0 for the line, k for a bend, −k for a smoothing.
 Factor = tuple[int, int]
@@ -24,7 +65,7 @@ SHOWN = 0.005  # response curves leave out this share of the pixels at either en
 PARENTS = 24  # the most terms that are tried in products with every template
 
 
-class Library:
+class TermLibrary:
     """`shaped` templates may bend, multiply and depend on scale; the rest are lines alone."""
 
     def __init__(self, context: Context, whitener: Whitener) -> None:

@@ -13,11 +13,11 @@ import ducc0
 import numpy as np
 from numpy.polynomial.legendre import legval
 from scipy.linalg import solve_triangular
+from scipy.sparse import csr_array, vstack
 
 from hybrid_mpi.common.arrays import Floats, Integers
-from hybrid_mpi.methods.adaptive.neighbours import NUGGET
-from hybrid_mpi.methods.flexible.blocks import PARENT, ROW, fill_covariance, fill_surprises
-from hybrid_mpi.methods.flexible.sparse import Sparse
+from hybrid_mpi.common.kernels import kernel
+from hybrid_mpi.methods.log_density import NUGGET
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import pixel_variance
 
@@ -70,38 +70,46 @@ class Whitener:
         centres = ducc0.healpix.Healpix_Base(footprint.nside, "NEST").pix2vec(ids)
         own = variance * (1 + NUGGET) + noise
         cells = _Cells(footprint.nside, ids, centres, 1 / (own - variance / 2), own)
-        self._stages: list[tuple[Sparse, Sparse]] = []
+        self._stages: list[tuple[csr_array, csr_array]] = []
         while len(cells.ids) > FEWEST_CELLS:
             covariance = _Covariance(cells, spectrum, footprint.nside, REACH)
-            cells, split, surprise = _coarsen(cells, covariance, LEVEL_VARIANCE * variance)
-            self._stages.append((split, surprise))
+            cells, split, innovation = _coarsen(cells, covariance, LEVEL_VARIANCE * variance)
+            self._stages.append((split, innovation))
         count = len(cells.ids)
         root = np.linalg.cholesky(_Covariance(cells, spectrum, footprint.nside, np.inf).whole())
         inverse = solve_triangular(root, np.eye(count), lower=True)
         others = np.linalg.qr(inverse.sum(axis=1, keepdims=True), mode="complete")[0][:, 1:]
         self._top = (others.T @ inverse).astype(np.float32)
-        self.sizes = np.array([*(len(surprise) for _, surprise in self._stages), count - 1])
+        self.sizes = np.array([*(innovation.shape[0] for _, innovation in self._stages), count - 1])
 
     def __call__(self, maps: Any) -> Iterator[Any]:
         """Each scale's numbers, for one map or for an array (pixel, map)."""
-        for split, surprise in self._stages:
-            maps = split.times(maps)
-            yield surprise.times(maps)
+        for split, innovation in self._stages:
+            maps = split @ maps
+            yield innovation @ maps
             maps = maps[: len(maps) // 4]
         yield self._top @ maps
 
     def transposed(self, scales: Sequence[Floats]) -> Floats:
         """The map whose product with any other is that of `scales` with the other's numbers."""
         values = scales[-1] @ self._top
-        for (split, surprise), numbers in zip(self._stages[::-1], scales[-2::-1], strict=True):
-            both = surprise.transposed_times(numbers)
+        for (split, innovation), numbers in zip(self._stages[::-1], scales[-2::-1], strict=True):
+            both = innovation.T @ numbers
             both[: len(values)] += values
-            values = split.transposed_times(both)
+            values = split.T @ both
         return values
 
 
-def _coarsen(cells: _Cells, covariance: _Covariance, level: float) -> tuple[_Cells, Sparse, Sparse]:
-    """The parents; the matrix that gives their means, then three differences each; and the surprises."""
+def _sparse(values: Floats, columns: Integers, width: int) -> csr_array:
+    """A matrix in single precision, from two arrays (row, entry). Negligible entries are dropped."""
+    kept = np.abs(values) > 1e-9
+    starts = np.append(0, np.cumsum(kept.sum(axis=1))).astype(np.int32)
+    entries = values[kept].astype(np.float32), columns[kept].astype(np.int32), starts
+    return csr_array(entries, (len(values), width))
+
+
+def _coarsen(cells: _Cells, covariance: _Covariance, level: float) -> tuple[_Cells, csr_array, csr_array]:
+    """The parents; the matrix that gives their means, then three differences each; and the innovations."""
     ids, parent = np.unique(cells.ids >> 2, return_inverse=True)
     count = len(ids)
     children = np.full((count, 4), -1)
@@ -113,15 +121,15 @@ def _coarsen(cells: _Cells, covariance: _Covariance, level: float) -> tuple[_Cel
     rows[:, 0] = weights / weights.sum(axis=1, keepdims=True)
     rows[:, 1:] = (np.eye(4)[1:] - np.eye(4)[0]) * present[:, 1:, None]
     places = np.column_stack([np.arange(count), count + np.arange(3 * count).reshape(count, 3)])
-    split = Sparse.stacked(
+    split = vstack(
         [
-            Sparse.of(rows[:, 0], children, len(parent)),
-            Sparse.of(rows[:, 1:].reshape(-1, 4), children.repeat(3, axis=0), len(parent)),
+            _sparse(rows[:, 0], children, len(parent)),
+            _sparse(rows[:, 1:].reshape(-1, 4), children.repeat(3, axis=0), len(parent)),
         ]
     )
 
     grid = ducc0.healpix.Healpix_Base(cells.nside // 2, "NEST")
-    surprises, variances = [], np.empty(count)
+    innovations, variances = [], np.empty(count)
     for start in range(0, count, BLOCK):
         centre = np.arange(start, min(start + BLOCK, count))
         wanted = np.column_stack([grid.neighbors(ids[centre]), ids[centre]])
@@ -132,13 +140,91 @@ def _coarsen(cells: _Cells, covariance: _Covariance, level: float) -> tuple[_Cel
         mixes = np.ascontiguousarray(rows[source, ROW] * used[..., None])
         members = covariance.cells.take(children[block].reshape(len(centre), -1), axis=0)
         values, own = np.empty((len(centre), 3, len(ROW))), variances[start : start + BLOCK]
-        fill_surprises(values, own, mixes, members, covariance.table, covariance.step, float(level))
+        fill_innovations(values, own, mixes, members, covariance.table, covariance.step, float(level))
         if not np.isfinite(values).all():
             raise np.linalg.LinAlgError("The covariance of neighbouring pixels is not positive definite")
         kept = used[:, -3:]
         columns = places[source, ROW].repeat(3, axis=0)[kept.ravel()]
-        surprises.append(Sparse.of(values[kept], columns, 4 * count))
+        innovations.append(_sparse(values[kept], columns, 4 * count))
     centres = np.einsum("pc,pcx->px", rows[:, 0], cells.centres[children])
     centres /= np.linalg.norm(centres, axis=1, keepdims=True)
     parents = _Cells(cells.nside // 2, ids, centres, weights.sum(axis=1), variances)
-    return parents, split, Sparse.stacked(surprises)
+    return parents, split, vstack(innovations)
+
+
+SIDES = np.array([0, 2, 4, 6])  # the neighbours that share a side
+# A block's 24 numbers: nine means, the differences of the four sides, and the centre's own.
+PARENT = np.concatenate([np.arange(9), SIDES.repeat(3), [8, 8, 8]])
+ROW = np.concatenate([np.zeros(9, int), np.tile([1, 2, 3], 5)])
+MEANS, NUMBERS, CHILDREN = 9, 24, 36
+
+
+@kernel()
+def fill_covariance(covariance: Floats, cells: Floats, table: Floats, step: float) -> None:
+    """`cells` are (x, y, z, own variance); `table` is the covariance at every `step` of the chord."""
+    for i in range(len(cells)):
+        covariance[i, i] = cells[i, 3]
+        for j in range(i):
+            cosine = cells[i, 0] * cells[j, 0] + cells[i, 1] * cells[j, 1] + cells[i, 2] * cells[j, 2]
+            apart = min(np.sqrt(max(2 - 2 * cosine, 0.0)) / step, len(table) - 1.0)
+            below = min(int(apart), len(table) - 2)
+            value = table[below] + (apart - below) * (table[below + 1] - table[below])
+            covariance[i, j] = covariance[j, i] = value
+
+
+@kernel(fastmath={"contract"})
+def fill_innovations(
+    innovations: Floats,
+    variances: Floats,
+    mixes: Floats,
+    cells: Floats,
+    table: Floats,
+    step: float,
+    level: float,
+) -> None:
+    """For each block, the last three rows of the inverse Cholesky root of its numbers' covariance.
+
+    `mixes[block, number]` weighs the four children of that number's parent, and is zero if it is not used.
+    `level` is added to the covariance of the means; `variances` gets that of the middle one without it.
+    """
+    covariance, half = np.empty((CHILDREN, CHILDREN)), np.empty(CHILDREN)
+    root, used = np.empty((NUMBERS, NUMBERS)), np.empty(NUMBERS)
+    for block in range(len(mixes)):
+        fill_covariance(covariance, cells[block], table, step)
+        mix = mixes[block]
+        for i in range(NUMBERS):
+            used[i] = mix[i, 0] != 0
+        for i in range(NUMBERS):
+            first = 4 * PARENT[i]
+            a, b, c, d = mix[i, 0], mix[i, 1], mix[i, 2], mix[i, 3]
+            for child in range(CHILDREN):
+                half[child] = a * covariance[first, child] + b * covariance[first + 1, child]
+                half[child] += c * covariance[first + 2, child] + d * covariance[first + 3, child]
+            for j in range(i, NUMBERS):
+                total = 0.0
+                for child in range(4):
+                    total += half[4 * PARENT[j] + child] * mix[j, child]
+                if i == j == MEANS - 1:
+                    variances[block] = total
+                root[i, j] = total + level * used[i] * used[j] * (j < MEANS)
+            root[i, i] += 1 - used[i]
+        _factorise(root)
+        for row in range(3):
+            for i in range(NUMBERS - 1, -1, -1):
+                total = 1.0 * (i == NUMBERS - 3 + row)
+                for j in range(i + 1, NUMBERS):
+                    total -= root[i, j] * innovations[block, row, j]
+                innovations[block, row, i] = total / root[i, i] * used[i]
+
+
+@kernel(fastmath={"contract"})
+def _factorise(upper: Floats) -> None:
+    """Cholesky's U of UᵀU, in place. What is not positive definite gives NaN."""
+    for k in range(NUMBERS):
+        scale = 1 / np.sqrt(upper[k, k])
+        for j in range(k, NUMBERS):
+            upper[k, j] *= scale
+        for i in range(k + 1, NUMBERS):
+            share = upper[k, i]
+            for j in range(i, NUMBERS):
+                upper[i, j] -= share * upper[k, j]

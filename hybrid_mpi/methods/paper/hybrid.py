@@ -1,5 +1,7 @@
 """The paper's hybrid method. Its β is biased low, to 2/3 without shot noise; see docs/method.md."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats
@@ -13,6 +15,8 @@ from hybrid_mpi.methods.paper.xi import calibrate_xi, matched_spectrum
 from hybrid_mpi.sky.batch_synthesis import Patches
 from hybrid_mpi.sky.contamination import modulation
 from hybrid_mpi.sky.observation import Observation
+from hybrid_mpi.sky.patches import Patches
+from hybrid_mpi.sky.spectra import FIRST_ELL, PseudoSpectra
 
 CONVERGED_GAP = 0.01  # in units of ξ
 
@@ -78,3 +82,36 @@ class Hybrid(Method):
 
 
 METHOD = Hybrid
+
+
+SMOOTHING = 9  # multipoles
+DRAW_RMS = 0.002
+FINALISTS = 4
+
+
+def matched_spectrum(values: Floats, spectra: PseudoSpectra) -> Floats:
+    """The pseudo-spectrum of `values` over f_sky, lightly smoothed."""
+    measured = spectra(values)[FIRST_ELL:] / spectra.footprint.power_fraction
+    box = np.ones(SMOOTHING)
+    smooth = np.convolve(measured, box, "same") / np.convolve(np.ones_like(measured), box, "same")
+    return np.concatenate([np.zeros(FIRST_ELL), smooth])
+
+
+def calibrate_xi(
+    mocks: Iterable[Floats], variance: Variance, *, draws: int, rng: np.random.Generator
+) -> float:
+    """|⟨δσ²⟩| over `mocks` of zero mean, where δσ² is the best of `draws` small random β."""
+    templates = variance.templates
+    gram = np.array([templates @ (variance.weights * template) for template in templates])
+    # Half the Hessian at β = 0 of a mock of unit variance, on average.
+    curvature = 2 * gram + np.diag(np.diag(gram))
+    changes = []
+    for mock in mocks:
+        betas = rng.normal(0, DRAW_RMS, (draws, len(templates)))
+        betas[~variance.allowed(betas)] = 0
+        # The quadratic form ranks the draws; only the best few need a pass over the pixels.
+        squares = variance.weights * mock**2
+        before = squares.sum()
+        predicted = ((before * betas @ curvature - 2 * (templates @ squares)) * betas).sum(axis=1)
+        changes.append(variance(mock, betas[np.argsort(predicted)[:FINALISTS]]).min() - before)
+    return abs(float(np.mean(changes)))

@@ -6,8 +6,8 @@ import numpy as np
 
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.methods.base import Context, Correction, Method
+from hybrid_mpi.methods.peers.cross_validation import PatchOptions, patch_folds
 from hybrid_mpi.methods.peers.floor import floored
-from hybrid_mpi.methods.peers.folds import PatchOptions, patch_folds
 from hybrid_mpi.sky.observation import Observation
 
 L1_RATIOS = (0.01, 0.1, 0.5, 1.0)  # from nearly ridge to lasso

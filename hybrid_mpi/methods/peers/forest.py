@@ -10,8 +10,7 @@ from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.common.resources import Demand
 from hybrid_mpi.methods.base import Context
-from hybrid_mpi.methods.peers.folds import PatchOptions
-from hybrid_mpi.methods.peers.learners import Learner, Region
+from hybrid_mpi.methods.peers.cross_validation import Learner, PatchOptions, Region
 
 MIN_SAMPLE = 1500  # pixels a tree, or a small map's trees could not split at all
 REGRESSIS = {"trees": 200, "min_leaf": 20, "sample_fraction": 1.0, "min_coverage": 0.9}

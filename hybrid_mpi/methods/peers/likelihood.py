@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.methods.base import Context, Correction, Method
+from hybrid_mpi.methods.peers.deprojection import Projection
 from hybrid_mpi.methods.peers.floor import floored
-from hybrid_mpi.methods.peers.projection import Projection
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.removal import Removal
 

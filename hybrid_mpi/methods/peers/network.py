@@ -12,6 +12,9 @@ from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.common.resources import Demand
 from hybrid_mpi.methods.peers.folds import PatchOptions
 from hybrid_mpi.methods.peers.learners import Learner, Region
+from hybrid_mpi.common.demand import Demand
+from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.methods.peers.cross_validation import Learner, PatchOptions, Region
 
 LEARNING_RATE = 0.01
 STEPS_PER_EPOCH = (32, 8, 2)  # each plateau moves on to larger batches, which anneals as a lower rate would

@@ -4,15 +4,17 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.kernels import kernel
-from hybrid_mpi.methods.flexible.averaging import Likelihood
+from hybrid_mpi.methods.flexible.averaging import TermLikelihood
 from hybrid_mpi.methods.flexible.design import Design
-from hybrid_mpi.methods.flexible.residuals import Levels, Residuals
+from hybrid_mpi.methods.flexible.residuals import LevelResiduals, MapResiduals
 from hybrid_mpi.methods.flexible.whitening import Whitener
 
 BLOCK = 512
 
 
-def likelihood_of(design: Design, logarithms: Floats, residuals: Residuals, whitener: Whitener) -> Likelihood:
+def likelihood_of(
+    design: Design, logarithms: Floats, residuals: MapResiduals, whitener: Whitener
+) -> TermLikelihood:
     """`residuals` are those under `logarithms`."""
     size = len(design.columns)
     # What each form leaves for the columns to explain, were the residuals zero.
@@ -25,7 +27,7 @@ def likelihood_of(design: Design, logarithms: Floats, residuals: Residuals, whit
     for start in range(0, len(maps), BLOCK):  # a block stays in the cache as it is turned
         maps[start : start + BLOCK, :size] = design.columns[:, start : start + BLOCK].T
     products = np.array([level_products(maps, len(design.offsets), residuals, whitener), contrast])
-    return Likelihood(
+    return TermLikelihood(
         grams=np.ascontiguousarray(products[:, :size, :size]),
         pulls=np.ascontiguousarray(products[:, size:, :size].swapaxes(0, 1)),
         constants=-np.einsum("sff->f", products[:, size:, size:]) / 2,
@@ -33,7 +35,7 @@ def likelihood_of(design: Design, logarithms: Floats, residuals: Residuals, whit
     )
 
 
-def level_products(maps: Floats, targets: int, residuals: Levels, whitener: Whitener) -> Floats:
+def level_products(maps: Floats, targets: int, residuals: LevelResiduals, whitener: Whitener) -> Floats:
     """Whitened products of `maps` (pixel, map), which it spoils. The last `targets` get the residuals."""
     trust, gain = residuals.trust, residuals.gain
     # A correction keeps the map's mean, and the level is measured about its own.
@@ -59,7 +61,7 @@ def _centre(maps: Floats, mean: Floats, gain: Floats, level_mean: Floats, trust:
             row[index] = ((row[index] - mean[index]) * own_gain - level_mean[index]) * own_trust
 
 
-def _contrast_products(design: Design, targets: Floats, residuals: Residuals) -> Floats:
+def _contrast_products(design: Design, targets: Floats, residuals: MapResiduals) -> Floats:
     maps = (design.additive_lines, design.columns[len(design.additive_lines) :], targets.astype(np.float32))
     means = np.concatenate([each @ residuals.shares.astype(np.float32) for each in maps]).astype(float)
     weights = residuals.contrast_gain
@@ -86,7 +88,7 @@ def _gather(stacks: tuple[Floats, ...], means: Floats, weights: Floats, start: i
             row += 1
 
 
-def step_distance(step: Floats, residuals: Residuals, whitener: Whitener) -> float:
+def step_distance(step: Floats, residuals: MapResiduals, whitener: Whitener) -> float:
     """The χ² of a change in the logarithms."""
     level, contrast = residuals.mixing @ (step - (step @ residuals.shares)[:, None])
     level *= residuals.gain
@@ -95,7 +97,7 @@ def step_distance(step: Floats, residuals: Residuals, whitener: Whitener) -> flo
     return float(total + np.sum((contrast * residuals.contrast_gain) ** 2))
 
 
-def level_pull(residuals: Residuals, whitener: Whitener) -> Floats:
+def level_pull(residuals: MapResiduals, whitener: Whitener) -> Floats:
     """C⁻¹ times the residual map: its product with a term says how much the map asks for that term."""
     scales = [part * root for part, root in zip(residuals.level, residuals.level_roots, strict=True)]
     pull, trust = whitener.transposed(scales) * residuals.trust, residuals.trust

@@ -1,19 +1,40 @@
-"""What the machine-learning peers share: each patch is predicted by a model that never saw it."""
+"""Folds by sky patch, and the base of the peers that predict each patch from the others."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from pydantic import Field
 
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.quantities import Flag
+from hybrid_mpi.common.flags import Flag
+from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.base import Context, Correction, Method
+from hybrid_mpi.methods.peers.deprojection import least_squares_filters
 from hybrid_mpi.methods.peers.floor import floored
-from hybrid_mpi.methods.peers.folds import PatchOptions, patch_folds
-from hybrid_mpi.methods.peers.projection import least_squares_filters
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.observation import Observation
+
+PATCHES_PER_FOLD = 2  # at least, however small the footprint
+
+
+class PatchOptions(Frozen):
+    folds: int = Field(default=6, ge=2, le=50)
+    patch_area: float = Field(default=52.0, gt=0)
+
+
+def patch_folds(footprint: Footprint, folds: int, patch_area: float) -> Integers:
+    """Each pixel's fold. Patches of about `patch_area` deg² are dealt out in turn.
+
+    Neighbouring pixels share their structure, so folds of scattered pixels would reward fitting it.
+    """
+    patches = max(round(min(footprint.square_degrees / patch_area, footprint.size)), PATCHES_PER_FOLD * folds)
+    patches = min(patches, footprint.size)
+    nested = footprint.nested_pixels()
+    position = np.argsort(np.argsort(nested))  # along the NESTED curve, which keeps neighbours together
+    return position * patches // footprint.size % folds
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,22 +1,36 @@
-"""A stand-in for ln(1 + δ) that shot noise does not bias.
+"""The log-like density that `adaptive` and `flexible` measure, and what neighbouring pixels predict of it.
 
-It is a sum of exponentials, since for a Poisson count N of mean λ the mean of (1 − k)^N is exactly exp(−kλ).
+The soft logarithm stands in for ln(1 + δ). It is a sum of exponentials, which shot noise does not bias: for a
+Poisson count N of mean λ, the mean of (1 − k)^N is exactly exp(−kλ).
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
+import ducc0
 import numpy as np
+from numpy.polynomial.legendre import legval
 from scipy.optimize import brentq
+from scipy.sparse import csr_array
 
-from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.arrays import Floats, Integers
+from hybrid_mpi.common.quantities import Quantity
+from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.observation import Observation
+
+SPLIT_SIGMA = 3.0  # with less, the split into additive and multiplicative counts as unknown
+DIAGNOSTICS = (
+    Quantity("split_sigma", "by how many σ the map tells additive from multiplicative"),
+    Quantity("variance_excess", "the corrected map's variance over that of the mocks"),
+    Quantity("rounds", "how often the map was corrected and measured again"),
+)
+
 
 RATES = np.array([0.5, 2.5])  # Σ (1 − exp(−k s)) follows ln s from about 0.2 to 3
 LEAST_BEND = 0.01
 DEEPEST = 1.2  # bend × the lowest pixel's distance below 1: keeps the exponentials tame
-SAMPLE = 30_000  # pixels that are enough to choose the bend
+SKEW_SAMPLE = 30_000  # pixels that are enough to choose the bend
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +54,7 @@ class SoftLog:
     def fitted(cls, values: Floats, galaxy: float) -> "SoftLog":
         """The one that leaves `values` without skew, as far as one galaxy's share of a pixel allows."""
         top = min(DEEPEST / max(1 - values.min(), 0.5), 1 / max(2 * RATES[-1] * galaxy, 1e-9))
-        sample = values[:: 1 + len(values) // SAMPLE]
+        sample = values[:: 1 + len(values) // SKEW_SAMPLE]
 
         def skew(bend: float, sample: Floats) -> float:
             level = cls(bend)(Observation(sample), 0.0).level
@@ -112,3 +126,53 @@ class SoftLog:
             return Transformed(level, slope, shared_noise)
 
         return with_noise
+
+
+# White variance added to the field's, as a share of it: unlike a mock, a real map has no highest multipole.
+NUGGET = 0.05
+KRIGING_BLOCK = 8192
+MIN_PATCHES = 150
+
+
+class Neighbours:
+    """Kriging for a field of this `spectrum` with white noise of variance `noise` in each pixel.
+
+    `precision` is 1 over the variance of a pixel given its neighbours; `signal` is the field's share of it.
+    """
+
+    def __init__(self, footprint: Footprint, spectrum: Floats, noise: Floats) -> None:
+        grid = ducc0.healpix.Healpix_Base(footprint.nside, "RING")
+        chords = np.linspace(0, 6 * np.sqrt(footprint.pixel_area), 600)
+        table = legval(1 - chords**2 / 2, spectrum * (2 * np.arange(len(spectrum)) + 1) / (4 * np.pi))
+        white = noise + NUGGET * table[0]
+        size = footprint.size
+        places, weights = np.empty((size, 8), np.int32), np.empty((size, 8))
+        unexplained = np.empty(size)
+        for start in range(0, size, KRIGING_BLOCK):
+            block = slice(start, start + KRIGING_BLOCK)
+            own = footprint.pixels[block].astype(np.int64)
+            around = grid.neighbors(own)
+            places[block] = np.searchsorted(footprint.pixels, around).clip(max=size - 1)
+            seen = footprint.pixels[places[block]] == around
+            points = grid.pix2vec(np.column_stack([own, around.clip(min=0)]))
+            apart = np.sqrt(np.maximum(2 - 2 * points @ points.transpose(0, 2, 1), 0))
+            covariance = np.interp(apart, chords, table)
+            with_centre = covariance[:, 0, 1:] * seen
+            among = covariance[:, 1:, 1:] * (seen[:, :, None] & seen[:, None, :])
+            among[:, range(8), range(8)] = table[0] + white[places[block]]
+            weights[block] = np.linalg.solve(among, with_centre[..., None])[..., 0]
+            unexplained[block] = table[0] - (weights[block] * with_centre).sum(axis=1)
+        self.precision = 1 / (unexplained + white)
+        self.signal = unexplained * self.precision
+        self._predict = csr_array((weights.ravel(), places.ravel(), 8 * np.arange(size + 1)), (size, size))
+
+    def innovation(self, values: Floats) -> Floats:
+        """Each pixel of a map of zero mean, less its prediction, times the precision."""
+        return (values - self._predict @ values) * self.precision
+
+
+def patch_labels(footprint: Footprint) -> Integers:
+    """Each pixel's place among the largest HEALPix pixels of which the footprint fills 150 or more."""
+    nested = footprint.nested_pixels()
+    levels = max(int(np.log2(footprint.size / MIN_PATCHES) / 2), 0)
+    return np.unique(nested >> 2 * levels, return_inverse=True)[1]
