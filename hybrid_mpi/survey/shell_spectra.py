@@ -10,8 +10,6 @@ from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.common.shell_names import pair_label
 from hybrid_mpi.config.shells import Cosmology, GaussianRedshifts, RedshiftTable, Shell
-from hybrid_mpi.methods.peers.projection import least_squares_filters
-from hybrid_mpi.config.shells import Cosmology, Shell
 from hybrid_mpi.methods.peers.deprojection import least_squares_filters
 from hybrid_mpi.sky.correlations import Pair, as_matrix, by_pair, excess_correlation, nearest_possible
 from hybrid_mpi.sky.observation import Observation

@@ -9,7 +9,6 @@ from pydantic import Field
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.quantities import Flag
-from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.base import Context, Correction, Method
 from hybrid_mpi.methods.peers.deprojection import least_squares_filters

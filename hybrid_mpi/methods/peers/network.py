@@ -10,10 +10,6 @@ from pydantic import Field
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.common.resources import Demand
-from hybrid_mpi.methods.peers.folds import PatchOptions
-from hybrid_mpi.methods.peers.learners import Learner, Region
-from hybrid_mpi.common.demand import Demand
-from hybrid_mpi.common.flags import Flag
 from hybrid_mpi.methods.peers.cross_validation import Learner, PatchOptions, Region
 
 LEARNING_RATE = 0.01
