@@ -7,7 +7,6 @@ from scipy.optimize import minimize
 from hybrid_mpi.methods.paper.chain import EvolutionSampler, run_chain
 from hybrid_mpi.methods.paper.hybrid import DRAW_RMS, calibrate_xi
 from hybrid_mpi.methods.paper.variance import Variance
-from hybrid_mpi.methods.paper.xi import DRAW_RMS, calibrate_xi
 from hybrid_mpi.sky.batch_synthesis import Patches
 from hybrid_mpi.sky.lognormal import LognormalField
 from hybrid_mpi.sky.transforms import Transforms
