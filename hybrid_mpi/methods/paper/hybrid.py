@@ -9,7 +9,6 @@ from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.common.resources import Demand
 from hybrid_mpi.methods.base import Context, Correction, Method
 from hybrid_mpi.methods.paper.chain import Chain, ensemble_size, run_chain
-from hybrid_mpi.methods.paper.hybrid import calibrate_xi, matched_spectrum
 from hybrid_mpi.methods.paper.hybrid_options import CHAIN_DIAGNOSTICS, HybridOptions
 from hybrid_mpi.methods.paper.variance import FACTOR_FLOOR, Variance
 from hybrid_mpi.sky.batch_synthesis import Patches
