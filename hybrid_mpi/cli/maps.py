@@ -97,7 +97,7 @@ def _add_mask(group: Any) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from hybrid_mpi.config.sources import CatalogueSource, MapSource
-    from hybrid_mpi.files.catalogues.mapmaking import MapRequest, Shell
+    from hybrid_mpi.files.catalogues.mapmaking import GaussianShell, MapRequest
     from hybrid_mpi.workflows.maps import maps
 
     if args.randoms_density is not None and not args.randoms:
@@ -105,7 +105,7 @@ def main(args: argparse.Namespace) -> int:
     request = MapRequest(
         catalogue=_source(CatalogueSource, args, "", args.catalogue),
         nside=args.nside,
-        shells=[Shell(centre, width) for centre, width in args.shell],
+        shells=[GaussianShell(centre, width) for centre, width in args.shell],
         mask=_source(MapSource, args, "mask_", args.mask),
         full_sky=args.full_sky,
         randoms=_source(CatalogueSource, args, "randoms_", args.randoms),

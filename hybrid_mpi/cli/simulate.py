@@ -61,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     limit_threads()
 
-    from hybrid_mpi.files.catalogues.mapmaking import Shell
+    from hybrid_mpi.files.catalogues.mapmaking import GaussianShell
     from hybrid_mpi.workflows.simulate import FILES, simulate
 
     given = {"epsilon": args.epsilon or [], "beta": args.beta or []}
@@ -75,7 +75,7 @@ def main(args: argparse.Namespace) -> int:
         seed=args.seed,
         overwrite=args.overwrite,
         form=args.form,
-        shells=[Shell(*numbers) for numbers in args.shell or ()],
+        shells=[GaussianShell(*numbers) for numbers in args.shell or ()],
         bias=args.bias,
     )
     print(f"Simulated {rows:,} galaxies, with ε = {epsilon} and β = {beta}.")

@@ -1,6 +1,5 @@
 """Reads a TOML file or a preset into a Config, reporting every fault at once."""
 
-import codecs
 import os
 import tomllib
 from collections import Counter
@@ -12,6 +11,7 @@ from typing import Any, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 
 from hybrid_mpi.common.errors import InputError, suggest
+from hybrid_mpi.common.text import decode_text
 from hybrid_mpi.config.presets import preset_names, preset_text
 from hybrid_mpi.config.settings import MAX_SCENARIOS, Config
 from hybrid_mpi.config.shells import naming_faults
@@ -174,15 +174,10 @@ def _read_text(path: Path) -> str:
         raise InputError(
             f"{path} is over the {MAX_CONFIG_BYTES >> 20} MiB limit for a config; is it a data file?"
         )
-    encodings = (
-        ["utf-16"] if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else ["utf-8-sig", "cp1252"]
-    )
-    for encoding in encodings:
-        try:
-            return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-        except UnicodeDecodeError:
-            continue
-    raise InputError(f"{path} is not a text file; a config is TOML, saved as UTF-8.")
+    try:
+        return "".join(decode_text([raw]))
+    except InputError:
+        raise InputError(f"{path} is not a text file; a config is TOML, saved as UTF-8.") from None
 
 
 def _toml_hint(text: str, error: Exception) -> str:

@@ -1,7 +1,6 @@
 """Files as bytes: finding, opening, recognising and hashing them, and naming them in faults."""
 
 import bz2
-import codecs
 import gzip
 import hashlib
 import lzma
@@ -13,7 +12,9 @@ from pathlib import Path
 from typing import IO, Literal, cast
 
 from hybrid_mpi.common.errors import InputError, suggest
+from hybrid_mpi.common.text import decode_text
 from hybrid_mpi.config.sources import is_pattern, matching_files, natural_order
+from hybrid_mpi.files.limits import CHUNK_VALUES
 
 Format = Literal["fits", "npy", "npz", "parquet", "hdf5", "xml", "text"]
 
@@ -33,6 +34,11 @@ _NOT_DATA = {
         "is a Python pickle, which is never loaded because it can run code. Save it as FITS or plain .npy."
     ),
 }
+_EXTENSION = re.compile(
+    r"(\.(fits?|fts|hsp?|hpx|npy|npz|h5|hdf5?|parquet|parq|pq|csv|tsv|ecsv|dat|txt|xml|vot))+(\.(fz|gz|bz2|xz))*$",
+    re.IGNORECASE,
+)
+_PROSE = re.compile(r"readme|licen[cs]e|.*sums?\b", re.IGNORECASE)
 
 
 def option(key: str, name: str) -> str:
@@ -107,25 +113,23 @@ def file_format(path: Path) -> Format:
     return "xml" if text_head(path).lower().startswith(("<?xml", "<votable", "<!--", "<!doctype")) else "text"
 
 
-def text_encoding(path: Path) -> str:
+def text_blocks(path: Path, size: int = CHUNK_VALUES) -> Iterator[str]:
+    """The file's text, in blocks of at least `size` bytes."""
     with open_bytes(path) as stream:
-        head = stream.read(2**16)
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+        yield from decode_text(iter(lambda: stream.read(size) + stream.readline(CHUNK_VALUES), b""))
 
 
 def text_head(path: Path, size: int = 2**16) -> str:
     """The text in the first `size` bytes, from its first visible character."""
+    return next(text_blocks(path, size), "").lstrip("\ufeff \t\n").rstrip("\x1a")
+
+
+def whole_text(path: Path, limit: int, what: str) -> str:
+    """The text of a file that cannot be streamed. `what` names its kind if it has over `limit` bytes."""
     with open_bytes(path) as stream:
-        text = stream.read(size).decode(text_encoding(path), "replace")
-    return text.replace("\r", "\n").lstrip("\ufeff \t\n").rstrip("\x1a")
+        if stream.seek(limit) == limit and stream.read(1):
+            raise InputError(f"is past the limit of {limit:,} bytes for {what}. Save it as FITS.")
+    return text_head(path, limit)
 
 
 def _require_file(path: Path) -> None:
@@ -149,13 +153,6 @@ def sha256(path: Path) -> str:
         return hashlib.sha256(repr(sorted(parts)).encode()).hexdigest()
     with decoding(), path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
-
-
-_EXTENSION = re.compile(
-    r"(\.(fits?|fts|hsp?|hpx|npy|npz|h5|hdf5?|parquet|parq|pq|csv|tsv|ecsv|dat|txt|xml|vot))+(\.(fz|gz|bz2|xz))*$",
-    re.IGNORECASE,
-)
-_PROSE = re.compile(r"readme|licen[cs]e|.*sums?\b", re.IGNORECASE)
 
 
 def stem(path: Path) -> str:

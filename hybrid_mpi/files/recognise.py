@@ -36,7 +36,7 @@ _MOST_SPECTRUM_ROWS = 50_000
 
 
 @dataclass
-class Found:
+class Recognised:
     role: Role
     name: str
     keys: dict[str, Any]  # as a config gives the source
@@ -46,7 +46,7 @@ class Found:
     recalled: bool = False  # whether such a file's header named it
 
 
-def recognise(path: Path) -> list[Found]:
+def recognise(path: Path) -> list[Recognised]:
     """A table of several maps, or a folder, may fill several roles. Paths come back absolute."""
     with reading("", path), decoding():
         many = is_pattern(path) or (path.is_dir() and not is_dataset(path))
@@ -81,7 +81,7 @@ def _sample(table: Table, name: str) -> np.ndarray:
     return values[np.abs(values) < LARGEST_VALUE]
 
 
-def _our_maps(path: Path) -> list[Found]:
+def _our_maps(path: Path) -> list[Recognised]:
     with decoding():
         if (
             path.is_dir()
@@ -94,22 +94,24 @@ def _our_maps(path: Path) -> list[Found]:
     shells, found = [hdu.name for hdu in others if hdu.name.startswith("SHELL")], []
     for shell in shells:
         keys = {"path": str(path.absolute())} | ({"hdu": shell} if len(shells) > 1 else {})
-        found.append(Found("counts", stem(path), keys, shell=shell if len(shells) > 1 else None))
+        found.append(Recognised("counts", stem(path), keys, shell=shell if len(shells) > 1 else None))
         if shell == shells[0]:
             table = open_table(path, hdu=shell)
-            found += [Found("regions", stem(path), dict(keys))] * (product.REGION in table.names)
+            found += [Recognised("regions", stem(path), dict(keys))] * (product.REGION in table.names)
             if any(is_property(name, table.header) for name in table.names):
-                found.append(Found("template", stem(path), keys | {"columns": "*"}))
-    return found and found + [Found(role, stem(path), keys, recalled=True) for role, keys in recipe.items()]
+                found.append(Recognised("template", stem(path), keys | {"columns": "*"}))
+    return found and found + [
+        Recognised(role, stem(path), keys, recalled=True) for role, keys in recipe.items()
+    ]
 
 
-def _from_table(table: Table, path: Path, keys: dict[str, Any]) -> list[Found]:
+def _from_table(table: Table, path: Path, keys: dict[str, Any]) -> list[Recognised]:
     name = stem(path)
     if isinstance(table, MultiOrderTable) or is_multi_order(table):
         cells = table if isinstance(table, MultiOrderTable) else multi_order(table)
-        return [Found("template" if cells.has_values else "mask", name, keys)]
+        return [Recognised("template" if cells.has_values else "mask", name, keys)]
     if table.is_wide_mask:
-        return [Found("mask", name, keys)]
+        return [Recognised("mask", name, keys)]
     pixels, positions = None, []
     with suppress(InputError):
         pixels = pixel_column(table, MapSource(path=path), [""])
@@ -124,7 +126,7 @@ def _from_table(table: Table, path: Path, keys: dict[str, Any]) -> list[Found]:
             table.rows or len(next(table.chunks(table.names[:1], text=table.names))[table.names[0]])
         ) * table.cell_size
         if not stated and size <= _MOST_SPECTRUM_ROWS and _is_spectrum(table, name, pixels, size):
-            return [Found("spectrum", name, keys)]
+            return [Recognised("spectrum", name, keys)]
         if stated or pixels or layout.could_be_full_sky(size) or len(table.names) == 1:
             return _maps(table, name, keys, pixels)
     role: Role = (
@@ -132,7 +134,7 @@ def _from_table(table: Table, path: Path, keys: dict[str, Any]) -> list[Found]:
         if _NAMES["randoms"].search(_words(name)) or path.parent.name.lower() == "randoms"
         else "catalogue"
     )
-    return [Found(role, name, keys, _weight_doubts(table), _properties(table, positions))]
+    return [Recognised(role, name, keys, _weight_doubts(table), _properties(table, positions))]
 
 
 def _is_spectrum(table: Table, name: str, pixels: str | None, size: int) -> bool:
@@ -145,7 +147,7 @@ def _is_spectrum(table: Table, name: str, pixels: str | None, size: int) -> bool
     return not layout.could_be_full_sky(size) and len(table.names) > 1 and bool(np.all(steps > 0.99))
 
 
-def _maps(table: Table, name: str, keys: dict[str, Any], pixels: str | None) -> list[Found]:
+def _maps(table: Table, name: str, keys: dict[str, Any], pixels: str | None) -> list[Recognised]:
     choices = [column for column in layout.value_choices(table, pixels) if not table.holds_text(column)]
     if product.is_ours(table.header) and "DELTA" in choices:
         return []  # a cleaned or a true density, which is no input
@@ -159,7 +161,7 @@ def _maps(table: Table, name: str, keys: dict[str, Any], pixels: str | None) -> 
         ("regions", re.compile("regions?")),
     ):
         if column := next((x for x in choices if pattern.fullmatch(plain_name(x))), None):
-            found.append(Found(role, name, keys | {"column": column}))  # type: ignore[arg-type]
+            found.append(Recognised(role, name, keys | {"column": column}))  # type: ignore[arg-type]
     taken = [each.keys["column"] for each in found]
     others = [x for x in choices if x not in taken and is_property(x, table.header)]
     exclude = [
@@ -169,29 +171,29 @@ def _maps(table: Table, name: str, keys: dict[str, Any], pixels: str | None) -> 
         exclude += [each.keys["column"] for each in found if each.role == "regions"]
         own = {"columns": "*"} | ({"exclude": exclude} if exclude else {})
         found.append(
-            Found("template", name, keys | own | ({"prefix": f"{name}_"} if "1" in table.names else {}))
+            Recognised("template", name, keys | own | ({"prefix": f"{name}_"} if "1" in table.names else {}))
         )
     return found
 
 
-def _one_map(name: str, words: str, keys: dict[str, Any], values: np.ndarray) -> Found:
+def _one_map(name: str, words: str, keys: dict[str, Any], values: np.ndarray) -> Recognised:
     whole = len(values) > 0 and not np.any(values % 1) and values.min() >= 0
     shares = len(values) > 0 and values.min() >= 0 and values.max() == 1 and np.mean(values % 1 == 0) > 0.5
     if _NAMES["mask"].search(words) and (whole or values.max(initial=0) < 2):
-        return Found("mask", name, keys)
+        return Recognised("mask", name, keys)
     for role in ("regions", "counts"):
         if _NAMES[role].search(words) and (whole or role == "counts"):
-            return Found(
+            return Recognised(
                 role, name, keys, [] if whole else ["Its name suggests weighted counts. Check that."]
             )
     if shares:
-        return Found(
+        return Recognised(
             "mask", name, keys, ["It was taken for the mask because it holds mostly 0 and 1. Check that."]
         )
     doubts = ["It holds whole numbers. If they are the galaxies, move it to sky.counts."] if whole else []
     if re.search("delta|overdens", words):
         doubts.append("Its name suggests the galaxies' own density, which is no template. Check that.")
-    return Found("template", name, keys, doubts)
+    return Recognised("template", name, keys, doubts)
 
 
 def _weight_doubts(table: Table) -> list[str]:

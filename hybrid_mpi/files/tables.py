@@ -7,11 +7,11 @@ from hybrid_mpi.config.sources import ColumnSource
 from hybrid_mpi.files.access import (
     decoding,
     file_format,
-    open_bytes,
     option,
     parquet_parts,
     sha256,
     text_head,
+    whole_text,
 )
 from hybrid_mpi.files.formats.arrays import ColumnTable, NpyTable, open_npz
 from hybrid_mpi.files.formats.base import Table
@@ -49,8 +49,10 @@ def open_table(path: Path, *, hdu: str | int | None = None, key: str = "") -> Ta
                 return open_npz(path, hdu, setting)
             case "npy":
                 return NpyTable(path)
+            case "text" if starts_like_moc(text_head(path)):
+                return moc_from_text(whole_text(path, MAX_TEXT_MOC_BYTES, "a text MOC"))
             case "text":
-                return _open_text(path)
+                return TextTable(path)
 
 
 def open_source(source: ColumnSource, key: str) -> Table:
@@ -81,15 +83,6 @@ def _open_folder(path: Path) -> Table:
     from hybrid_mpi.files.formats.parquet import ParquetFolder
 
     return ParquetFolder(path, parts)
-
-
-def _open_text(path: Path) -> Table:
-    if not starts_like_moc(text_head(path)):
-        return TextTable(path)
-    with open_bytes(path) as stream:
-        if len(stream.read(MAX_TEXT_MOC_BYTES + 1)) > MAX_TEXT_MOC_BYTES:
-            raise InputError(f"is past the limit of {MAX_TEXT_MOC_BYTES:,} bytes for a text MOC. Use FITS.")
-    return moc_from_text(text_head(path, MAX_TEXT_MOC_BYTES))
 
 
 def _open_fits(path: Path, hdu: str | int | None, setting: str) -> Table:

@@ -15,7 +15,7 @@ from hybrid_mpi.files.catalogues.reader import Catalogue
 from hybrid_mpi.files.maps.assemble import open_templates_of
 from hybrid_mpi.files.maps.layers import read_mask
 from hybrid_mpi.files.maps.reader import MapFile
-from hybrid_mpi.files.recognise import Found, recognise
+from hybrid_mpi.files.recognise import Recognised, recognise
 from hybrid_mpi.files.spectra.reader import read_spectrum
 
 UNKNOWN = "?"  # which no key accepts, so that a config cannot run until each is filled in
@@ -39,7 +39,7 @@ def _comment(text: str) -> str:
     return "# " + "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
-def _entry(key: str, found: Found) -> list[str]:
+def _entry(key: str, found: Recognised) -> list[str]:
     value = found.keys["path"] if list(found.keys) == ["path"] else found.keys
     lines = [_comment(f"TODO: {text}") for text in dict.fromkeys(found.doubts)]
     if found.role == "template" and found.columns:
@@ -48,7 +48,7 @@ def _entry(key: str, found: Found) -> list[str]:
 
 
 class _Draft:
-    def __init__(self, found: Sequence[Found]) -> None:
+    def __init__(self, found: Sequence[Recognised]) -> None:
         recalled = {x for each in found if each.recalled for x in _as_list(each.keys["path"])}
         self._found = [
             x for x in found if x.recalled or x.role == "template" or x.keys["path"] not in recalled
@@ -68,14 +68,14 @@ class _Draft:
             self._probe(each, self._open_spectrum)
         self._samples = {role: x for role in ("catalogue", "randoms") if (x := self._joined(role))}
 
-    def _of(self, role: str) -> list[Found]:
+    def _of(self, role: str) -> list[Recognised]:
         return [each for each in self._found if each.role == role]
 
     @staticmethod
-    def _unknown(found: Found) -> list[str]:
+    def _unknown(found: Recognised) -> list[str]:
         return [key for key, value in found.keys.items() if value == UNKNOWN]
 
-    def _probe(self, found: Found, read: Callable[[Found, str], object]) -> None:
+    def _probe(self, found: Recognised, read: Callable[[Recognised, str], object]) -> None:
         """Read it as a run would. Each key that the reader asks for is marked."""
         key = {"template": f"templates.{found.name}"}.get(found.role, f"sky.{found.role}")
         key = f"clean.{found.role}" if found.role in ("catalogue", "randoms") else key
@@ -92,7 +92,7 @@ class _Draft:
                     fault.removeprefix(f"{key}: ").replace(f"{found.keys['path']}: ", "The file ")
                 )
 
-    def _open_map(self, found: Found, key: str) -> None:
+    def _open_map(self, found: Recognised, key: str) -> None:
         if found.role == "template":
             files = open_templates_of(found.name, found.keys)
             if "columns" in found.keys:
@@ -107,11 +107,11 @@ class _Draft:
             read_mask(files[0], _LOWEST_NSIDE, None, whole_pixels=False)
         found.doubts += dict.fromkeys(text for file in files for text in file.warnings if "ordering" in text)
 
-    def _open_spectrum(self, found: Found, key: str) -> None:
+    def _open_spectrum(self, found: Recognised, key: str) -> None:
         if not self._unknown(found):
             read_spectrum(SpectrumSource(**found.keys), lmax=3 * self._nside - 1, key=key)
 
-    def _joined(self, role: str) -> Found | None:
+    def _joined(self, role: str) -> Recognised | None:
         """Several files are one catalogue."""
         if not (parts := self._of(role)):
             return None
@@ -126,9 +126,9 @@ class _Draft:
     def lines(self) -> list[str]:
         counts, templates, command = self._of("counts"), self._of("template"), []
         if not counts and "catalogue" in self._samples:
-            counts = [Found("counts", "maps", {"path": MAPS})]
+            counts = [Recognised("counts", "maps", {"path": MAPS})]
             columns = self._samples["randoms"].columns if "randoms" in self._samples else []
-            templates += [Found("template", "randoms", {"path": MAPS, "columns": "*"})] * bool(columns)
+            templates += [Recognised("template", "randoms", {"path": MAPS, "columns": "*"})] * bool(columns)
             command = self._maps_command(columns)
         sky = ["[sky]", toml_pair("nside", self._nside)]
         for role in ("mask", "regions", "spectrum", *(["counts"] if len(counts) == 1 else [])):

@@ -14,7 +14,7 @@ from hybrid_mpi.config.load import describe
 from hybrid_mpi.config.scenarios import Amplitude, Scenario
 from hybrid_mpi.config.settings import Nside, SkySettings
 from hybrid_mpi.experiment.injection import Injection
-from hybrid_mpi.files.catalogues.mapmaking import Shell
+from hybrid_mpi.files.catalogues.mapmaking import GaussianShell
 from hybrid_mpi.files.folder import OutputFolder, write_json, writing
 from hybrid_mpi.products import simulated_catalogues as catalogues
 from hybrid_mpi.products.map_files import CREATOR, write_healpix
@@ -52,7 +52,7 @@ def simulate(
     seed: int,
     overwrite: bool,
     form: str = "plain",
-    shells: Sequence[Shell] = (),
+    shells: Sequence[GaussianShell] = (),
     bias: Sequence[float] | None = None,
 ) -> int:
     """Write the files into the folder `path`, and give the number of galaxies."""

@@ -166,3 +166,12 @@ def test_galactic_columns_are_known_by_name_and_rotate(tmp_path):
     with_angles(SKY.galactic.l.deg, SKY.galactic.b.deg, ["GLON", "GLAT"]).write(tmp_path / "g.fits")
     pixels = next(load(tmp_path / "g.fits")[0].chunks()).pixels(32, frame="equatorial")
     assert np.array_equal(pixels, hp.ang2pix(32, RA, DEC, lonlat=True))
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16"])
+@pytest.mark.parametrize("late", [True, False])
+def test_a_cut_finds_an_accented_word_wherever_it_first_comes(tmp_path, encoding, late):
+    rows = ["140.25,10.5,0.125,Paranal"] * 45_000 + ["50.5,20.5,0.25,Pachón 30°"] * 3  # over a megabyte
+    text = "\r\n".join(["ra,dec,z,site", *(rows if late else rows[::-1])])
+    _, kept = load(text_file(tmp_path / "g.csv", text.encode(encoding)), cut=["site == 'Pachón 30°'"])
+    assert kept.T.tolist() == [[50.5, 20.5, 0.25]] * 3

@@ -29,10 +29,11 @@ from hybrid_mpi.files.maps.templates import bind_formulas, derive
 from hybrid_mpi.sky import redshift as estimators
 
 SHELL_REACH = 3  # in σ
+_WORKING_MAPS = 9  # the footprint, and one shell's estimators while it is written
 
 
 @dataclass(frozen=True)
-class Shell:
+class GaussianShell:
     centre: float
     width: float  # σ
 
@@ -46,7 +47,7 @@ class Shell:
 class ShellSums:
     """With w for a galaxy's own weight times the shell's. Without a shell, all redshifts count alike."""
 
-    def __init__(self, shell: Shell | None, size: int, *, has_redshift: bool) -> None:
+    def __init__(self, shell: GaussianShell | None, size: int, *, has_redshift: bool) -> None:
         self.shell = shell
         self.weight = np.zeros(size)  # Σw
         self.variance = np.zeros(size)  # Σw²
@@ -101,16 +102,13 @@ class ShellSums:
         return self.mean_count(coverage) ** 2 * coverage_variance / float(self.variance.sum())
 
 
-_WORKING_MAPS = 9  # the footprint, and one shell's estimators while it is written
-
-
 @dataclass(frozen=True)
 class MapRequest:
     """Templates are by name, each a column or a formula. They and `regions` are the randoms', if any."""
 
     catalogue: CatalogueSource
     nside: int
-    shells: Sequence[Shell] = ()
+    shells: Sequence[GaussianShell] = ()
     mask: MapSource | None = None
     full_sky: bool = False
     randoms: CatalogueSource | None = None

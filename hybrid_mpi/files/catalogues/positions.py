@@ -28,6 +28,14 @@ _ANGLES: dict[Frame, dict[str, re.Pattern[str]]] = {
     },
 }
 _REDSHIFT = re.compile(r"z|redshift|z(?:spec|phot|photo|best|obs|cmb|helio|ml|mean)|(?:spec|phot|photo)z")
+_UNITS: dict[str, AngleUnits] = {
+    **dict.fromkeys(("deg", "degree", "degrees"), "deg"),
+    **dict.fromkeys(("rad", "radian", "radians"), "rad"),
+    **dict.fromkeys(("h", "hr", "hour", "hours", "hourangle"), "hours"),
+}
+_TO_DEGREES = {"deg": (1.0, 1.0), "rad": (180 / np.pi, 180 / np.pi), "hours": (15.0, 1.0)}
+_ROUNDING = 1e-3  # degrees; a pole written as 1.5708 rad lies just past 90°
+_TURN = 2 * np.pi + 1e-3
 
 
 def angle_column(table: Table, source: CatalogueSource, axis: str, key: str) -> str:
@@ -79,16 +87,6 @@ def position_frame(source: CatalogueSource, ra: str, dec: str, key: str) -> Fram
             f"columns {ra} and {dec} are named for different frames. Set {option(key, 'frame')}."
         )
     return source.frame or (named.pop() if named else "equatorial")
-
-
-_UNITS: dict[str, AngleUnits] = {
-    **dict.fromkeys(("deg", "degree", "degrees"), "deg"),
-    **dict.fromkeys(("rad", "radian", "radians"), "rad"),
-    **dict.fromkeys(("h", "hr", "hour", "hours", "hourangle"), "hours"),
-}
-_TO_DEGREES = {"deg": (1.0, 1.0), "rad": (180 / np.pi, 180 / np.pi), "hours": (15.0, 1.0)}
-_ROUNDING = 1e-3  # degrees; a pole written as 1.5708 rad lies just past 90°
-_TURN = 2 * np.pi + 1e-3
 
 
 class Positions:

@@ -19,6 +19,14 @@ from hybrid_mpi.files.maps.grid import Grid, MaskStream, mean_coverage, shift
 from hybrid_mpi.files.maps.layers import read_mask
 from hybrid_mpi.files.maps.reader import MapFile
 
+DENSITY = "--randoms-density"
+_SURVEYING_NSIDE = 512  # whole pixels are looked for at this Nside and below
+_TRACKING_NSIDE = 32  # each file's part of the sky is kept at this one
+_FEWEST_IN_PIXEL, _FEWEST_PIXELS, _MOST_PIXELS = 5, 10, 200_000
+NOTABLE_NOISE, FEWEST_RANDOMS = 0.1, 100
+_NOTABLE_STRAYS, _NOTABLE_STEP = 0.02, 0.15
+_EXPLAINED = 0.75  # the share of a step, in its logarithm, that the randoms must have
+
 
 class Sieve:
     """The `mask` must be in `frame`, or state none."""
@@ -43,12 +51,6 @@ class Sieve:
             np.flatnonzero(mask.moc.contains(pixels)) if mask.moc else self.grid.locate(finest, pixels)[0]
         )
         return pixels >> shift(finest, nside), inside
-
-
-DENSITY = "--randoms-density"
-_SURVEYING_NSIDE = 512  # whole pixels are looked for at this Nside and below
-_TRACKING_NSIDE = 32  # each file's part of the sky is kept at this one
-_FEWEST_IN_PIXEL, _FEWEST_PIXELS, _MOST_PIXELS = 5, 10, 200_000
 
 
 @dataclass(frozen=True)
@@ -138,11 +140,6 @@ def estimate_density(numbers: np.ndarray, area: np.ndarray) -> tuple[float, floa
         expected = float((mean + lambertw(-mean * np.exp(-mean)).real) / area[whole].mean())
     density = expected / hp.nside2pixarea(nside, degrees=True)
     return density, density / float(np.sqrt(numbers[whole].sum()))
-
-
-NOTABLE_NOISE, FEWEST_RANDOMS = 0.1, 100
-_NOTABLE_STRAYS, _NOTABLE_STEP = 0.02, 0.15
-_EXPLAINED = 0.75  # the share of a step, in its logarithm, that the randoms must have
 
 
 def footprint_warnings(grid: Grid, numbers: np.ndarray, *, known: bool) -> list[str]:

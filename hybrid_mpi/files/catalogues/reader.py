@@ -27,6 +27,10 @@ from hybrid_mpi.files.markers import LARGEST_VALUE, Extremes
 from hybrid_mpi.files.tables import open_table
 
 BAR_DELAY, LINE_PAUSE = 0.5, 10.0  # seconds; a small catalogue shows nothing
+MAX_REDSHIFT = 20.0  # above this it is a velocity, or a mark such as 99
+OFF_SPHERE = "with a position off the sphere"
+TOO_FAR = f"with z > {MAX_REDSHIFT:g}"
+_MOST_FAULTS = 10
 
 
 @contextmanager
@@ -52,11 +56,6 @@ def row_progress(name: str, rows: Sequence[int | None]) -> Iterator[Callable[[in
     yield advance
 
 
-MAX_REDSHIFT = 20.0  # above this it is a velocity, or a mark such as 99
-OFF_SPHERE = "with a position off the sphere"
-TOO_FAR = f"with z > {MAX_REDSHIFT:g}"
-
-
 @dataclass(frozen=True)
 class Points:
     """The rows of one chunk that were kept."""
@@ -78,7 +77,7 @@ class Points:
         return hp.vec2pix(nside, *(rotation(self.frame, frame) @ directions), nest=nest)
 
 
-class Part:
+class CatalogueFile:
     """Faults give the cause alone."""
 
     def __init__(self, path: Path, source: CatalogueSource, key: str, *, need_redshift: bool) -> None:
@@ -179,9 +178,6 @@ class Part:
         )
 
 
-_MOST_FAULTS = 10
-
-
 def catalogue_files(source: CatalogueSource, key: str) -> list[Path]:
     """In the order in which they are read, with each folder replaced by its files."""
     files: dict[Path, Path] = {}
@@ -204,7 +200,7 @@ class Catalogue:
         self.source, self.key = source, key
         randoms = key.endswith("randoms")
         self.noun, self.plural = ("random point", "randoms") if randoms else ("galaxy", "galaxies")
-        self.parts: list[Part] = []
+        self.parts: list[CatalogueFile] = []
         faults: list[str] = []
         for path in catalogue_files(source, key):
             if len(faults) < _MOST_FAULTS:
@@ -281,12 +277,12 @@ class Catalogue:
 
     def _open(self, path: Path, need_redshift: bool) -> None:
         with reading(self.key, path):
-            self.parts.append(Part(path, self.source, self.key, need_redshift=need_redshift))
+            self.parts.append(CatalogueFile(path, self.source, self.key, need_redshift=need_redshift))
 
     def _disagreements(self) -> list[str]:
         ignored = {name.casefold() for name in self.source.ignore or ()}
 
-        def columns(part: Part) -> dict[str, str]:
+        def columns(part: CatalogueFile) -> dict[str, str]:
             names = [*part.table.names, *part.table.unlisted]
             return {name.casefold(): name for name in names if name.casefold() not in ignored}
 

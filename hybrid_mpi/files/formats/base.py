@@ -2,7 +2,8 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -133,6 +134,17 @@ def choose_part(parts: Sequence[str], setting: str) -> str:
     return parts[0]
 
 
+def choose_numbered(names: Mapping[int, str], part: str | int | None, setting: str) -> int:
+    """The number of the table that `part` numbers or names. Without `part`, there must be only one."""
+    labels = {f"{number} ({name})" if name else str(number): number for number, name in names.items()}
+    if part is None:
+        return labels[choose_part(list(labels), setting)]
+    chosen = [number for number, name in names.items() if str(part).upper() in (str(number), name.upper())]
+    if len(chosen) != 1:
+        raise InputError(f"has no single table {part!r}. Set {setting} to one of: {listing(list(labels))}.")
+    return chosen[0]
+
+
 def with_gaps(values: Any, gaps: Any) -> Any:
     """`values` with NaN in the `gaps`. Identifiers and flags keep their 64 bits where a long double can."""
     if not np.any(gaps):
@@ -160,9 +172,7 @@ def whole_numbers(values: np.ndarray) -> np.ndarray:
 def _distinct(names: Sequence[str]) -> list[str]:
     """Blank names become numbers. Repeated ones all gain their number, so none is picked by accident."""
     stripped = [name.strip() for name in names]
-    seen: dict[str, int] = {}
-    for name in stripped:
-        seen[name] = seen.get(name, 0) + 1
+    seen = Counter(stripped)
     return [
         str(number) if not name else name if seen[name] == 1 else f"{name}#{number}"
         for number, name in enumerate(stripped, start=1)

@@ -1,4 +1,8 @@
-"""FITS tables and one-dimensional images, plain or compressed in tiles."""
+"""FITS tables and one-dimensional images, plain or compressed in tiles.
+
+astropy parses the headers and the rows, but they are streamed here, since it holds or maps a whole file.
+It unpacks the tiles of images, but not those of tables.
+"""
 
 import math
 import re
@@ -14,11 +18,14 @@ from astropy.io import fits
 
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.files.access import is_compressed, open_bytes
-from hybrid_mpi.files.formats.base import Columns, Table, choose_part, listing, with_gaps
+from hybrid_mpi.files.formats.base import Columns, Table, choose_numbered, with_gaps
 from hybrid_mpi.files.limits import CHUNK_BYTES, CHUNK_VALUES, MAX_BLOCK_BYTES
 
 BLOCK = 2880
 _MAX_HEADER_BLOCKS = 2000
+_ORIGINAL = re.compile(r"Z(BITPIX|NAXIS\d*|FORM\d+)")
+_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_MAX_COLUMNS = 32
 
 
 @dataclass(frozen=True)
@@ -81,9 +88,7 @@ def _read_header(stream: IO[bytes]) -> fits.Header | None:
     while len(blocks) < _MAX_HEADER_BLOCKS and len(blocks[-1]) == BLOCK:
         if any(blocks[-1].startswith(b"END     ", card) for card in range(0, BLOCK, 80)):
             with warnings.catch_warnings(action="ignore"):
-                return fits.Header.fromstring(
-                    b"".join(blocks).decode("ascii", "replace").replace("\ufffd", "?")
-                )
+                return fits.Header.fromstring(re.sub(rb"[\x80-\xff]", b"?", b"".join(blocks)))
         blocks.append(stream.read(BLOCK))
     raise InputError("is truncated or damaged: a FITS header has no end.")
 
@@ -102,9 +107,6 @@ def _keywords(header: fits.Header) -> dict[str, Any]:
 
 def _axes(keywords: dict[str, Any]) -> list[int]:
     return [int(keywords[f"NAXIS{axis + 1}"]) for axis in range(int(keywords["NAXIS"]))]
-
-
-_ORIGINAL = re.compile(r"Z(BITPIX|NAXIS\d*|FORM\d+)")
 
 
 def as_unpacked(hdu: Extension) -> Extension:
@@ -197,10 +199,6 @@ def _unpack_rice(data: bytes, width: int, count: int) -> np.ndarray:
     return image.astype(image.dtype.newbyteorder(">")).view(np.uint8)
 
 
-_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_MAX_COLUMNS = 32
-
-
 def holds_columns(hdu: Extension) -> bool:
     """A picture of the sky does not."""
     axes = [length for length in hdu.axes if length > 1]
@@ -252,15 +250,10 @@ def open_fits(found: Sequence[Extension], path: Path, part: str | int | None, se
         if any(hdu.size for hdu in found):
             raise InputError("holds an image, not a table or a HEALPix map. Reproject it first.")
         raise InputError("holds a header but no data: it is empty or truncated.")
-    labels = [f"{hdu.number} ({hdu.name})" if hdu.name else str(hdu.number) for hdu in usable]
-    if part is None:
-        healpix = [hdu for hdu in usable if {"NSIDE", "HPXNSIDE"} & set(hdu.keywords)]
-        chosen = healpix if len(healpix) == 1 else [usable[labels.index(choose_part(labels, setting))]]
-    else:
-        chosen = [hdu for hdu in usable if str(part).upper() in (str(hdu.number), hdu.name.upper())]
-        if len(chosen) != 1:
-            raise InputError(f"has no single table {part!r}. Set {setting} to one of: {listing(labels)}.")
-    hdu = chosen[0]
+    healpix = [hdu for hdu in usable if {"NSIDE", "HPXNSIDE"} & set(hdu.keywords)]
+    if part is None and len(healpix) == 1:
+        usable = healpix
+    hdu = as_unpacked(found[choose_numbered({hdu.number: hdu.name for hdu in usable}, part, setting)])
     table = _RowTable(path, hdu) if hdu.is_table else ImageTable(path, hdu)
     table.header = found[0].keywords | hdu.keywords
     table.comments = [str(card.value) for card in hdu.header.cards if card.keyword == "COMMENT"]

@@ -1,11 +1,10 @@
 """Text tables: CSV and columns parted by white space."""
 
-import io
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import closing
 from functools import partial
+from itertools import chain, pairwise
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.files.access import decoding, open_bytes, text_encoding
+from hybrid_mpi.files.access import decoding, open_bytes, text_blocks
 from hybrid_mpi.files.formats.arrays import ColumnTable
 from hybrid_mpi.files.formats.base import Columns, Table
 from hybrid_mpi.files.formats.text_cells import is_blank, is_comment, split, to_number
@@ -29,7 +28,6 @@ _ECSV_UNIT = re.compile(r"\{name: '?([^,']+)'?, unit: (\w+)")
 class TextTable(Table):
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._encoding = text_encoding(path)
         sample = self._sample()
         self._layout = layout = find_layout(sample)
         self._first_rows = sum(number >= layout.first_line for number, _ in sample)
@@ -69,36 +67,34 @@ class TextTable(Table):
 
     def _batches(self) -> Iterator[tuple[int, list[str]]]:
         """Runs of whole lines, each with the number of its first."""
-        with io.TextIOWrapper(open_bytes(self._path), self._encoding, errors="replace") as stream:
-            number = 1
-            while block := stream.read(CHUNK_VALUES):
-                rest = stream.readline(MAX_LINE_CHARACTERS)
-                if "\0" in block:
-                    raise InputError(
-                        "is not text, FITS, NumPy, Parquet or HDF5, or is damaged: it holds null bytes."
-                    )
-                lines = (block + rest).replace("\ufeff", "").removesuffix("\n").split("\n")
-                if len(lines[-1]) >= MAX_LINE_CHARACTERS:
-                    raise InputError(
-                        f"has a line past the limit of {MAX_LINE_CHARACTERS:,} characters. "
-                        "Save one row a line."
-                    )
-                yield number, lines
-                number += len(lines)
+        number, unfinished = 1, ""
+        for block, following in pairwise(chain(text_blocks(self._path), [""])):
+            if "\0" in block:
+                raise InputError(
+                    "is not text, FITS, NumPy, Parquet or HDF5, or is damaged: it holds null bytes."
+                )
+            lines = (unfinished + block).replace("\ufeff", "").split("\n")
+            if max(map(len, lines)) >= MAX_LINE_CHARACTERS:
+                raise InputError(
+                    f"has a line past the limit of {MAX_LINE_CHARACTERS:,} characters. Save one row a line."
+                )
+            if following or not lines[-1]:
+                unfinished = lines.pop()
+            yield number, lines
+            number += len(lines)
 
     def _sample(self) -> list[Line]:
         sample: list[Line] = []
         rows = 0
-        with closing(self._batches()) as batches:  # type: ignore[type-var]
-            for first, lines in batches:
-                for number, line in enumerate(lines, first):
-                    if not is_blank(line) and not line.startswith("sep="):
-                        sample.append((number, line))
-                        rows += not is_comment(line.lstrip())
-                    if rows == _SAMPLE_ROWS or number >= _MAX_PREAMBLE_LINES:
-                        return sample
-                if first > 1 and rows > 2:
-                    break  # very long lines
+        for first, lines in self._batches():
+            for number, line in enumerate(lines, first):
+                if not is_blank(line) and not line.startswith("sep="):
+                    sample.append((number, line))
+                    rows += not is_comment(line.lstrip())
+                if rows == _SAMPLE_ROWS or number >= _MAX_PREAMBLE_LINES:
+                    return sample
+            if first > 1 and rows > 2:
+                break  # very long lines
         return sample
 
     def _chunks(self, names: Sequence[str], text: Collection[str]) -> Iterator[Columns]:

@@ -15,6 +15,9 @@ _OTHER_UNIT = re.compile(
 )
 _NAME_WITH_UNIT = re.compile(r"(.+?)\s*[\[(](deg(?:rees?)?|rad(?:ians?)?|h(?:ours?)?|mag|km/s)[\])]", re.I)
 _SEXTRACTOR_COLUMN = re.compile(r"#\s*(\d{1,4})\s+([A-Za-z]\w*)")
+_DELIMITERS = ("\t", ";", "|", ",")
+_ARRAY = re.compile(r"\[[^\[\]]*\]")  # in one cell, as ECSV writes it
+_COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
 def find_header(
@@ -67,13 +70,8 @@ def _header_cells(text: str, delimiter: str | None, used: int, width: int) -> li
     return None
 
 
-_DELIMITERS = ("\t", ";", "|", ",")
-_ARRAY = re.compile(r"\[[^\[\]]*\]")  # in one cell, as ECSV writes it
-_COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-
-
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     delimiter: str | None
     decimal_comma: bool
     names: list[str]  # blank where there are none
@@ -84,7 +82,7 @@ class Layout:
     titles: list[Line]  # lines skipped that were not marked as comments
 
 
-def find_layout(lines: Sequence[Line]) -> Layout:
+def find_layout(lines: Sequence[Line]) -> TextLayout:
     """`lines` are the first lines that are not blank."""
     content = [line for line in lines if not is_comment(line[1].lstrip())]
     if not content:
@@ -104,7 +102,7 @@ def find_layout(lines: Sequence[Line]) -> Layout:
     above = [line for line in lines if line[0] < first_line]
     used = max(at for row in rows for at in range(width) if row[at] or at == 0) + 1
     names, units, header_lines = find_header(above, delimiter, used, width)
-    return Layout(
+    return TextLayout(
         delimiter=delimiter,
         decimal_comma=_has_decimal_commas(content[first:], delimiter, numeric),
         names=names,

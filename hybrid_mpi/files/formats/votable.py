@@ -10,9 +10,9 @@ import numpy as np
 from astropy.io import votable
 
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.files.access import open_bytes, text_encoding
+from hybrid_mpi.files.access import whole_text
 from hybrid_mpi.files.formats.arrays import ColumnTable
-from hybrid_mpi.files.formats.base import Table, choose_part, listing, with_gaps
+from hybrid_mpi.files.formats.base import Table, choose_numbered, with_gaps
 from hybrid_mpi.files.limits import MAX_VOTABLE_BYTES
 
 # astropy fills a row that has too few cells, and masks a cell that it cannot parse, with only a warning.
@@ -26,14 +26,10 @@ def open_votable(path: Path, part: str | int | None, setting: str) -> Table:
     statuses = [str(info.value).upper() for info in file.iter_info() if info.name == "QUERY_STATUS"]
     if "ERROR" in statuses:
         raise InputError("is an archive's error message, not a table. Repeat the query.")
-    labels = [f"{at} ({table.name})" if table.name else str(at) for at, table in enumerate(tables, 1)]
-    if part is None:
-        chosen = [tables[labels.index(choose_part(labels, setting))]]
-    else:
-        chosen = [x for at, x in enumerate(tables, 1) if str(part).upper() in (str(at), str(x.name).upper())]
-        if len(chosen) != 1:
-            raise InputError(f"has no single table {part!r}. Set {setting} to one of: {listing(labels)}.")
-    rows, fields = chosen[0].array, chosen[0].fields
+    chosen = tables[
+        choose_numbered({at: str(x.name or "") for at, x in enumerate(tables, 1)}, part, setting) - 1
+    ]
+    rows, fields = chosen.array, chosen.fields
     if not len(rows) or not fields:
         raise InputError("has no rows or no columns.")
     columns = [_filled(rows[stored]) for stored in rows.dtype.names]
@@ -44,19 +40,14 @@ def open_votable(path: Path, part: str | int | None, setting: str) -> Table:
     for item in file.iter_fields_and_params():
         if isinstance(item, votable.tree.Param) and np.ndim(item.value) == 0:
             table.header[item.name.upper()] = np.asarray(item.value).item()
-    table.comments = str(chosen[0].description or "").splitlines()
+    table.comments = str(chosen.description or "").splitlines()
     if "OVERFLOW" in statuses:
         table.warnings.append("the archive cut this table short at its row limit. Raise MAXREC in the query.")
     return table
 
 
 def _parse(path: Path) -> Any:
-    with open_bytes(path) as stream:
-        content = stream.read(MAX_VOTABLE_BYTES + 1)
-    if len(content) > MAX_VOTABLE_BYTES:
-        raise InputError(f"is past the limit of {MAX_VOTABLE_BYTES:,} bytes for a VOTable. Save it as FITS.")
-    text = content.decode(text_encoding(path), "replace").lstrip("\ufeff \t\r\n")
-    del content
+    text = whole_text(path, MAX_VOTABLE_BYTES, "a VOTable")
     if not re.search(r"<(\w+:)?VOTABLE", text):
         raise InputError("is XML, but not a VOTable. Save the table as FITS or CSV.")
     if _ELSEWHERE.search(text):

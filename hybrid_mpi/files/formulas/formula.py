@@ -21,6 +21,7 @@ Step = Callable[[Columns], Value]
 _CONSTANTS = {"pi": math.pi, "inf": math.inf, "nan": math.nan, "true": 1, "false": 0}
 _CONDITIONS = ("compare", "in", "and", "or", "not")
 _GUARDS = ("compare", "in", "<<", ">>", *BITWISE)
+_SIGN = re.compile("(<=|>=|==|!=|<|>|=)")
 
 
 def _apply(function: Callable[..., Value], *steps: Step) -> Step:
@@ -218,9 +219,6 @@ class Formula:
 
 def _all(sign: str, conditions: list[Step]) -> Step:
     return lambda chunk: reduce(partial(arithmetic.join, sign), (step(chunk) for step in conditions))
-
-
-_SIGN = re.compile("(<=|>=|==|!=|<|>|=)")
 
 
 def parse_cut(table: Table, text: str, setting: str) -> Formula:

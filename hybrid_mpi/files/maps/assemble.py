@@ -24,54 +24,33 @@ from hybrid_mpi.files.maps.template_sets import TemplateSets, expand_sets
 from hybrid_mpi.files.maps.templates import bind_formulas, derive, judge_zeros, read_templates
 
 
-@dataclass(frozen=True)
-class OpenedMaps:
-    """What could be opened. The rest is in `faults`."""
+class _OpenedMaps:
+    """The files that a config names, opened but not read. What could not be opened is in `faults`."""
 
-    mask: MapFile | None
-    has_mask: bool  # whether there is one, sound or not
-    counts: MapFile | None
-    own_coverage: str | None  # the counts' column, if another file is the mask
-    sets: TemplateSets
-    templates: list[MapFile]
-    formulas: dict[str, Formula]
-    faults: list[str]
-
-    @property
-    def files(self) -> list[MapFile]:
-        return [file for file in (self.mask, self.counts, *self.templates) if file]
-
-
-def open_maps(
-    nside: int, mask: MapSource | None, templates: Mapping[str, MapSource], counts: MapSource | None
-) -> OpenedMaps:
-    faults: list[str] = []
-    mask_file, count_file, own_coverage = _open_survey(nside, mask, counts, faults)
-    sets = expand_sets(templates, [file for file in (mask_file, count_file) if file], faults)
-    if len(sets.sources) > MAX_TEMPLATES:
-        raise InputError(
-            *faults,
-            f"templates: {len(sets.sources)} are more than the limit of {MAX_TEMPLATES}. Leave some out "
-            "with `exclude`.",
-        )
-    formulas = attempt(faults, lambda: _formulas(sets)) or {}
-    files, has_mask = _open_templates(sets.sources, faults), bool(mask or mask_file)
-    opened = OpenedMaps(mask_file, has_mask, count_file, own_coverage, sets, files, formulas, faults)
-    faults += _misplaced_settings(opened.files)
-    return opened
-
-
-def _open_survey(
-    nside: int, mask: MapSource | None, counts: MapSource | None, faults: list[str]
-) -> tuple[MapFile | None, MapFile | None, str | None]:
-    count_file = attempt(faults, lambda: MapFile({COUNTS: counts})) if counts else None
-    own_coverage = count_file.column_named(product.COVERAGE) if count_file else None
-    if counts and own_coverage and mask is None:
-        # Without it, the edge pixels of a map made by `hybrid-mpi maps` would pass for whole ones.
-        mask = counts.model_copy(update={"column": own_coverage, "unobserved": None, "absent": None})
-        own_coverage = None  # it is the mask now, and is not held against itself
-    mask_file = attempt(faults, lambda: MapFile({MASK: mask}, nside=nside)) if mask else None
-    return mask_file, count_file, own_coverage
+    def __init__(
+        self, nside: int, mask: MapSource | None, templates: Mapping[str, MapSource], counts: MapSource | None
+    ) -> None:
+        self.faults = faults = list[str]()
+        self.counts = attempt(faults, partial(MapFile, {COUNTS: counts})) if counts else None
+        self.own_coverage = self.counts.column_named(product.COVERAGE) if self.counts else None
+        if counts and self.own_coverage and mask is None:
+            # Without it, the edge pixels of a map made by `hybrid-mpi maps` would pass for whole ones.
+            mask = counts.model_copy(update={"column": self.own_coverage, "unobserved": None, "absent": None})
+            self.own_coverage = None  # it is the mask now, and is not held against itself
+        self.has_mask = mask is not None
+        self.mask = attempt(faults, partial(MapFile, {MASK: mask}, nside=nside)) if mask else None
+        survey = [file for file in (self.mask, self.counts) if file]
+        self.sets = sets = expand_sets(templates, survey, faults)
+        if len(sets.sources) > MAX_TEMPLATES:
+            raise InputError(
+                *faults,
+                f"templates: {len(sets.sources)} are more than the limit of {MAX_TEMPLATES}. Leave some out "
+                "with `exclude`.",
+            )
+        self.formulas = attempt(faults, partial(_formulas, sets)) or {}
+        self.templates = _open_templates(sets.sources, faults)
+        self.files = survey + self.templates
+        faults += _misplaced_settings(self.files)
 
 
 def _formulas(sets: TemplateSets) -> dict[str, Formula]:
@@ -141,7 +120,7 @@ def read_sky_maps(
     if mask is None and counts is None and not templates:
         raise InputError("sky.mask: no mask, counts or templates are given, so there is no footprint.")
     try:
-        opened = open_maps(nside, mask, templates, counts)
+        opened = _OpenedMaps(nside, mask, templates, counts)
         try:
             return _assemble(nside, opened, min_coverage, frame)
         except InputError as error:
@@ -150,7 +129,7 @@ def read_sky_maps(
         raise InputError(f"sky.nside: the maps do not fit in memory at Nside {nside}. {error}") from error
 
 
-def _assemble(nside: int, opened: OpenedMaps, min_coverage: float, wanted: Frame | None) -> SkyMaps:
+def _assemble(nside: int, opened: _OpenedMaps, min_coverage: float, wanted: Frame | None) -> SkyMaps:
     mask_file, count_file, template_files, files = opened.mask, opened.counts, opened.templates, opened.files
     sets, formulas, faults, has_mask = opened.sets, opened.formulas, opened.faults, opened.has_mask
     templates = sets.sources

@@ -1,31 +1,24 @@
 """Read a map of galaxy counts, and judge whether its empty pixels were observed."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.files.formats.base import Columns
 from hybrid_mpi.files.maps import product
 from hybrid_mpi.files.maps.grid import Grid, Regridded, add_up, shift
 from hybrid_mpi.files.maps.layers import COUNTS, MASK, Layer, count_unobserved
-from hybrid_mpi.files.maps.reader import Chunk, MapFile
+from hybrid_mpi.files.maps.reader import DerivedMaps, MapFile
 
 _VARIANCE, _COVERAGE = "variance", "coverage"
 _COVERAGE_TOLERANCE = 0.01
 _MOST_UNSPLIT = 0.1
+_EXPECTED_IN_PATCH = 40  # clustering makes voids, but hardly any this deep
+NOTABLE_SHARE = 0.005
 
 
-class _AreaOfCounts:
-    """The file, with its coverage only where the counts are observed."""
-
-    def __init__(self, file: MapFile) -> None:
-        self._file, self.nside, self.keys = file, file.nside, file.keys
-
-    def chunks(self) -> Iterator[Chunk]:
-        for pixels, maps in self._file.chunks():
-            if _COVERAGE in maps and self._file.sources[COUNTS].absent != "empty":
-                maps[_COVERAGE][np.isnan(maps[COUNTS])] = np.nan
-            yield pixels, maps
+def _area_of_counts(maps: Columns) -> Columns:
+    """The maps, with the coverage kept only where the counts are observed."""
+    return maps | {_COVERAGE: np.where(np.isnan(maps[COUNTS]), np.nan, maps[_COVERAGE])}
 
 
 def read_counts(
@@ -42,7 +35,8 @@ def read_counts(
         file.add_column(_VARIANCE, variance_column)
     if coverage_column:
         file.add_column(_COVERAGE, coverage_column)
-    results = add_up(_AreaOfCounts(file), grid)
+    narrowed = coverage_column and file.sources[COUNTS].absent != "empty"
+    results = add_up(DerivedMaps(file, _area_of_counts) if narrowed else file, grid)
     counts = results[COUNTS]
     if counts.extremes.lowest < 0:
         raise InputError(
@@ -169,10 +163,6 @@ def judge_counts(
     return warnings
 
 
-_EXPECTED_IN_PATCH = 40  # clustering makes voids, but hardly any this deep
-NOTABLE_SHARE = 0.005
-
-
 def empty_patch_share(nside: int, pixels: np.ndarray, values: np.ndarray, coverage: np.ndarray) -> float:
     """The share of the NESTED `pixels` that lie in patches of zeros too wide to be chance."""
     if not values.any():
@@ -199,13 +189,3 @@ def partial_pixel_density(counts: np.ndarray, coverage: np.ndarray) -> float | N
     ratio = counts[partial].sum() / expected.sum()
     error = np.std(counts[partial] - ratio * expected) * np.sqrt(partial.sum()) / expected.sum()
     return float(ratio) if abs(ratio - 1) > max(0.15, 5 * error) else None
-
-
-def has_suspect_zeros(result: Regridded, values: np.ndarray) -> bool:
-    """Exact zeros in a template whose other values are many and far from zero."""
-    others = values[values != 0]
-    if result.zeros == 0 or len(np.unique(others[:: max(1, len(others) // 5000)])) < 10:
-        return False
-    low, middle = np.quantile(others, [0.05, 0.5])
-    common = result.zeros > max(NOTABLE_SHARE * result.observed, 3 * result.ones)
-    return bool(common or (low > 0.5 * middle > 0))

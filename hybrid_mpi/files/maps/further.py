@@ -1,19 +1,22 @@
 """Further maps, brought onto a footprint that is already settled: values, labels and sums of redshifts."""
 
-from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.sources import FRAME_SPELLINGS, MapSource
+from hybrid_mpi.files.formats.base import Columns
 from hybrid_mpi.files.maps import product
 from hybrid_mpi.files.maps.frames import RotatedMaps, frame_warnings
 from hybrid_mpi.files.maps.grid import Grid, add_up, average
 from hybrid_mpi.files.maps.layers import COUNTS, MASK
-from hybrid_mpi.files.maps.reader import Chunk, MapFile, MapStream
+from hybrid_mpi.files.maps.reader import DerivedMaps, MapFile, MapStream
 from hybrid_mpi.files.maps.templates import read_templates
 from hybrid_mpi.sky.footprint import Footprint
+
+_MEAN = "mean"
 
 
 class FurtherMap:
@@ -57,7 +60,7 @@ class FurtherMap:
                     f"{self.where}: must hold whole numbers, a label for each of at most {most} regions. "
                     f"Check {self._key}.column."
                 )
-        stream: MapStream = _Indicators(self.file, labels)
+        stream: MapStream = DerivedMaps(self.file, partial(_indicators, labels), map(str, labels))
         if self._frame and self.file.frame not in (None, self._frame):
             stream = RotatedMaps(stream, self.file.frame, self._frame, self._grid)  # type: ignore[arg-type]
         shares = np.array([result.values for result in average(stream, self._grid).values()])
@@ -74,21 +77,10 @@ class FurtherMap:
         return values
 
 
-class _Indicators:
+def _indicators(labels: Floats, maps: Columns) -> Columns:
     """A map for each label: 1 where the file has it, and 0 where it has another."""
-
-    def __init__(self, file: MapFile, labels: Floats) -> None:
-        self._file, self._labels = file, {f"{label:.0f}": label for label in labels}
-        self.nside, self.keys = file.nside, list(self._labels)
-
-    def chunks(self) -> Iterator[Chunk]:
-        for pixels, maps in self._file.chunks():
-            (values,) = maps.values()
-            holes = np.isnan(values)
-            yield pixels, {key: np.where(holes, np.nan, values == x) for key, x in self._labels.items()}
-
-
-_MEAN = "mean"
+    (values,) = maps.values()
+    return {str(label): np.where(np.isnan(values), np.nan, values == label) for label in labels}
 
 
 def read_redshift_sums(
@@ -100,7 +92,7 @@ def read_redshift_sums(
     if file.columns[COUNTS].upper() != "COUNTS" or not (column := file.column_named("ARF_I")):
         return None
     file.add_column(_MEAN, column)
-    sums = further.totals(_Sums(file))
+    sums = further.totals(DerivedMaps(file, _sums))
     # A finer mask may have hidden some of the file's galaxies.
     share = np.divide(counts, sums[COUNTS], out=np.zeros(len(counts)), where=sums[COUNTS] > 0)
     # The first holds for the file's own pixels. In larger, fuller ones both estimators weigh alike.
@@ -109,11 +101,5 @@ def read_redshift_sums(
     return share * sums[_MEAN], np.array([file.header[keyword] for keyword in keywords]) if stated else None
 
 
-class _Sums:
-    def __init__(self, file: MapFile) -> None:
-        self._file, self.nside, self.keys = file, file.nside, file.keys
-
-    def chunks(self) -> Iterator[Chunk]:
-        for pixels, maps in self._file.chunks():
-            maps[_MEAN] *= maps[COUNTS]
-            yield pixels, {key: np.nan_to_num(values) for key, values in maps.items()}
+def _sums(maps: Columns) -> Columns:
+    return {COUNTS: np.nan_to_num(maps[COUNTS]), _MEAN: np.nan_to_num(maps[_MEAN] * maps[COUNTS])}

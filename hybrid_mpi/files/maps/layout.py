@@ -28,6 +28,13 @@ _TRUTH: dict[str, Ordering] = {"true": "nested", "t": "nested", "false": "ring",
 _TRUTH |= {"1": "nested", "0": "ring"}
 
 Stated = TypeVar("Stated", Frame, Ordering)
+_PIXEL_NAME = re.compile(
+    r"(?:(?:i|hp|hpx|h|heal|healpix)?pix(?:el)?s?|hpx?)(?:id|idx|index|num|number|ring|nest|nested|\d+)*|ip(?:ring|nest)"
+)
+_SAMPLES = 4000
+_ROUGHER = 1.1
+_SIGNIFICANCE = 6.0
+_SMOOTH = 0.9  # over Nside: the mean step of a map with a few long edges, or a steady gradient
 
 
 def settings(keys: Sequence[str], name: str) -> str:
@@ -151,11 +158,6 @@ def _overrule(
     return configured or in_header
 
 
-_PIXEL_NAME = re.compile(
-    r"(?:(?:i|hp|hpx|h|heal|healpix)?pix(?:el)?s?|hpx?)(?:id|idx|index|num|number|ring|nest|nested|\d+)*|ip(?:ring|nest)"
-)
-
-
 def pixel_column(table: Table, source: MapSource, keys: Sequence[str]) -> str | None:
     """The column of pixel numbers, if there is one."""
     setting = settings(keys, "pixel_column")
@@ -221,12 +223,6 @@ class SeenPixels:
             )
         np.add.at(self._bits, byte, bit)
         return pixels, order
-
-
-_SAMPLES = 4000
-_ROUGHER = 1.1
-_SIGNIFICANCE = 6.0
-_SMOOTH = 0.9  # over Nside: the mean step of a map with a few long edges, or a steady gradient
 
 
 class ScrambleTest:

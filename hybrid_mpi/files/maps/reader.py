@@ -1,6 +1,6 @@
 """The one reader for HEALPix maps. It streams them, so a map need never be held at its own Nside."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Protocol
 
@@ -31,6 +31,19 @@ class MapStream(Protocol):
     keys: list[str]
 
     def chunks(self) -> Iterator[Chunk]: ...
+
+
+class DerivedMaps:
+    """The maps that `derive` works out from each chunk of a file's. By default they have the file's keys."""
+
+    def __init__(
+        self, file: MapStream, derive: Callable[[Columns], Columns], keys: Iterable[str] | None = None
+    ) -> None:
+        self._file, self._derive = file, derive
+        self.nside, self.keys = file.nside, list(file.keys if keys is None else keys)
+
+    def chunks(self) -> Iterator[Chunk]:
+        return ((pixels, self._derive(maps)) for pixels, maps in self._file.chunks())
 
 
 def file_settings(source: MapSource) -> tuple[Any, ...]:
@@ -235,15 +248,13 @@ def observed_by_bits(stored: np.ndarray, source: MapSource, key: str) -> np.ndar
 
 def list_bits(chunks: Iterable[np.ndarray]) -> str:
     """A sentence on the bits that are set; empty if the values are not whole numbers."""
-    counts = np.zeros(0, np.int64)
-    for stored in chunks:
-        try:
-            cells = _bytes(stored)
-        except InputError:
-            return ""
-        found = np.array([np.count_nonzero(byte & (1 << bit)) for byte in cells.T for bit in range(8)])
-        counts = found + np.pad(counts, (0, len(found) - len(counts)))
-    words = [f"{bit} ({count:,} pixels)" for bit, count in enumerate(counts) if count]
+    try:
+        counts = sum(
+            np.unpackbits(_bytes(stored), axis=1, bitorder="little").sum(axis=0) for stored in chunks
+        )
+    except InputError:
+        return ""
+    words = [f"{bit} ({count:,} pixels)" for bit, count in enumerate(np.atleast_1d(counts)) if count]
     return f" The bits that are set: {listing(words, most=64)}." if words else ""
 
 

@@ -13,12 +13,13 @@ from hybrid_mpi.files.formulas.formula import Formula
 from hybrid_mpi.files.maps.counts import (
     NOTABLE_SHARE,
     empty_patch_share,
-    has_suspect_zeros,
 )
 from hybrid_mpi.files.maps.frames import RotatedMaps
-from hybrid_mpi.files.maps.grid import Grid, average
+from hybrid_mpi.files.maps.grid import Grid, Regridded, average
 from hybrid_mpi.files.maps.layers import MASK, Layer, count_unobserved
 from hybrid_mpi.files.maps.reader import MapFile, MapStream
+
+_MOST_LOST = 0.1
 
 
 def read_templates(file: MapFile, grid: Grid, frame: Frame | None, *, has_mask: bool) -> dict[str, Layer]:
@@ -41,7 +42,7 @@ def read_templates(file: MapFile, grid: Grid, frame: Frame | None, *, has_mask: 
         else:
             layer = Layer(key, file, result.values, "averaged over observed sub-pixels")
             layer.coverage = None if has_mask else result.coverage
-            layer.suspect_zeros = result.zeros if has_suspect_zeros(result, observed) else 0
+            layer.suspect_zeros = result.zeros if _has_suspect_zeros(result, observed) else 0
             if result.extremes.has_lone_minus_one():
                 file.warnings.append(
                     f"column {file.columns[key]} holds −1 and nothing else below 0. If that marks "
@@ -73,9 +74,6 @@ def judge_zeros(
     if not has_mask and values.all():
         return []  # the zeros lie outside what the other maps observe
     return [f"{finding} {layer.suspect_zeros:,} of its pixels, unlike its other values. {advice}."]
-
-
-_MOST_LOST = 0.1
 
 
 def bind_formulas(
@@ -115,3 +113,13 @@ def derive(
             warnings.append(f"{finding}, which leave the footprint.")
         keep = keep & ~lost
     return keep
+
+
+def _has_suspect_zeros(result: Regridded, values: np.ndarray) -> bool:
+    """Exact zeros in a template whose other values are many and far from zero."""
+    others = values[values != 0]
+    if result.zeros == 0 or len(np.unique(others[:: max(1, len(others) // 5000)])) < 10:
+        return False
+    low, middle = np.quantile(others, [0.05, 0.5])
+    common = result.zeros > max(NOTABLE_SHARE * result.observed, 3 * result.ones)
+    return bool(common or (low > 0.5 * middle > 0))
