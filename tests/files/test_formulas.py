@@ -265,3 +265,8 @@ def test_nothing_is_run_as_code_and_a_tower_of_powers_ends(monkeypatch):
 def test_a_column_of_labels_may_start_with_blanks(tmp_path):
     table = open_table(text_file(tmp_path / "t.csv", "```csv\nz,kind\n1,\n3,\n```\n"))
     assert apply(table, "kind == STAR or z > 2", cut=True).tolist() == [False, True]
+
+
+def test_an_accent_matches_however_it_is_composed():
+    table = ColumnTable({"site": np.array(["Pach\u00f3n", "Pacho\u0301n", "Pachon"])})
+    assert apply(table, "site == Pachón", cut=True).tolist() == [True, True, False]

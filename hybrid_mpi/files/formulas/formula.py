@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial, reduce
@@ -169,7 +170,9 @@ class Formula:
         if right.kind == "word" and self._holds_text(right):
             raise InputError(f"write '{right.value}' for that text, or `{right.value}` for that column.")
         self.excludes_text |= sign == "!="
-        return _apply(arithmetic.COMPARISONS[sign], read, lambda _: right.value)
+        # An accent is one character on most systems, and two on macOS.
+        spellings = [right.value, *(unicodedata.normalize(form, right.value) for form in ("NFC", "NFD"))]
+        return _apply(partial(np.isin, test_elements=spellings, invert=sign == "!="), read)
 
     def _number(self, node: Node) -> Step:
         kind = node.kind
