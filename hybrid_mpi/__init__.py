@@ -1,39 +1,66 @@
 """Additive and multiplicative systematics in galaxy maps.
 
-The names in `__all__` are the public API, and docs/api.md lists them. Everything else may change.
+The names in `__all__` are the public API. Every submodule is private, and may change.
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
-# Imported on first use, so that the command line starts quickly.
-_PUBLIC = {
-    "run": "workflows.library:run",
-    "clean": "workflows.library:clean",
-    "theory": "workflows.theory:theory",
-    "figures": "report.figures:figures",
-    "Results": "analysis:Results",
-    "clean_map": "workflows.clean_map:clean_map",
-    "Method": "methods.base:Method",
-    "Correction": "methods.base:Correction",
-    "Observation": "sky.observation:Observation",
-    "Options": "common.settings:Frozen",
-    "Quantity": "common.quantities:Quantity",
-    "Flag": "common.quantities:Flag",
-    "InputError": "common.errors:InputError",
-    "RunError": "common.errors:RunError",
-}
-__all__ = list(_PUBLIC)
+__all__ = [
+    "Correction",
+    "Flag",
+    "InputError",
+    "Method",
+    "Observation",
+    "Options",
+    "Quantity",
+    "Results",
+    "RunError",
+    "clean",
+    "clean_map",
+    "figures",
+    "run",
+    "theory",
+]
 
+# A type checker reads the imports. At run time each name is imported on first use, so that the command line
+# starts quickly. tests/test_public_names.py holds that the two branches agree.
+if TYPE_CHECKING:
+    from hybrid_mpi.analysis import Results
+    from hybrid_mpi.common.errors import InputError, RunError
+    from hybrid_mpi.common.quantities import Flag, Quantity
+    from hybrid_mpi.common.settings import Frozen as Options
+    from hybrid_mpi.methods.base import Correction, Method
+    from hybrid_mpi.report.figures import figures
+    from hybrid_mpi.sky.observation import Observation
+    from hybrid_mpi.workflows.clean_map import clean_map
+    from hybrid_mpi.workflows.library import clean, run
+    from hybrid_mpi.workflows.theory import theory
+else:
+    _HOMES = {
+        "Correction": "hybrid_mpi.methods.base:Correction",
+        "Flag": "hybrid_mpi.common.quantities:Flag",
+        "InputError": "hybrid_mpi.common.errors:InputError",
+        "Method": "hybrid_mpi.methods.base:Method",
+        "Observation": "hybrid_mpi.sky.observation:Observation",
+        "Options": "hybrid_mpi.common.settings:Frozen",
+        "Quantity": "hybrid_mpi.common.quantities:Quantity",
+        "Results": "hybrid_mpi.analysis:Results",
+        "RunError": "hybrid_mpi.common.errors:RunError",
+        "clean": "hybrid_mpi.workflows.library:clean",
+        "clean_map": "hybrid_mpi.workflows.clean_map:clean_map",
+        "figures": "hybrid_mpi.report.figures:figures",
+        "run": "hybrid_mpi.workflows.library:run",
+        "theory": "hybrid_mpi.workflows.theory:theory",
+    }
 
-def __getattr__(name: str) -> Any:
-    if name not in _PUBLIC:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module, _, attribute = _PUBLIC[name].partition(":")
-    return getattr(importlib.import_module(f"{__name__}.{module}"), attribute)
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module, _, attribute = _HOMES[name].partition(":")
+        return getattr(importlib.import_module(module), attribute)
 
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *_PUBLIC})
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
