@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+import scipy  # loads each of its parts at first use
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
@@ -195,7 +195,8 @@ def read_derivatives(
                     "Give a longer table, or a narrower range of ℓ."
                 )
             wanted = np.clip(np.arange(2, lmax + 1), ell[0], ell[-1])
-            rows.append(np.concatenate([np.zeros(2), PchipInterpolator(np.log(ell), values)(np.log(wanted))]))
+            smooth = scipy.interpolate.PchipInterpolator(np.log(ell), values)
+            rows.append(np.concatenate([np.zeros(2), smooth(np.log(wanted))]))
             warnings += found.warnings
     return np.array(rows), [f"{key}: {source.path.name}: {text}" for text in dict.fromkeys(warnings)]
 
