@@ -1,29 +1,30 @@
-"""Loops that numba compiles when they are first called, once for all ranks and all later runs."""
+"""Loops that numba compiles when they are first called, and keeps on disk for other ranks and later runs.
 
-import fcntl
+Each variant of a kernel has a cache folder to itself. In one folder, ranks that write at once can pair one
+signature with another's code, and numba would overlook a change in a callee or in another module's constant.
+"""
+
 import hashlib
 import os
-import pickle
+import shutil
 import stat
-import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cached_property, partial, update_wrapper
+from contextlib import contextmanager, suppress
+from functools import cached_property, update_wrapper
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from hybrid_mpi.common.safe_writing import replacing
-
-timekeepers: list[Callable[[bool], None]] = []  # each is told whether the clock should run
+Function = TypeVar("Function", bound=Callable[..., Any])
+timekeepers: list[Callable[[bool], None]] = []  # each is told whether the clock of a task should run
 
 
 @contextmanager
 def off_the_clock() -> Iterator[None]:
+    """Keep work that is done once, such as compiling, out of the time of the task that needs it."""
     for tell in timekeepers:
         tell(False)
     try:
@@ -33,81 +34,83 @@ def off_the_clock() -> Iterator[None]:
             tell(True)
 
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-
 def kernel(*, fastmath: bool | set[str] = False) -> Callable[[Function], Function]:
     """Like `numba.njit`, with NumPy's rules for division by zero. A kernel may call other kernels."""
-
-    def decorate(function: Function) -> Function:
-        return cast(Function, _Kernel(function, fastmath))
-
-    return decorate
+    return lambda function: cast(Function, _CompiledLoop(function, fastmath))
 
 
-class _Kernel:
+class _CompiledLoop:
     def __init__(self, function: Callable[..., Any], fastmath: bool | set[str]) -> None:
         update_wrapper(self, function)
         self.function, self.fastmath = function, fastmath
+        self._by_kind: dict[object, Any] = {}
+        self._by_signature: dict[object, Any] = {}
 
     def __call__(self, *args: Any) -> Any:
-        return self._entry(*args)
+        if (kind := _kind(args)) not in self._by_kind:
+            with off_the_clock():
+                import numba
+
+                if (signature := tuple(map(numba.typeof, args))) not in self._by_signature:
+                    self._by_signature[signature] = self._compiled(signature)
+                self._by_kind[kind] = self._by_signature[signature]
+        return self._by_kind[kind](*args)
 
     @cached_property
-    @off_the_clock()
-    def _entry(self) -> Any:
-        dispatcher = self._jit()
-        if dispatcher is not self.function:  # as it is under NUMBA_DISABLE_JIT
-            dispatcher.compile = partial(self._provide, dispatcher)  # numba calls it for each new signature
-        return dispatcher
-
-    @cached_property
-    def _callee(self) -> Any:
+    def as_callee(self) -> Any:
+        """Inside another kernel it becomes part of that kernel's code, and needs no cache of its own."""
         return self._jit()
 
-    @property
-    def _numba_type_(self) -> Any:
-        """What numba takes this for when another kernel calls it. It becomes part of that kernel's code."""
-        return self._callee._numba_type_
-
-    def _jit(self) -> Any:
+    def _jit(self, *signature: tuple[Any, ...], cache: bool = False) -> Any:
         import numba
 
-        return numba.njit(error_model="numpy", fastmath=self.fastmath)(self.function)
+        return numba.njit(*signature, error_model="numpy", fastmath=self.fastmath, cache=cache)(self.function)
 
-    @off_the_clock()
-    def _provide(self, dispatcher: Any, signature: tuple[Any, ...]) -> Any:
-        from numba.core import compiler, compiler_lock, serialize
+    def _compiled(self, signature: tuple[Any, ...]) -> Any:
+        import llvmlite.binding as llvm
+        from numba import config, extending, typeof
 
-        compile_here = partial(type(dispatcher).compile, dispatcher, signature)
-
-        def make() -> bytes:
-            compile_here()
-            result = dispatcher.overloads[signature]
-            if result.library.has_dynamic_globals:  # addresses in this process
-                return b""
-            return serialize.dumps(result._reduce())
-
-        # These parts of numba are not public. Should they change, only the time to compile is lost.
-        with suppress(AttributeError, TypeError, ValueError), compiler_lock.global_compiler_lock:
-            facts = (*_toolchain(dispatcher), signature, *_meaning(self, set()))
-            key = hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
-            code = kept(f"{self.function.__name__.strip('_')}-{key}.kernel", make)
-            if code and signature not in dispatcher.overloads:
-                dispatcher.targetctx.refresh()
-                loaded = compiler.CompileResult._rebuild(dispatcher.targetctx, *pickle.loads(code))
-                dispatcher.add_overload(loaded)
-        return compile_here()
+        extending.typeof_impl.register(_CompiledLoop, lambda callee, _: typeof(callee.as_callee))
+        settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
+        processor = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+        facts = repr((np.__version__, settings, processor, signature, *_meaning(self, set())))
+        name = f"{self.function.__name__.strip('_')}-{hashlib.sha256(facts.encode()).hexdigest()[:32]}"
+        for folder in _cache_folders(name):
+            usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)  # type: ignore[attr-defined]
+            try:
+                return self._jit(signature, cache=True)
+            except Exception:  # a damaged file or a full disk; an error in the kernel recurs below
+                shutil.rmtree(folder, ignore_errors=True)
+                break
+            finally:
+                config.CACHE_DIR = usual  # type: ignore[attr-defined]
+        return self._jit(signature)
 
 
-def _toolchain(dispatcher: Any) -> Iterator[object]:
-    """All but the source that decides the machine code, with the processor's model and features."""
-    import llvmlite
-    import numba
+def _kind(value: object) -> object:
+    """What decides numba's type for a value. `numba.typeof` is too slow to ask at every call."""
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return tuple(map(_kind, value)) if isinstance(value, tuple) else type(value)
 
-    yield sys.version, np.__version__, numba.__version__, llvmlite.__version__
-    yield dispatcher.targetctx.codegen().magic_tuple(), getattr(numba.config, "USING_SVML", None)
-    yield sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
+
+def _cache_folders(name: str) -> Iterator[Path]:
+    """A folder in the user's cache, and then one in the host's temporary folder, if they can be written."""
+    with suppress(OSError, RuntimeError):  # the latter for a user who has no home
+        home = Path(
+            os.environ.get("HYBRID_MPI_CACHE")
+            or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "hybrid_mpi")
+        )
+        home.mkdir(0o700, parents=True, exist_ok=True)
+        if os.access(home, os.W_OK):
+            yield home / name
+    with suppress(OSError):
+        local = Path(tempfile.gettempdir(), f"hybrid_mpi-{os.getuid()}")
+        local.mkdir(0o700, exist_ok=True)
+        found = local.lstat()
+        # What is kept gets executed, and anyone can make a folder here.
+        if found.st_uid == os.getuid() and stat.S_ISDIR(found.st_mode) and not found.st_mode & 0o022:
+            yield local / name
 
 
 def _meaning(value: object, seen: set[int]) -> Iterator[object]:
@@ -117,15 +120,14 @@ def _meaning(value: object, seen: set[int]) -> Iterator[object]:
     """
     if isinstance(value, CodeType):
         yield value.co_code, value.co_names, value.co_argcount
-        for constant in value.co_consts:
-            yield from _meaning(constant, seen)
+        yield from _meaning(value.co_consts, seen)
     elif isinstance(value, np.ndarray):
         yield value.dtype, value.shape, value.tobytes()
     elif isinstance(value, tuple):
         yield len(value)
         for item in value:
             yield from _meaning(item, seen)
-    elif isinstance(value, _Kernel):
+    elif isinstance(value, _CompiledLoop):
         function, fastmath = value.function, value.fastmath
         yield function.__module__, function.__qualname__
         if id(value) not in seen:
@@ -139,91 +141,17 @@ def _meaning(value: object, seen: set[int]) -> Iterator[object]:
 
 
 def _names(code: CodeType) -> set[str]:
-    return set(code.co_names).union(
-        *(_names(inner) for inner in code.co_consts if isinstance(inner, CodeType))
-    )
+    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
+    return set(code.co_names).union(*inner)
 
 
 def _named(scope: dict[str, Any], names: list[str]) -> Iterator[object]:
+    """The values of `names` in `scope` and in the modules there, but for libraries that have a version."""
     for value in (scope[name] for name in names if name in scope):
         if not isinstance(value, ModuleType):
             yield value
-            continue
-        yield value.__name__
-        if value.__name__.partition(".")[0] not in (
-            "numpy",
-            "numba",
-            "math",
-        ):  # their versions speak for them
+        elif value.__name__.partition(".")[0] in ("numpy", "numba", "math"):
+            yield value.__name__
+        else:
             members = {key: item for key, item in vars(value).items() if not isinstance(item, ModuleType)}
             yield from _named(members, names)
-
-
-PATIENCE = 30.0  # seconds to wait for another process's work; it may have been suspended
-_SEAL = hashlib.sha256().digest_size
-
-
-def kept(name: str, make: Callable[[], bytes]) -> bytes:
-    """What is kept under `name`, or else what `make` returns. Of processes that ask at once, one makes it."""
-    for folder in _folders():
-        path = folder / name
-        if (content := _read(path)) is not None:
-            return content
-        with ExitStack() as stack:
-            try:
-                lock = stack.enter_context(path.with_suffix(".lock").open("ab"))
-            except OSError:
-                continue
-            if (content := _await_turn(path, lock.fileno())) is None:
-                content = make()
-                if _read(path) is None:
-                    with suppress(OSError), replacing(path) as draft:
-                        draft.write_bytes(_seal(path, content) + content)
-            return content
-    return make()
-
-
-def _folders() -> Iterator[Path]:
-    """The user's cache, and then one in the node's temporary folder."""
-    with suppress(OSError, RuntimeError):  # the latter for a user who has no home
-        folder = Path(
-            os.environ.get("HYBRID_MPI_CACHE")
-            or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "hybrid_mpi")
-        )
-        folder.mkdir(0o700, parents=True, exist_ok=True)
-        yield folder
-    with suppress(OSError):
-        folder = Path(tempfile.gettempdir(), f"hybrid_mpi-{os.getuid()}")
-        folder.mkdir(0o700, exist_ok=True)
-        found = folder.lstat()
-        # What is kept gets executed, and anyone can make a folder here.
-        if found.st_uid == os.getuid() and stat.S_ISDIR(found.st_mode) and not found.st_mode & 0o022:
-            yield folder
-
-
-def _await_turn(path: Path, lock: int) -> bytes | None:
-    """What another process has made meanwhile; None once it falls to this one."""
-    deadline, pause = time.monotonic() + PATIENCE, 0.05
-    while time.monotonic() < deadline:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            break
-        except BlockingIOError:
-            time.sleep(pause := min(1.3 * pause, 0.5))
-        except OSError:  # a file system without locks
-            break
-        if (content := _read(path)) is not None:  # so a thousand readers need not queue for the lock
-            return content
-    return _read(path)
-
-
-def _seal(path: Path, content: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + content).digest()
-
-
-def _read(path: Path) -> bytes | None:
-    try:
-        stored = path.read_bytes()
-    except OSError:
-        return None
-    return stored[_SEAL:] if stored[:_SEAL] == _seal(path, stored[_SEAL:]) else None

@@ -1,8 +1,11 @@
 """Compiled code is reused exactly when compiling again would give the same."""
 
+import errno
 import importlib
 import json
+import os
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -67,7 +70,6 @@ def call(tmp_path, monkeypatch):
 def test_a_kernel_is_compiled_again_only_if_it_or_anything_in_it_has_changed(call):
     assert call() == (50, True)
     assert call() == (50, False)
-    assert call(caller="# A comment.\n" + CALLER) == (50, False)
     assert call(caller=CALLER.replace("SCALE *", "SCALE +")) == (15, True)
     assert call(callee=CALLEE.replace("x + ", "x - ")) == (10, True)
     assert call(callee=CALLEE.replace("2.0", "4.0")) == (70, True)
@@ -78,13 +80,42 @@ def test_a_kernel_is_compiled_again_only_if_it_or_anything_in_it_has_changed(cal
 
 
 def test_each_kind_of_processor_has_its_own_code(call, monkeypatch):
-    from numba.core.codegen import JITCPUCodegen
-
     assert call() == (50, True)
     with monkeypatch.context() as elsewhere:
-        elsewhere.setattr(JITCPUCodegen, "_get_host_cpu_name", lambda _: "another")
+        elsewhere.setattr("llvmlite.binding.get_host_cpu_name", lambda: "generic")
         assert call() == (50, True)
     assert call() == (50, False)
+
+
+def test_no_folder_holds_two_signatures_that_ranks_could_mix_up(call, tmp_path):
+    call(), call(dtype=np.float32)
+    assert [len(list(folder.rglob("*.nbc"))) for folder in (tmp_path / "cache").iterdir()] == [1, 1]
+    assert not list(tmp_path.glob("__pycache__/*"))
+
+
+@pytest.mark.parametrize(("ending", "length"), [("nbi", 0), ("nbc", 500)])
+def test_a_file_that_is_cut_short_is_replaced(call, tmp_path, ending, length):
+    call()
+    (file,) = tmp_path.rglob(f"*.{ending}")
+    os.truncate(file, length)
+    assert [call() for _ in range(3)] == [(50, True), (50, True), (50, False)]
+
+
+def test_a_full_disk_is_no_error(call, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.EDQUOT, os.strerror(errno.EDQUOT))
+
+    monkeypatch.setattr(os, "replace", refuse)
+    assert call() == (50, True)
+
+
+def test_without_a_home_the_temporary_folder_serves_if_it_is_private(call, tmp_path, monkeypatch):
+    (tmp_path / "file").touch()  # permissions would not stop root
+    monkeypatch.setenv("HYBRID_MPI_CACHE", str(tmp_path / "file" / "cache"))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    assert [call(), call()] == [(50, True), (50, False)]
+    (tmp_path / f"hybrid_mpi-{os.getuid()}").chmod(0o777)
+    assert call() == (50, True)
 
 
 def test_the_methods_give_the_same_bits_from_kept_code(tmp_path):

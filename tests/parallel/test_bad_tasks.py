@@ -255,10 +255,8 @@ def test_a_timeout_needs_a_process_of_its_own(run_small, output):
     assert not output.exists()
 
 
-def test_compiling_does_not_count_towards_the_timeout(monkeypatch, tmp_path):
-    monkeypatch.setenv("HYBRID_MPI_CACHE", str(tmp_path))
-    made = kernels.kept
-    monkeypatch.setattr(kernels, "kept", lambda *args: (time.sleep(2.5), made(*args))[1])
+def test_compiling_does_not_count_towards_the_timeout(monkeypatch):
+    monkeypatch.setattr(kernels, "_cache_folders", lambda _: time.sleep(1) or ())
 
     @kernels.kernel()
     def double(value):
@@ -267,6 +265,6 @@ def test_compiling_does_not_count_towards_the_timeout(monkeypatch, tmp_path):
     def steps(scenario, mock, methods):
         yield Record({"twice": double(mock)})
 
-    with closing(Runner(steps, 0, isolated=True, timeout=2)) as runner:
+    with closing(Runner(steps, 0, isolated=True, timeout=0.8)) as runner:
         outcome = runner.run(Task((0, 0), "s", 21, ()), lambda _: True)
     assert (outcome.cause, outcome.record.row) == (None, {"twice": 42})
