@@ -133,6 +133,7 @@ class PendingTasks(Protocol):
 
     scenarios: int
     retries: int  # of its tasks have failed before
+    requeues_for_retries: bool  # whether mending some of those is a reason for another job
 
     def __len__(self) -> int: ...
 
@@ -165,6 +166,7 @@ class Schedule:
         self._untried, self._mended = len(backlog) - backlog.retries, 0
         self._grace, self._stopped_at = grace, stop.deadline or float("inf")
         self._grace_stated = False
+        self._requeues_for_retries = backlog.requeues_for_retries
         self.stopped_by: str | None = None
         self.hopeless = False
 
@@ -195,7 +197,7 @@ class Schedule:
             self._seconds += outcome.seconds
             self._new_failures += outcome.cause is not None and not outcome.task.retry
             self._untried -= not outcome.task.retry
-            self._mended += outcome.task.retry and outcome.cause is None
+            self._mended += self._requeues_for_retries and outcome.task.retry and outcome.cause is None
             self._progress.note(outcome)
             self._watch.ended(outcome)
         if not self._progress.done and self._new_failures >= self._patience:

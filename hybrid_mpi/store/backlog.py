@@ -78,6 +78,7 @@ class Backlog:
 
     def __init__(self, path: Path, mocks: np.ndarray) -> None:
         self.as_found = path.stat()
+        self.requeues_for_retries = True  # not under --redo, which the next job would then begin anew
         with open_results(path) as file:
             self._layout, self.found = read_layout(file), audit(file)
             done = self.found.states == State.DONE
@@ -101,6 +102,11 @@ class Backlog:
         left = ~done.T & np.isin(labels["mock"], mocks)[:, None]
         self.retries = int(np.count_nonzero(left & failed.T))
         self._rows = np.concatenate([np.argwhere(left & (now == turn.T)) for now in range(3)])
+
+    def awaits(self, method: str) -> bool:
+        """Whether some task has yet to try `method`. One that has failed has had its turn."""
+        lacking = ~self.found.intact[..., self._layout.labels["method"].index(method)]
+        return bool((lacking & (self.found.states == State.PENDING)).any())
 
     def __len__(self) -> int:
         return len(self._rows)

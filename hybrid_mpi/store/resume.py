@@ -38,7 +38,7 @@ class Plan:
     """
 
     def __init__(self, path: Path, wanted: Header, console: Console, redo: Sequence[str] = ()) -> None:
-        self._path, self._wanted, self._console = path, wanted, console
+        self._path, self._wanted, self._console, self._redo = path, wanted, console, redo
         self._mocks, methods = wanted.layout.labels["mock"], wanted.layout.labels["method"]
         for name in redo:
             if name not in methods:
@@ -73,6 +73,7 @@ class Plan:
             build_file(path, header, [] if self.action == "created" else [path], self._redone)
             self._backlog = None
         backlog = Backlog(path, self._mocks) if self._backlog is None else self._backlog
+        backlog.requeues_for_retries = not self._redo
         for state, action in ((State.DAMAGED, "redone"), (State.FAILED, "tried again")):
             if count := backlog.found.count(state):
                 self._console.warn(f"{count} {state.name.lower()} row(s) in {path} will be {action}.")
@@ -137,13 +138,13 @@ class Plan:
                 self.header = None
 
     def _to_redo(self, existing: Header, redo: Sequence[str], changed: Sequence[str]) -> list[str]:
-        """A job that is requeued with --redo must go on where it was, not begin again."""
-        unfinished = self._backlog is not None and not self.finished
-        begun = existing.provenance.get("redone", ()) if unfinished else ()
-        going_on = [name for name in redo if name in begun and name not in changed]
+        """A job that is requeued with --redo goes on where it was, until every task has had its turn."""
+        methods = existing.layout.labels["method"]
+        begun = [name for name in existing.provenance.get("redone", ()) if name not in changed]
+        going_on = [name for name in redo if name in begun and self._backlog and self._backlog.awaits(name)]
         for name in going_on:
             self._console.say(f"Going on with the redo of {name} that an earlier job began.")
-        return [name for name in existing.layout.labels["method"] if name in redo and name not in going_on]
+        return [name for name in methods if name in redo and name not in going_on]
 
     def _refuse_unless_only_older(self, existing: Header, stale: Sequence[str]) -> None:
         """A finished file of an earlier release is as good as it was, since nothing is added to it."""

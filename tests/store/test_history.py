@@ -103,7 +103,7 @@ def test_redo_takes_changed_options_and_an_unchanged_method_but_no_other_change(
     assert differing(output, run(tmp_path / "fresh.h5", changes).path) == []
 
 
-def test_a_redo_goes_on_after_failures_and_covers_the_whole_file(output, calls, monkeypatch):
+def test_a_redo_covers_the_whole_file_and_a_plain_run_mends_its_failures(output, calls, monkeypatch):
     run(output)
     with pytest.raises(InputError, match="give --mocks 6"):
         run(output, mocks=3, redo="puppet")
@@ -113,9 +113,23 @@ def test_a_redo_goes_on_after_failures_and_covers_the_whole_file(output, calls, 
             run(output, redo="puppet")
     failed = Results(output).counts().failed
     calls()
-    run(output, redo="puppet")
+    run(output)
     assert calls() == {"cleaned": failed}
     assert 0 < failed < 12
+
+
+@pytest.mark.parametrize("redone", ["mine", "puppet"])
+def test_a_second_redo_begins_anew_although_tasks_keep_failing(tmp_path, output, monkeypatch, redone):
+    """The plug-in reads a number that no digest covers. The puppet, redone or not, fails in some tasks."""
+    changes = write_plugin(tmp_path / "mine.py", 2)
+    code = (tmp_path / "mine.py").read_text().replace("np.ones(2)", 'np.full(2, int(os.environ["MARK"]))')
+    (tmp_path / "mine.py").write_text("import os" + code)
+    monkeypatch.setenv("PUPPET_RAISES", "0.3")
+    for mark, redo in enumerate([(), ("mine", redone), ("mine", redone)]):
+        monkeypatch.setenv("MARK", str(mark))
+        with pytest.raises(package.RunError):
+            run(output, changes, redo=redo)
+        assert (Results(output, ["mine"]).read("diagnostics/mine/marks", "both") == mark).all()
 
 
 @pytest.mark.parametrize("line", ["from helpers.numbers import SIZE", "def later(): import helpers.numbers"])
