@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 from hybrid_mpi.common.process import limit_threads
+from tools.support import warm_start
 from tools.support.commands import hybrid_mpi, write_config
 from tools.support.small_runs import small_config
 
@@ -20,6 +21,11 @@ def skip_unless(available, reason):
     """Skip on a user's machine; fail in CI, where every test must run."""
     if not available:
         (pytest.fail if os.environ.get("HYBRID_MPI_REQUIRE_ALL_TESTS") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def warm_starts():
+    warm_start.enable()
 
 
 @pytest.fixture(scope="session")

@@ -13,6 +13,8 @@ from typing import Any
 import psutil
 import tomli_w
 
+from tools.support import warm_start
+
 TIME_LIMIT = 240
 
 
@@ -94,7 +96,11 @@ def hybrid_mpi(
     *args: object, expect: int | None = None, timeout: float = TIME_LIMIT, **options: Any
 ) -> subprocess.CompletedProcess[str]:
     """The finished process, under mpiexec if `ranks` is given. `expect` is the exit code it must have."""
-    result = finish(start(*args, **options), timeout)
+    env = options.get("env") or {}
+    if all(value is None for name, value in options.items() if name != "env") and warm_start.serves(env):
+        result = warm_start.run(args, env, timeout)
+    else:
+        result = finish(start(*args, **options), timeout)
     assert expect is None or result.returncode == expect, f"exit code {result.returncode}\n{result.stderr}"
     return result
 

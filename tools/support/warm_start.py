@@ -1,0 +1,54 @@
+"""Runs a command in a fork of a process that has the imports behind it, which saves a test a second each."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+PRELOADED = ("hybrid_mpi.cli", "hybrid_mpi.workflows.run", "scipy.linalg", "astropy.io.fits", "numba")
+# Other variables may be read as Python or a library loads, and so need a new interpreter.
+READ_LATE = ("PUPPET_", "PYTEST_", "HYBRID_MPI_")
+_CONTEXT = multiprocessing.get_context("forkserver")
+_at_start: dict[str, str] = {}
+
+
+def enable() -> None:
+    """Only the tests call this. A benchmark must pay for its imports."""
+    _CONTEXT.set_forkserver_preload(list(PRELOADED))
+    _at_start.update(os.environ)
+
+
+def serves(env: Mapping[str, str]) -> bool:
+    changed = (os.environ | env).items() ^ _at_start.items()
+    return bool(_at_start) and all(name.startswith(READ_LATE) for name, _ in changed)
+
+
+def run(args: Sequence[object], env: Mapping[str, str], timeout: float) -> subprocess.CompletedProcess[str]:
+    words = list(map(str, args))
+    with tempfile.TemporaryDirectory() as folder:
+        streams = [Path(folder, name) for name in ("stdout", "stderr")]
+        process = _CONTEXT.Process(target=_command, args=(words, os.environ | env, streams))
+        process.start()
+        try:
+            process.join(timeout)
+            if process.exitcode is None:
+                raise subprocess.TimeoutExpired(words, timeout)
+        finally:
+            process.kill()
+        return subprocess.CompletedProcess(words, process.exitcode, *(x.read_text("utf-8") for x in streams))
+
+
+def _command(words: list[str], env: dict[str, str], streams: list[Path]) -> None:
+    from hybrid_mpi.cli import main
+
+    os.setsid()
+    os.environ.clear()
+    os.environ.update(env)
+    multiprocessing.set_start_method(None, force=True)  # a plug-in's pool is not to inherit ours
+    for number, path in enumerate(streams, 1):
+        os.dup2(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND), number)
+    sys.argv[1:] = words
+    sys.exit(main())
