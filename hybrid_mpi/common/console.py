@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Console:
+    """Its messages go to standard error, since results go to standard output."""
+
     verbose: bool = False
     quiet: bool = False
 

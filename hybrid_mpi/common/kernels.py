@@ -36,7 +36,11 @@ def off_the_clock() -> Iterator[None]:
 
 def kernel(*, fastmath: bool | set[str] = False) -> Callable[[Function], Function]:
     """Like `numba.njit`, with NumPy's rules for division by zero. A kernel may call other kernels."""
-    return lambda function: cast(Function, _CompiledLoop(function, fastmath))
+
+    def decorate(function: Function) -> Function:
+        return cast(Function, _CompiledLoop(function, fastmath))
+
+    return decorate
 
 
 class _CompiledLoop:
@@ -61,10 +65,10 @@ class _CompiledLoop:
         """Inside another kernel it becomes part of that kernel's code, and needs no cache of its own."""
         return self._jit()
 
-    def _jit(self, *signature: tuple[Any, ...], cache: bool = False) -> Any:
+    def _jit(self, signature: Any = None, *, cache: bool = False) -> Any:
         import numba
 
-        return numba.njit(*signature, error_model="numpy", fastmath=self.fastmath, cache=cache)(self.function)
+        return numba.njit(signature, error_model="numpy", fastmath=self.fastmath, cache=cache)(self.function)
 
     def _compiled(self, signature: tuple[Any, ...]) -> Any:
         import llvmlite.binding as llvm

@@ -45,7 +45,7 @@ def _count(requested: int | None) -> int:
 
 
 def limit_threads(requested: int | None = None) -> None:
-    """`thread_limit` for good, in a program of our own. Libraries that load later heed it too."""
+    """Set `thread_limit` for good, in a program of our own. Libraries that load later heed it too."""
     os.environ.update(dict.fromkeys(_VARIABLES, str(count := _count(requested))))
     import ducc0
     import threadpoolctl

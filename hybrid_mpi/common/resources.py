@@ -40,7 +40,7 @@ class MemoryBudget:
 
 
 def memory_limits(root: Path = Path("/")) -> list[Limit]:
-    """Those of this process. `root` is the folder that holds proc/ and sys/."""
+    """The limits of this process. `root` is the folder that holds proc/ and sys/."""
     host, used = socket.gethostname(), _usage(root)
     installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     limits = [Limit((host, "machine"), "the machine's memory", installed, used["RssAnon"])]
@@ -56,7 +56,7 @@ def memory_limits(root: Path = Path("/")) -> list[Limit]:
 
 
 def memory_budgets(limits_by_rank: Sequence[Sequence[Limit]]) -> list[MemoryBudget]:
-    """One for each pool. Rank 0 counts as a worker only where it has a pool to itself."""
+    """A budget for each pool. Rank 0 counts as a worker only where it has a pool to itself."""
     pools: dict[tuple[str, str], list[tuple[int, Limit]]] = {}
     for rank, limits in enumerate(limits_by_rank):
         for limit in limits:
@@ -72,7 +72,7 @@ def memory_budgets(limits_by_rank: Sequence[Sequence[Limit]]) -> list[MemoryBudg
 
 
 def _usage(root: Path) -> Counter[str]:
-    """In bytes; zero on a system without /proc."""
+    """The bytes that this process uses, by kind. They are zero on a system without /proc."""
     with suppress(OSError):
         lines = (
             line.split() for line in (root / "proc/self/status").read_text(errors="replace").splitlines()

@@ -38,7 +38,10 @@ def _sidecar(path: Path) -> Path:
 
 @contextmanager
 def exclusive(path: Path, warn: Callable[[str], None]) -> Iterator[None]:
-    """Hold `path` against other jobs, or raise InputError."""
+    """Hold `path` against other jobs, or raise InputError.
+
+    `mpio` takes no lock, so this locks a file beside it. The lock dies with its process.
+    """
     sidecar = _sidecar(path)
     deadline = time.monotonic() + LOCK_PATIENCE
     while True:

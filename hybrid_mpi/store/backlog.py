@@ -18,10 +18,12 @@ from hybrid_mpi.common.tasks import Fault, Suspect, Task
 from hybrid_mpi.store.layout import State
 from hybrid_mpi.store.reading import audit, open_results, read_layout
 
-STRIKES = 2
+STRIKES = 2  # a task that has ended so many jobs is recorded as failed
+TASKS_LISTED = 1000
 
 
 def _sidecar(path: Path, ending: str = "") -> Path:
+    """The suspects are noted beside the result file, whose metadata must not change during a run."""
     return path.with_name(f"{path.name}.watch{ending}")
 
 
@@ -36,7 +38,7 @@ def save_suspects(path: Path, suspects: Sequence[Suspect]) -> None:
 
 
 def read_suspects(path: Path) -> list[Suspect]:
-    """None if the notes are damaged, which only gives those tasks another chance."""
+    """Damaged notes are ignored, which only gives those tasks another chance."""
     try:
         suspects = [Suspect(**entry) for entry in json.loads(_sidecar(path.resolve()).read_bytes())]
     except (OSError, ValueError, TypeError):
@@ -51,7 +53,7 @@ def _is_sound(suspect: Suspect) -> bool:
 
 
 def after_their_job(suspects: Sequence[Suspect]) -> list[Suspect]:
-    """One that is still under way was so in a kill, which counts against it only if it held much memory."""
+    """A suspect that is still under way was killed with its job. That counts only if it held much memory."""
     return [
         replace(each, under_way=False, strikes=each.strikes + (each.under_way and each.memory > 0))
         for each in suspects
@@ -59,7 +61,7 @@ def after_their_job(suspects: Sequence[Suspect]) -> list[Suspect]:
 
 
 def fault_of(suspect: Suspect) -> Fault | None:
-    """What to record, in place of running it again, once it has ended enough jobs."""
+    """The fault to record, in place of running the task again, once it has ended enough jobs."""
     if suspect.strikes < STRIKES:
         return None
     if suspect.memory:
@@ -73,7 +75,7 @@ def fault_of(suspect: Suspect) -> Fault | None:
 class Backlog:
     """The unfinished rows among `mocks`: mock by mock, to balance a partial file.
 
-    Those that were suspected in an earlier job come late, and failed ones last, so they hold up no other.
+    Those that were suspected in an earlier job come late, and failed ones last, to hold up no other.
     """
 
     def __init__(self, path: Path, mocks: np.ndarray) -> None:
@@ -121,9 +123,6 @@ class Backlog:
             retry = bool(found.states[row] == State.FAILED)
             name, index = labels["scenario"][scenario], int(labels["mock"][mock])
             yield Task(row, name, index, methods, retry, self._faults.get(row))
-
-
-TASKS_LISTED = 1000
 
 
 @dataclass(frozen=True)

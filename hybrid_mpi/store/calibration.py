@@ -22,7 +22,7 @@ def write_calibration(file: h5py.File, calibration: Calibration) -> None:
 
 
 def read_calibration(file: h5py.File) -> Calibration:
-    """Without the parts that are damaged."""
+    """The calibration in an open file, without the parts that are damaged."""
     found = {}
 
     def collect(name: str, item: h5py.Dataset | h5py.Group) -> None:
@@ -38,7 +38,7 @@ def read_calibration(file: h5py.File) -> Calibration:
 
 
 def save_calibration(path: Path, calibration: Calibration) -> None:
-    """In a file of its own. If that fails it is only measured again."""
+    """Keep it in a file of its own. If that fails, it only has to be measured again."""
     with (
         suppress(OSError, RuntimeError),
         replacing(path) as draft,

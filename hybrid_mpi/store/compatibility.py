@@ -72,7 +72,7 @@ def differences(
 
 
 def changed_methods(first: Header, second: Header) -> list[str]:
-    """Those of both whose options, version or code differ."""
+    """The methods of both set-ups whose options, version or code differ."""
     return [
         name
         for name in first.layout.labels["method"]
@@ -111,7 +111,7 @@ def _alike(ours: np.ndarray, theirs: np.ndarray) -> bool:
 
 
 def _settings(header: Header, other: Header, scenarios: list[str], methods: list[str]) -> dict[str, Any]:
-    """Those of `header`. An option that only the release of `other` knows has its default."""
+    """The settings that shape a row. An option that only the release of `other` knows has its default."""
     config, set_ups = header.provenance["config"], [x.provenance.get("set_up", {}) for x in (header, other)]
     keys = [*FIRST_SHAPING_KEYS, *(key for set_up in set_ups for key in set_up.get("keys", ()))]
     settings = {key: config[key] for key in keys if key in config}
@@ -150,14 +150,14 @@ def _settings_of(method: str, header: Header, other: Header) -> dict[str, Any]:
         _VERSION: header.provenance["method_versions"][method],
     }
     if method in config["plugins"]:
-        settings["plugins"] = _plugin(config["plugins"][method])
+        settings["plugins"] = PurePath(config["plugins"][method]).name  # wherever its file lies
     if method in sources and method in other.provenance.get("method_sources", {}):
         settings[_SOURCE] = sources[method]
     return settings
 
 
 def _without_places(value: Any) -> Any:
-    """Where a file lies, or an array's digest: the hashes speak for both."""
+    """The settings without the paths of files and the digests of arrays, since the hashes cover both."""
     if not isinstance(value, dict):
         return value
     if value.get("path") == ARRAY_PATH:
@@ -166,11 +166,6 @@ def _without_places(value: Any) -> Any:
     return {key: _without_places(item) for key, item in value.items()} | (
         {"path": "a file"} if located else {}
     )
-
-
-def _plugin(target: str) -> str:
-    """Its module and class, wherever the file lies."""
-    return PurePath(target).name
 
 
 def _flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -205,7 +200,7 @@ def package_changes(first: Provenance, second: Provenance) -> str | None:
 
 
 def joined_history(first: Provenance, second: Provenance) -> dict[str, Any]:
-    """The entries that must hold for the rows of both."""
+    """The entries of the provenance that must hold for the rows of both set-ups."""
     sets = package_sets(first)
     sets += [packages for packages in package_sets(second) if packages not in sets]
     return {

@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from math import prod
@@ -12,6 +12,14 @@ import numpy as np
 
 from hybrid_mpi.common.quantities import Field
 
+FORMAT = "hybrid_mpi"
+FORMAT_VERSION = 2
+SCIENCE_VERSION = 2  # rises whenever the same config would give other numbers
+CAUSE_BYTES = 200
+KEPT_SEAL = "kept_seal"  # earlier files lack it
+CONTENTS = "provenance/contents"  # from format 2 on, the dataset that lists the others
+
+# A file of format 1 does not list what it holds, so these FIRST_ names do. They never change.
 _PARAMETERS = ("active", "zeta", "epsilon", "beta", "epsilon_error", "beta_error")
 FIRST_OWNERS = dict.fromkeys(("xi2", "chain_gap", "chain_acceptance"), "hybrid")
 # With their axes, in the order in which the seals of every format take them.
@@ -41,18 +49,6 @@ FIRST_CONSTANTS: dict[str, tuple[str, ...]] = {
     "survey/achieved_spectrum": ("window_ell",),
 }
 FIRST_SHAPING_KEYS = ("seed", "sky", "templates", "spectra", "redshift", "hybrid")
-
-
-def _first_format_holds(measured: Iterable[str], constants: Iterable[str]) -> bool:
-    return set(measured) <= FIRST_MEASURED.keys() and set(constants) == FIRST_CONSTANTS.keys()
-
-
-FORMAT = "hybrid_mpi"
-FORMAT_VERSION = 2
-SCIENCE_VERSION = 2  # rises whenever the same config would give other numbers
-CAUSE_BYTES = 200
-KEPT_SEAL = "kept_seal"  # earlier files lack it
-CONTENTS = "provenance/contents"  # from format 2 on, the dataset that lists the others
 
 
 class State(IntEnum):
@@ -93,15 +89,13 @@ class Layout:
 
     @property
     def format_version(self) -> int:
-        """The earliest that can hold these datasets, so that an earlier release reads what it can."""
-        return (
-            1
-            if _first_format_holds((field.name for field in self.measured), self.constants)
-            else FORMAT_VERSION
-        )
+        """The earliest format that can hold these datasets, so that an earlier release reads what it can."""
+        names = {field.name for field in self.measured}
+        fits_first = names <= FIRST_MEASURED.keys() and self.constants.keys() == FIRST_CONSTANTS.keys()
+        return 1 if fits_first else FORMAT_VERSION
 
     def joined(self, other: "Layout") -> "Layout":
-        """This one, with room for the quantities that only `other` has."""
+        """This layout, with room for the quantities that only `other` has."""
         names = {field.name for field in self.measured}
         more = tuple(field for field in other.measured if field.name not in names)
         axes = {axis: other.labels[axis] for field in more for axis in field.axes}
@@ -158,7 +152,11 @@ class Header:
 
 
 class Sealer:
-    """Works on rows given as {field: array}, whose first axis runs over the mocks of one scenario."""
+    """Makes the checksums that tell a finished row from a torn or damaged one.
+
+    They cover labels rather than positions, so rows keep their seals when a file is extended or merged.
+    Rows are given as {field: array}, whose first axis runs over the mocks of one scenario.
+    """
 
     def __init__(self, layout: Layout) -> None:
         first = list(FIRST_MEASURED)

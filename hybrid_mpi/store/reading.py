@@ -78,7 +78,7 @@ def _open(path: Path, stack: ExitStack) -> h5py.File:
 
 
 def read_layout(file: h5py.File) -> Layout:
-    """The file's own, whatever this release would measure."""
+    """The file's own layout, whatever this release would measure."""
     if file.attrs["format_version"] == 1:
         constants = FIRST_CONSTANTS
         measured = [

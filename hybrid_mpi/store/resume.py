@@ -173,7 +173,7 @@ class Plan:
 
 
 def neighbours_calibration(path: Path, wanted: Header, console: Console) -> Calibration:
-    """That of another shard of the same run, with the same packages, in the same folder."""
+    """The calibration of another shard of the same run, with the same packages, in the same folder."""
     keys = ("input_hashes", "packages", "method_versions")
     others = sorted(
         other for other in path.parent.glob(f"*{path.suffix}") if other != path and other.is_file()
