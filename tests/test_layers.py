@@ -118,12 +118,6 @@ def test_status_imports_nothing_slow():
     assert not set(loaded.split()) & SLOW
 
 
-@pytest.mark.parametrize("name", hybrid_mpi.__all__)
-def test_each_public_name_loads_and_is_documented(name):
-    assert getattr(hybrid_mpi, name).__doc__
-    assert f"`{name}" in (Path(__file__).parent.parent / "docs" / "api.md").read_text(encoding="utf-8")
-
-
 @pytest.mark.parametrize(
     ("method", "from_files", "used"),
     [

@@ -1,4 +1,4 @@
-"""Runs docs/desi.md as it is written."""
+"""Runs docs/guides/desi.md as it is written."""
 
 import glob
 import json
@@ -33,7 +33,7 @@ def follow(text):
 
 def test_two_commands_recover_what_was_put_in(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = follow((ROOT / "docs" / "desi.md").read_text("utf-8"))
+    names = follow((ROOT / "docs" / "guides" / "desi.md").read_text("utf-8"))
     summary, truth = (json.loads(Path(x).read_text()) for x in ("cleaned/summary.json", "sim/truth.json"))
     for name, column in truth["columns"].items():
         found = summary["templates"][column]

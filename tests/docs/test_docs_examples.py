@@ -1,4 +1,4 @@
-"""The examples of docs/analysis.md run, and every config in the docs parses."""
+"""The examples of the guides run, and every config in the docs parses."""
 
 import re
 import shlex
@@ -12,8 +12,8 @@ from hybrid_mpi.config.load import config_from_table, load_config
 from hybrid_mpi.report.ensemble import panels
 from tools.support.commands import finish, hybrid_mpi, start_python, write_config
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-ANALYSIS = ROOT / "docs" / "analysis.md"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+ANALYSIS = ROOT / "docs" / "guides" / "analysis.md"
 
 
 def blocks(page, language):
@@ -54,7 +54,7 @@ def test_the_python_examples_run_and_agree(folder, monkeypatch):
 
 def test_the_page_on_shifts_runs(folder, monkeypatch):
     monkeypatch.chdir(folder)
-    page, names = ROOT / "docs" / "shifts.md", {}
+    page, names = ROOT / "docs" / "guides" / "shifts.md", {}
     made, *lines = blocks(page, "sh")[0].splitlines()
     assert shlex.split(made)[1:] == commands()[0]
     assert [main(shlex.split(line)[1:]) for line in lines] == [0] * len(lines)
@@ -63,7 +63,7 @@ def test_the_page_on_shifts_runs(folder, monkeypatch):
 
 
 def test_the_page_on_python_runs(tmp_path):
-    script = "".join(blocks(ROOT / "docs" / "python.md", "python"))
+    script = "".join(blocks(ROOT / "docs" / "guides" / "python.md", "python"))
     check = "assert table[table.method == 'additive']['median'].max() < table['median'].max()"
     result = finish(start_python("-c", script + check, cwd=tmp_path))
     assert result.returncode == 0, result.stderr

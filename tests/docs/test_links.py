@@ -1,4 +1,4 @@
-"""Every link between the docs leads to a file, and to a heading in it."""
+"""Every link in the README and the manual leads to a file and a heading."""
 
 import re
 from urllib.parse import unquote
@@ -6,7 +6,7 @@ from urllib.parse import unquote
 import pytest
 from conftest import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def prose(page):
@@ -18,7 +18,7 @@ def anchors(page):
     return {re.sub(r"[^\w\u0300-\u036f -]", "", text.lower()).replace(" ", "-") for text in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_every_link_leads_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([\w./-]*)(?:#([^)]+))?\)", prose(page)):
         linked = page.parent / target if target else page
@@ -26,5 +26,7 @@ def test_every_link_leads_somewhere(page):
         assert not anchor or unquote(anchor) in anchors(linked), f"{target}#{anchor}"
 
 
-def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in prose(PAGES[0])] == []
+def test_the_index_lists_every_page():
+    listed = (ROOT / "docs" / "index.md").read_text("utf-8").splitlines()
+    names = [page.relative_to(ROOT / "docs").with_suffix("").as_posix() for page in PAGES[1:]]
+    assert [name for name in names if name not in listed] == ["index"]

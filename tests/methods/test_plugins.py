@@ -1,4 +1,4 @@
-"""Plug-ins, through the example in docs/plugins.md."""
+"""Plug-ins, through the example in docs/guides/plugins.md."""
 
 import re
 
@@ -12,7 +12,9 @@ from hybrid_mpi.config.load import config_from_table, load_config
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.support.commands import hybrid_mpi
 
-BLOCKS = dict(re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / "plugins.md").read_text("utf-8"), re.DOTALL))
+BLOCKS = dict(
+    re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/guides/plugins.md").read_text("utf-8"), re.DOTALL)
+)
 
 
 def write_example(folder, code=BLOCKS["python"]):

@@ -1,4 +1,4 @@
-"""Cleans the observed SDSS and 2MRS galaxies of the reference data, and prints the figures of docs/clean.md.
+"""Cleans the observed SDSS and 2MRS galaxies of the reference data, for docs/validation/observed.md.
 
 tools/env python -m tools.studies.clean_real_maps [sdss] [injection] [spikes] [2mrs] [-o DIR]
 """

@@ -1,4 +1,4 @@
-"""Print the tables of docs/paper.md, running whatever FOLDER still lacks.
+"""Print the tables of docs/validation/paper.md, running whatever FOLDER still lacks.
 
 Usage: tools/env python -m tools.studies.paper_claims FOLDER [--ranks N] [--mocks N]
 """

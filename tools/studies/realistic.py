@@ -1,4 +1,4 @@
-"""Score methods against `hybrid` on contamination as surveys have it. docs/flexible.md explains the score.
+"""Score methods against `hybrid` on realistic contamination, for docs/validation/scores.md.
 
 tools/env python -m tools.studies.realistic FOLDER [METHOD …] [--cases PATTERN …] [--mocks N]
 

@@ -17,7 +17,7 @@ SURVEY_SEED = 103
 
 @dataclass(frozen=True)
 class Case:
-    """A config less its methods and mocks. The `linear` ones are judged as in docs/scores.md."""
+    """A config less its methods and mocks. The `linear` ones are judged as in docs/validation/scores.md."""
 
     group: str
     table: dict[str, Any]

@@ -1,6 +1,6 @@
-"""Prints the false alarms, the cost and the SDSS dust trend that docs/flexible.md gives.
+"""Prints the false alarms and the cost of `flexible`, for docs/validation/scores.md.
 
-tools/env python -m tools.studies.realistic_check [alarms] [cost] [sdss] [--mocks N]
+tools/env python -m tools.studies.realistic_check [alarms] [cost] [--mocks N]
 """
 
 import argparse
@@ -10,7 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_mpi import clean_map
 from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.experiment.pipeline import Pipeline
@@ -19,7 +18,6 @@ from hybrid_mpi.sky.observation import Observation, observe
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.survey.templates import standardise
 from hybrid_mpi.workflows.loading import load_inputs
-from tools.studies.clean_real_maps import sdss_arrays
 from tools.studies.realistic_cases import all_cases
 
 ALARM_CASES = ("builtin-near", "builtin-deep", "linear-builtin-101", "noisy-5", "quaia-selection")
@@ -96,21 +94,8 @@ def cost(_: int) -> None:
         print(f"{total} templates: set-up {set_up:.1f} s, a map {each:.2f} s, peak {peak:.2f} GB", flush=True)
 
 
-def sdss(_: int) -> None:
-    counts, mask, templates = sdss_arrays()
-    for method in ("adaptive", "flexible"):
-        # The forecast's mocks do not enter the cleaned map.
-        found = clean_map(counts, mask, templates, seed=1, method=method, mocks=20)
-        inside = found.mask > 0
-        dust = templates["dust"][inside]
-        fifth = np.searchsorted(np.quantile(dust, [0.2, 0.4, 0.6, 0.8]), dust)
-        for title, density in (("observed", counts[inside]), (method, 1 + found.delta[inside])):
-            trend = np.bincount(fifth, density) / np.bincount(fifth) / density.mean() - 1
-            print(f"{title}, {inside.sum()} pixels: {np.round(100 * trend, 1)} %, rms {trend.std():.2%}")
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (alarms, cost, sdss)}
+    parts = {part.__name__: part for part in (alarms, cost)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)} (default: all)")
     parser.add_argument("--mocks", type=int, default=400, help="of each survey, for the false alarms")

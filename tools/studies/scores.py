@@ -1,4 +1,4 @@
-"""Score the cleaning methods against `hybrid` on paired mocks. docs/scores.md explains the scores.
+"""Score the cleaning methods against `hybrid` on paired mocks, for docs/validation/scores.md.
 
 tools/env python -m tools.studies.scores, then one of:
 
