@@ -20,7 +20,7 @@ from pydantic.fields import FieldInfo
 import hybrid_mpi
 from hybrid_mpi.cli import _parser
 from hybrid_mpi.config.settings import Config
-from hybrid_mpi.methods.registry import builtin_method, builtin_names
+from hybrid_mpi.methods.plugins import builtin_method, builtin_names
 
 Model = type[BaseModel]
 
