@@ -26,6 +26,7 @@ nb_execution_raise_on_error = True
 nb_execution_show_tb = True
 nb_execution_timeout = 1200
 nb_merge_streams = True
+suppress_warnings = ["myst-nb.lexer"]  # a notebook that was left unrun has no language to highlight
 
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the types in words
