@@ -9,6 +9,8 @@ from hybrid_mpi import clean_map
 from hybrid_mpi.cli import main
 from tools.studies.clean_real_maps import INJECTED, sdss_arrays, two_mrs_config, with_contaminants
 
+pytestmark = pytest.mark.slow
+
 # ζ and its error from an independent prototype.
 REFERENCE = {"stars": (-0.058, 0.010), "dust": (-0.055, 0.007)}
 
@@ -36,13 +38,41 @@ def test_sdss_amplitudes_agree_with_the_reference(additive):
         assert additive.summary["templates"][name]["zeta"] == pytest.approx(zeta, abs=2 * error)
 
 
-@pytest.mark.parametrize("method", ["additive", "hybrid", "adaptive"])
-def test_sdss_correlations_end_small(sdss, additive, method):
-    result = additive if method == "additive" else clean(*sdss, method)
+def shares_left(sdss, result):
+    """Of each template's correlation with the counts, and of the density's rms over its tenths."""
+    counts, _, templates = sdss
     inside = result.mask > 0
-    for template in sdss[2].values():
-        assert np.corrcoef(sdss[0][inside], template[inside])[0, 1] < -0.06
-        assert abs(np.corrcoef(result.corrected[inside], template[inside])[0, 1]) < 0.05
+
+    def trend(density, template):
+        tenths = np.array_split(density[np.argsort(template)] / density.mean(), 10)
+        return np.array([np.corrcoef(density, template)[0, 1], np.std([part.mean() for part in tenths])])
+
+    before = {name: trend(counts[inside], values[inside]) for name, values in templates.items()}
+    assert all(correlation < -0.06 for correlation, _ in before.values())
+    return {
+        name: abs(trend(result.corrected[inside], templates[name][inside]) / before[name]) for name in before
+    }
+
+
+def test_the_default_method_removes_both_sdss_trends(sdss):
+    result = clean(*sdss, method=None)
+    assert result.summary["method"] == "flexible"
+    # Chance alone leaves about a fifth of either correlation, and a third of either rms.
+    for correlation, rms in shares_left(sdss, result).values():
+        assert correlation < 0.3
+        assert rms < 0.5
+    assert result.summary["verdict"]["passed"]
+
+
+@pytest.mark.parametrize("method", ["additive", "hybrid", "adaptive"])
+def test_a_linear_method_removes_the_stars_and_is_told_that_it_misses_the_bend_in_dust(
+    sdss, additive, method
+):
+    result = additive if method == "additive" else clean(*sdss, method)
+    left = shares_left(sdss, result)
+    assert left["stars"].max() < 0.3
+    assert left["dust"][0] < 0.6
+    assert not result.summary["verdict"]["passed"]
 
 
 def test_contaminants_added_to_sdss_move_zeta_by_their_amplitude(sdss, additive):
