@@ -19,7 +19,7 @@ PACKAGE = Path(hybrid_mpi.__file__).parent
 # A folder imports only from those before it.
 LAYERS = (
     *("common", "sky", "methods", "config", "files", "survey", "experiment", "parallel", "store"),
-    *("analysis", "report", "products", "workflows", "cli"),
+    *("analysis", "cleaning", "report", "products", "workflows", "cli"),
 )
 IO = ("mpi4py", "h5py", "matplotlib", "astropy", "healpy", "jinja2", "pathlib", "os", "shutil", "io")
 
@@ -37,6 +37,7 @@ BANNED = {
     "survey": inside("config.settings.Config", "config.load"),
     "parallel": ("h5py", *inside(*LAYERS[1 : LAYERS.index("parallel")])),
     "store": inside("sky", "methods", "survey", "experiment", "parallel"),
+    "cleaning": ("matplotlib", "h5py", "pathlib", *inside("parallel", "files")),
     "analysis": ("matplotlib", *inside("parallel")),
 }
 SLOW = {"healpy", "emcee", "numba", "astropy", "scipy", "matplotlib", "mpi4py.MPI", "pydantic", "sklearn"}
@@ -44,7 +45,7 @@ SLOW = {"healpy", "emcee", "numba", "astropy", "scipy", "matplotlib", "mpi4py.MP
 OPTIONAL = {
     *("healpy", "emcee", "numba", "astropy", "astropy.table", "matplotlib", "sklearn", "pyarrow", "jinja2"),
     *("sacc", "healsparse", "camb", "pandas", "scipy.stats", "scipy.optimize", "scipy.interpolate"),
-    *inside("methods.adaptive", "methods.flexible", "analysis", "report", "products"),
+    *inside("methods.adaptive", "methods.flexible", "analysis", "cleaning", "report", "products"),
 }
 
 

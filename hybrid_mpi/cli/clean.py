@@ -1,12 +1,14 @@
 """Correct an observed map, and forecast what is left, alone or under mpirun or srun."""
 
 import argparse
-from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from hybrid_mpi.cli._job_options import add_config, add_job_options, add_mocks, stoppable_job
-from hybrid_mpi.common.console import Console
+
+if TYPE_CHECKING:
+    from hybrid_mpi.workflows.job import Workers
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,23 +34,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     with stoppable_job(args) as job:
-        from hybrid_mpi.workflows.clean import clean_into
-
-        choices = {"method": args.method, "compare": tuple(args.compare or ())}
-        summary = clean_into(
-            job, args.config, args.output, mocks=args.mocks, choices=choices, overwrite=args.overwrite
-        )
-    if job.world.rank == 0:
-        _announce(summary, args.output, job.console)
+        job.direct(partial(_clean, args))
     return 0
 
 
-def _announce(summary: Mapping[str, Any], path: Path, console: Console) -> None:
+def _clean(args: argparse.Namespace, workers: "Workers") -> None:
     from hybrid_mpi.products.clean_folder import REPORT
     from hybrid_mpi.report.cleaning.tables import as_text
+    from hybrid_mpi.workflows.clean import clean_into
 
-    for name, own in summary.get("shells", {"": summary}).items():
-        print(f"{f'Shell {name}' if name else ''}\n{as_text(own)}\n", flush=True)
-    for warning in summary["warnings"]:
-        console.warn(warning)
-    console.say(f"Wrote {path}. Open {path / REPORT}.")
+    options = {name: getattr(args, name) for name in ("mocks", "method", "compare", "overwrite")}
+    cleaning, _ = clean_into(workers, args.config, args.output, **options)
+    for name, shell in cleaning.shells.items():
+        print(f"{'' if cleaning.surveys.lone else f'Shell {name}'}\n{as_text(shell)}\n", flush=True)
+    for warning in cleaning.all_warnings:
+        workers.console.warn(warning)
+    workers.console.say(f"Wrote {args.output}. Open {args.output / REPORT}.")

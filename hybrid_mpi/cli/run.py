@@ -33,7 +33,6 @@ def main(args: argparse.Namespace) -> int:
     with stoppable_job(args) as job:
         from hybrid_mpi.workflows.run import run_ensemble
 
-        tally = run_ensemble(
-            job, args.config, args.output, mocks=args.mocks, shard=args.shard, redo=args.redo
-        )
+        options = {"mocks": args.mocks, "shard": args.shard, "redo": args.redo}
+        tally = job.direct(lambda workers: run_ensemble(workers, args.config, args.output, **options))
     return Stopped.exit_code if tally.stopped_by else 0

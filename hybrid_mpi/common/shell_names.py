@@ -1,5 +1,6 @@
 """Where the shells and their pairs lie in a result file."""
 
+LONE_SHELL = "galaxies"  # the name of the one shell of a config without [shells]
 SHELL, PAIR = "shell", "pairs/pair"  # axes
 PAIR_BANDPOWER, PAIR_REFERENCE = "pairs/bandpower", "pairs/reference_bandpower"
 # The root's attributes that may differ between shells. The dataset shell_NAME has each shell's.

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from hybrid_mpi.common.errors import InputError, attempt
+from hybrid_mpi.common.shell_names import LONE_SHELL
 from hybrid_mpi.config.clean import folder_faults
 from hybrid_mpi.config.load import with_methods
 from hybrid_mpi.config.scenarios import Scenario, ScenarioKeys
@@ -51,7 +52,7 @@ def mean_count_warnings(config: Config) -> list[str]:
 
 
 def shell_configs(config: Config) -> dict[str, Config]:
-    """By shell name, or under "" without shells. Each can be run, as a forecast with nothing injected."""
+    """Return each shell's config by its name. Each can be run, as a forecast with nothing injected."""
     shells = shells_to_clean(config)
     if faults := _shell_faults(config, shells):
         raise InputError(*faults)
@@ -64,7 +65,7 @@ def shell_configs(config: Config) -> dict[str, Config]:
         sample = {key: value for key in Sample.model_fields if (value := getattr(shell, key)) is not None}
         own = config.clean.model_copy(update=sample | {"shells": {}, "tracers": None})
         configs[name] = alone.model_copy(update={"clean": own})
-    return configs or {"": shared}
+    return configs or {LONE_SHELL: shared}
 
 
 def _shell_faults(config: Config, shells: Mapping[str, Shell]) -> list[str]:

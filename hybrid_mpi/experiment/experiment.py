@@ -1,24 +1,30 @@
 """One task: every shell goes through its own pipeline on one sky, and then every pair is measured."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import product
-from typing import NamedTuple, TypeAlias
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
-from hybrid_mpi.common.arrays import Complexes, Floats
+from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.quantities import Field
-from hybrid_mpi.common.shell_names import PAIR, PAIR_BANDPOWER, PAIR_REFERENCE, pair_label, shell_folder
+from hybrid_mpi.common.shell_names import (
+    LONE_SHELL,
+    PAIR,
+    PAIR_BANDPOWER,
+    PAIR_REFERENCE,
+    pair_label,
+    shell_folder,
+)
 from hybrid_mpi.common.tasks import Record
 from hybrid_mpi.config.settings import Config
+from hybrid_mpi.experiment.pair_meter import PairMeter, stated_biases
 from hybrid_mpi.experiment.pipeline import Pipeline
-from hybrid_mpi.experiment.stages import Cleaned, Observed
+from hybrid_mpi.experiment.stages import Observed
 from hybrid_mpi.sky.correlations import Pair
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import GaussianField, JointFields
-from hybrid_mpi.sky.removal import Removal, cross_bias
 from hybrid_mpi.sky.shared_galaxies import SharedNoise, poisson_quantiles
 from hybrid_mpi.sky.spectra import PairSpectra, PseudoSpectra
 from hybrid_mpi.sky.streams import stream
@@ -40,8 +46,8 @@ class OutsideTracer:
     spectrum: Floats
 
 
-class Tomography:
-    """Runs tasks as a Pipeline does. The `shells` may be calibrated already.
+class Experiment:
+    """Runs tasks on its shells, once they are calibrated. A lone map is an experiment of one shell.
 
     A pair that is not in `cross` is independent. `shared` holds the correlation coefficients of the shells'
     shot noise. `derivatives`, by parameter, and the spectra `without_f_nl` are for the result file.
@@ -58,29 +64,43 @@ class Tomography:
         derivatives: Mapping[str, Spectra] | None = None,
         without_f_nl: Spectra | None = None,
     ) -> None:
-        self.config, self.outside = config, dict(outside or {})
-        self.derivatives, self.without_f_nl = derivatives or {}, without_f_nl
-        spectra = {name: pipeline.spectra for name, pipeline in shells.items()}
-        fields: dict[str, GaussianField] = {name: pipeline.field for name, pipeline in shells.items()}
+        self.config, self.shells, self.outside = config, dict(shells), dict(outside or {})
+        self.derivatives, self.without_f_nl, self._cross = derivatives or {}, without_f_nl, cross or {}
+        # With [shells], a file has a folder for each and holds their pairs, and their names seed their skies.
+        self.tomographic = bool(config.shells)
+        self._spectra = {name: pipeline.spectra for name, pipeline in shells.items()}
+        self._fields: dict[str, GaussianField] = {name: pipeline.field for name, pipeline in shells.items()}
         self._wanted = {(name, name): pipeline.survey.spectrum for name, pipeline in shells.items()}
         for name, tracer in self.outside.items():
-            spectra[name] = PseudoSpectra(Transforms(tracer.footprint), config.spectra.iterations)
-            fields[name] = GaussianField(spectra[name].transforms, tracer.spectrum)
+            self._spectra[name] = PseudoSpectra(Transforms(tracer.footprint), config.spectra.iterations)
+            self._fields[name] = GaussianField(self._spectra[name].transforms, tracer.spectrum)
             self._wanted[name, name] = tracer.spectrum
-        self._wanted |= cross or {}
-        self.fields = JointFields(fields, cross or {})
-        self.pairs = PairSpectra(spectra, config.lmax, config.spectra.band_width)
-        self.shells = {
-            name: own.as_shell(name, self.pairs.bandpowers[name, name]) for name, own in shells.items()
-        }
-        self._shared = {pair: value for pair, value in (shared or {}).items() if value > 0}
+        self._wanted |= self._cross
+        self.shared = {pair: value for pair, value in (shared or {}).items() if value > 0}
         self.noise = None
-        if self._shared:
+        if self.shared:
             footprints = {name: pipeline.survey.footprint for name, pipeline in shells.items()}
             means = {name: pipeline.survey.mean_count or 0 for name, pipeline in shells.items()}
-            self.noise = SharedNoise(footprints, means, self._shared)
-        sharing = self.noise.achieved if self.noise else {}
-        self.biases = stated_biases(self.pairs, self.shells, self.fields, sharing, config)
+            self.noise = SharedNoise(footprints, means, self.shared)
+        self.biases: dict[tuple[str, str], dict[Pair, Floats]] = {}
+        if self.tomographic:
+            bands = self.pairs.bandpowers
+            self.shells = {name: own.as_shell(name, bands[name, name]) for name, own in shells.items()}
+            sharing = self.noise.achieved if self.noise else {}
+            self.biases = stated_biases(self.pairs, self.shells, self.fields, sharing, config)
+
+    @classmethod
+    def of(cls, pipeline: Pipeline, name: str = LONE_SHELL) -> Self:
+        """The experiment whose only shell is `pipeline`."""
+        return cls(pipeline.config, {name: pipeline})
+
+    @cached_property
+    def pairs(self) -> PairSpectra:
+        return PairSpectra(self._spectra, self.config.lmax, self.config.spectra.band_width)
+
+    @cached_property
+    def fields(self) -> JointFields:
+        return JointFields(self._fields, self._cross)
 
     def wanted(self, pair: Pair) -> Floats:
         """The spectrum that was asked of the mocks."""
@@ -95,10 +115,10 @@ class Tomography:
             for a, b in self.pairs.left_out
         ]
         for pair, achieved in self.noise.achieved.items() if self.noise else ():
-            if abs(achieved - self._shared[pair]) > CROSS_TOLERANCE:
+            if abs(achieved - self.shared[pair]) > CROSS_TOLERANCE:
                 found.append(
                     f"The shot noise of {pair_label(pair)} has a correlation of {achieved:.2f} in the mocks, "
-                    f"not {self._shared[pair]:.2f}, which these mean counts and the other pairs do not allow."
+                    f"not {self.shared[pair]:.2f}, which these mean counts and the other pairs do not allow."
                 )
         ell = next(iter(self.shells.values())).ell
         for a, b in self.pairs.pairs if not self._own_skies else ():
@@ -116,14 +136,6 @@ class Tomography:
     def _own_skies(self) -> bool:
         return all(pipeline.own_skies for pipeline in self.shells.values())
 
-    @property
-    def statistics(self) -> list[str]:
-        return [name for pipeline in self.shells.values() for name in pipeline.statistics]
-
-    def null_statistics(self, index: int, known: Collection[str] = ()) -> dict[str, Floats]:
-        parts = (pipeline.null_statistics(index, known) for pipeline in self.shells.values())
-        return {name: values for part in parts for name, values in part.items()}
-
     def calibrate(self, statistics: Mapping[str, Floats] | None = None) -> None:
         for pipeline in self.shells.values():
             pipeline.calibrate(statistics)
@@ -134,7 +146,7 @@ class Tomography:
 
     def skies(self, mock: int) -> dict[str, Floats]:
         """1 + δ of each shell and the map of each outside tracer, the same in every scenario."""
-        if self._own_skies:
+        if self._own_skies or not self.tomographic:
             return {name: pipeline.sky(mock) for name, pipeline in self.shells.items()}
         return self.fields.draw(partial(stream, self.config.seed, "sky", mock))
 
@@ -158,119 +170,23 @@ class Tomography:
         """What is measured of the mock itself, and then of each method."""
         skies = self.skies(mock)
         observed = self.observe(scenario, mock, skies)
-        meter = PairMeter(self.pairs, observed, {name: skies[name] for name in self.outside}, self.noise)
-        row: dict[str, object] = {PAIR_REFERENCE: meter.of_reference()}
-        for name, pipeline in self.shells.items():
-            row |= _in_folder(name, pipeline.measure(observed[name]))
+        row = self._in_folders({name: own.measure(observed[name]) for name, own in self.shells.items()})
+        if self.tomographic:
+            meter = PairMeter(self.pairs, observed, {name: skies[name] for name in self.outside}, self.noise)
+            row[PAIR_REFERENCE] = meter.of_reference()
         yield Record(row=row)
         for method in methods:
-            cleaned = {}
-            found: dict[str, object] = {}
+            cleaned, measured = {}, {}
             for name, pipeline in self.shells.items():
-                cleaned[name], measured = pipeline.clean_and_measure(observed[name], method)
-                found |= _in_folder(name, measured)
-            found[PAIR_BANDPOWER] = meter.of_cleaned(cleaned, self.biases[scenario, method])
+                cleaned[name], measured[name] = pipeline.clean_and_measure(observed[name], method)
+            found = self._in_folders(measured)
+            if self.tomographic:
+                found[PAIR_BANDPOWER] = meter.of_cleaned(cleaned, self.biases[scenario, method])
             yield Record(methods={method: found})
 
-
-def _in_folder(shell: str, measured: Mapping[str, object]) -> dict[str, object]:
-    return {shell_folder(shell) + name: value for name, value in measured.items()}
-
-
-Experiment: TypeAlias = Pipeline | Tomography
-
-
-class _Map(NamedTuple):
-    alm: Complexes
-    spectrum: Floats  # its own C̃_ℓ, as its shell reports it
-    divisor: Floats  # what the galaxies, and so their noise, were divided by
-
-
-class PairMeter:
-    def __init__(
-        self,
-        pairs: PairSpectra,
-        observed: Mapping[str, Observed],
-        outside: Mapping[str, Floats],
-        noise: SharedNoise | None,
-    ) -> None:
-        self._pairs, self._observed = pairs, observed
-        self._outside = {name: pairs.spectra[name].contrast_alm(values) for name, values in outside.items()}
-        self._covariances = {
-            pair: self._noise_covariance(pair, noise) for pair in pairs.pairs if noise and pair in noise
+    def _in_folders(self, measured: Mapping[str, Mapping[str, object]]) -> dict[str, object]:
+        return {
+            (shell_folder(shell) if self.tomographic else "") + name: value
+            for shell, own in measured.items()
+            for name, value in own.items()
         }
-
-    def of_reference(self) -> Floats:
-        return self._bandpowers(
-            {
-                name: _Map(own.ideal_alm, own.reference, own.contamination.multiplicative)
-                for name, own in self._observed.items()
-            },
-            {},
-        )
-
-    @np.errstate(all="ignore")  # a diverging method is a result, which the flags report
-    def of_cleaned(self, cleaned: Mapping[str, Cleaned], biases: Mapping[Pair, Floats]) -> Floats:
-        """`biases` are those that the method states for the C̃_ℓ of cross-spectra."""
-        units = {name: own.unit for name, own in cleaned.items()}
-        return self._bandpowers(
-            {
-                name: _Map(
-                    own.alm if own.unit == 1 else own.alm / own.unit,
-                    own.spectrum,
-                    own.correction.multiplicative * (own.observed.assumed_mean * own.unit),
-                )
-                for name, own in cleaned.items()
-            },
-            {(a, b): bias / (units[a] * units.get(b, 1)) for (a, b), bias in biases.items()},
-        )
-
-    def _bandpowers(self, maps: Mapping[str, _Map], biases: Mapping[Pair, Floats]) -> Floats:
-        pairs = self._pairs
-        pseudo = pairs.pseudo({name: own.alm for name, own in maps.items()} | self._outside)
-        pseudo |= {(name, name): own.spectrum for name, own in maps.items()}
-        pseudo |= {pair: pseudo[pair] - bias for pair, bias in biases.items()}
-        for (a, b), covariance in self._covariances.items():
-            ours, theirs = pairs.common((a, b))
-            left = covariance / (maps[a].divisor[ours] * maps[b].divisor[theirs])
-            pseudo[a, b] = pseudo[a, b] - pairs.shot_noise((a, b), left)
-        return np.array([pairs.bandpowers[pair](pseudo[pair]) for pair in pairs.pairs])
-
-    def _noise_covariance(self, pair: Pair, noise: SharedNoise) -> Floats:
-        """Of the two observed densities, in each pixel that they have in common."""
-        rates, units = [], []
-        for name, common in zip(pair, self._pairs.common(pair), strict=True):
-            own = self._observed[name]
-            survey = own.estimators.survey
-            units.append((survey.mean_count or 0) * survey.footprint.coverage[common])
-            rates.append(units[-1] * np.maximum(own.contamination.applied_to(own.sky)[common], 0))
-        return noise.covariance(pair, *rates) / (units[0] * units[1])
-
-
-def stated_biases(
-    pairs: PairSpectra,
-    shells: Mapping[str, Pipeline],
-    fields: JointFields,
-    shared: Mapping[Pair, float],
-    config: Config,
-) -> dict[tuple[str, str], dict[Pair, Floats]]:
-    """By scenario and method: for those that correct each shell's spectrum, the same for every cross."""
-
-    @cache
-    def bias(pair: Pair, removals: tuple[Removal | None, Removal | None]) -> Floats:
-        common, noise = pairs.common(pair), shared.get(pair, shared.get(pair[::-1], 0))
-        for name, pixels in zip(pair, common, strict=True) if noise else ():
-            survey = shells[name].survey
-            noise = noise / np.sqrt((survey.mean_count or 0) * survey.footprint.coverage[pixels])
-        spectra = pairs.spectra[pair[0]], pairs.spectra[pair[1]]
-        return cross_bias(spectra, removals, fields.achieved(pair), common, noise)
-
-    found = {}
-    for scenario, method in product(config.scenarios, config.methods):
-        removals = {
-            name: own.method_sets[own.injections[scenario].view].methods[method].removal
-            for name, own in shells.items()
-        }
-        crossed = [(a, b) for a, b in pairs.pairs if a != b and removals.get(a)]
-        found[scenario, method] = {(a, b): bias((a, b), (removals[a], removals.get(b))) for a, b in crossed}
-    return found

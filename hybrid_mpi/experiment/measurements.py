@@ -154,7 +154,7 @@ _WITH_TRENDS = (
         "trends/observed_projections",
         "δMᵀC⁻¹n of the contaminated map, over n̄",
         TEMPLATE,
-        lambda o: o.estimators.meter and o.estimators.meter.regression.project(o.seen.density),
+        lambda o: o.estimators.trend_meter.regression.project(o.seen.density),
     ),
 )
 

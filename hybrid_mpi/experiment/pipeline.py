@@ -2,8 +2,8 @@
 
 import copy
 import hashlib
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import fields, replace
 from functools import partial
 
 import numpy as np
@@ -11,13 +11,13 @@ import numpy as np
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.common.settings import Frozen
-from hybrid_mpi.common.tasks import Record, statistic_name
+from hybrid_mpi.common.tasks import statistic_name
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.injection import PLAIN_VIEW, Injection, View
 from hybrid_mpi.experiment.measurements import Measurement, measurements
 from hybrid_mpi.experiment.stages import Cleaned, Estimators, Observed
-from hybrid_mpi.experiment.trends import TrendMeter
+from hybrid_mpi.experiment.trends import TrendMeter, Trends
 from hybrid_mpi.methods.base import Context, InformedMethod, Method
 from hybrid_mpi.methods.regression import Regression
 from hybrid_mpi.sky.contamination import Contamination
@@ -73,6 +73,8 @@ class MethodSet:
         return self.methods[method].null_statistic(observation.copy())
 
     def calibrate(self, method: str | None, statistics: Floats) -> None:
+        if self.calibrated_on.get(method) is statistics:
+            return
         self.calibrated_on[method] = statistics
         (self.context.regression if method is None else self.methods[method]).calibrate(statistics.copy())
 
@@ -84,11 +86,13 @@ def null_mock(field: LognormalField, survey: Survey, seed: int, index: int) -> O
 
 
 SPECTRUM_TOLERANCE = 0.01
+# The trends of the start-up mocks, against which the null tests hold an observed map.
+NULL_TRENDS = tuple(f"trends/{field.name}" for field in fields(Trends))
 ScenarioMaps = Mapping[str, Contamination]
 
 
 class Pipeline:
-    """Runs tasks once it is calibrated. `skies(k)` may supply 1 + δ in place of lognormal mock k."""
+    """One shell's mocks, methods and estimators. `skies(k)` may supply 1 + δ in place of lognormal mock k."""
 
     def __init__(
         self,
@@ -174,16 +178,19 @@ class Pipeline:
             for method in (None, *method_set.methods)
         }
 
-    def null_statistics(self, index: int, known: Collection[str] = ()) -> dict[str, Floats]:
-        """What is measured on start-up mock `index`, unless it is `known`. Ranks share these out."""
-        wanted = {name: source for name, source in self.statistics.items() if name not in known}
-        if not wanted:
+    def null_statistics(self, index: int, wanted: Collection[str] | None = None) -> dict[str, Floats]:
+        """Measure start-up mock `index`. `wanted` names some of `statistics` and of NULL_TRENDS."""
+        wanted = self.statistics if wanted is None else wanted
+        sources = {name: source for name, source in self.statistics.items() if name in wanted}
+        with_trends = any(name in wanted for name in NULL_TRENDS)
+        if not sources and not with_trends:
             return {}
         observation = self.null_mock(index)
-        return {
-            name: method_set.null_statistic(method, observation)
-            for name, (method_set, method) in wanted.items()
-        }
+        found = {name: own.null_statistic(method, observation) for name, (own, method) in sources.items()}
+        if with_trends:
+            trends = self.estimators.trend_meter(observation.density)
+            found |= zip(NULL_TRENDS, vars(trends).values(), strict=True)
+        return found
 
     def calibrate(self, statistics: Mapping[str, Floats] | None = None) -> None:
         """Takes the `stacked` `null_statistics` of every start-up mock, or else computes them here."""
@@ -204,18 +211,6 @@ class Pipeline:
     def sky(self, mock: int) -> Floats:
         """1 + δ of this mock, the same in every scenario."""
         return self._skies(mock) if self._skies else self.field.draw(stream(self.config.seed, "sky", mock))
-
-    def run(self, scenario: str, mock: int, methods: Sequence[str] | None = None) -> Record:
-        """The task, for `methods` or else for all."""
-        return Record.joined(self.steps(scenario, mock, self.config.methods if methods is None else methods))
-
-    def steps(self, scenario: str, mock: int, methods: Sequence[str]) -> Iterator[Record]:
-        """What is measured of the mock itself, and then of each method."""
-        injection = self.injections[scenario]
-        observed = self.observe(injection, mock, injection.contamination(mock))
-        yield Record(row=self.measure(observed))
-        for name in methods:
-            yield Record(methods={name: self.clean_and_measure(observed, name)[1]})
 
     def clean_and_measure(self, observed: Observed, name: str) -> tuple[Cleaned, dict[str, object]]:
         try:

@@ -27,6 +27,12 @@ class Estimators:
     slices: SlicedShell | None  # with [redshift]
     meter: TrendMeter | None  # with [trends]
 
+    @property
+    def trend_meter(self) -> TrendMeter:
+        """The `meter`, for code that runs only with [trends]."""
+        assert self.meter is not None
+        return self.meter
+
     def cleaned_spectrum(
         self, cleaned: Observation, correction: Correction, alm: Complexes | None = None
     ) -> Floats:
@@ -176,6 +182,5 @@ class Cleaned:
 
     @cached_property
     def trends(self) -> Trends:
-        assert self.estimators.meter is not None
         plain = not self.estimators.spectra.iterations
-        return self.estimators.meter(self.galaxies.density, self.alm if plain else None)
+        return self.estimators.trend_meter(self.galaxies.density, self.alm if plain else None)

@@ -86,7 +86,7 @@ class TrendMeter:
         self._transforms, self.terms = transforms, Terms(survey)
         self._coarse = Transforms(survey.footprint, min(LARGE_SCALE_LMAX, transforms.lmax))
         self.zones = large_pieces(survey.footprint) if survey.regions is None else survey.regions
-        self._own = survey.own_templates
+        self.names, self._own = survey.names, survey.own_templates
         self._footprint, self._templates, self.regression = survey.footprint, survey.templates, regression
         self.labels: dict[str, Any] = {
             "trends/bin": np.arange(bins),

@@ -41,6 +41,11 @@ class StopRequest:
     def out_of_time(self) -> bool:
         return self.deadline is not None and time.monotonic() >= self.deadline
 
+    def allow_interruption(self, allowed: bool) -> bool:
+        """Say whether a signal raises Stopped at once or is only noted. Returns the old setting."""
+        before, self._interruptible = self._interruptible, allowed
+        return before
+
     @contextmanager
     def interrupting(self) -> Iterator[None]:
         """For work that holds no task and talks to no other rank: a signal raises Stopped at once."""

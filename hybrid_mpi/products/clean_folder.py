@@ -1,38 +1,50 @@
-"""The files of `hybrid-mpi clean`."""
+"""The last step of `clean`: the files of its output folder."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from hybrid_mpi.analysis.observed.findings import Findings
-from hybrid_mpi.analysis.observed.maps import CorrectedMaps
+from hybrid_mpi.cleaning.fit import ShellFit
+from hybrid_mpi.cleaning.result import CleanedShell, Cleaning
+from hybrid_mpi.cleaning.surveys import Surveys
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.config.sources import matching_files
-from hybrid_mpi.files.folder import write_json
+from hybrid_mpi.files.folder import OutputFolder, write_json, writing
 from hybrid_mpi.products.forecast_config import FORECAST_CONFIG, forecast_files, write_forecast_config
-from hybrid_mpi.products.galaxy_weights import weight_files
-from hybrid_mpi.products.map_files import CREATOR, MAP_FILES, write_corrected_maps
-from hybrid_mpi.products.redshift_files import write_redshifts
-from hybrid_mpi.products.spectrum_files import SPECTRUM_FILES, write_bandpowers, write_correlation
-from hybrid_mpi.survey.prepared import InputRecord, Survey
+from hybrid_mpi.products.galaxy_weights import weight_files, write_weights
+from hybrid_mpi.products.map_files import CREATOR, MAP_FILES, write_corrected_maps, write_redshift_maps
+from hybrid_mpi.products.spectrum_files import (
+    SPECTRA,
+    SPECTRUM_FILES,
+    write_bandpowers,
+    write_correlation,
+    write_redshift_spectra,
+    write_spectra,
+)
+from hybrid_mpi.products.summary import overview_summary, shell_summary
 
-SUMMARY, REPORT, FORECAST, SPECTRA = "summary.json", "report.html", "forecast.h5", "spectra.sacc"
+SUMMARY, REPORT, FORECAST = "summary.json", "report.html", "forecast.h5"
 FORMAT_VERSION = 1
 _STAMP: dict[str, Any] = {"creator": CREATOR, "format_version": FORMAT_VERSION}
 
 
-def shell_files(config: Config) -> list[str]:
+def folder_of(surveys: Surveys, shell: str) -> Path:
+    """Where a shell's files lie within the output folder."""
+    return Path() if surveys.lone else Path(shell)
+
+
+def _shell_files(config: Config) -> list[str]:
     weights = weight_files(config.clean)
     return [*MAP_FILES, *SPECTRUM_FILES, *weights, FORECAST, *forecast_files(config), REPORT, SUMMARY]
 
 
-def all_files(shells: Mapping[str, Config], *, joint: bool) -> list[str]:
-    """Each named shell has a folder of its own."""
-    if "" in shells:
-        return shell_files(shells[""])
-    inner = [f"{name}/{file}" for name, config in shells.items() for file in shell_files(config)]
-    return [*inner, *([SPECTRA, FORECAST, FORECAST_CONFIG] if joint else []), REPORT, SUMMARY]
+def planned_files(shells: Mapping[str, Config], *, lone: bool, joint: bool) -> list[str]:
+    """The files that are known before anything is fitted."""
+    if lone:
+        return _shell_files(*shells.values())
+    inner = [f"{name}/{file}" for name, config in shells.items() for file in _shell_files(config)]
+    return [*inner, SPECTRA, *([FORECAST, FORECAST_CONFIG] if joint else []), REPORT, SUMMARY]
 
 
 def input_files(table: Mapping[str, Any]) -> Iterator[Path]:
@@ -47,40 +59,54 @@ def input_files(table: Mapping[str, Any]) -> Iterator[Path]:
             yield from input_files({str(index): item for index, item in enumerate(value)})
 
 
-def write_shell(
-    folder: Path, name: str, config: Config, survey: Survey, findings: Findings, maps: CorrectedMaps
-) -> dict[str, Any]:
-    """Everything but the forecast's result file and the galaxies' weights. Gives the summary."""
-    from hybrid_mpi.report.cleaning.pages import shell_report  # only rank 0 pays for matplotlib
+def write_maps(surveys: Surveys, fits: Sequence[ShellFit], draft: Path) -> dict[str, dict[str, Any]]:
+    """Write each shell's corrected maps and its rows' weights. Returns the summaries' `weights`."""
+    weights = {}
+    with writing():
+        for fit in fits:
+            folder = draft / folder_of(surveys, fit.shell.name)
+            write_corrected_maps(folder, fit)
+            weights[fit.shell.name] = write_weights(folder, fit.shell, fit.maps)
+    return weights
 
-    summary: dict[str, Any] = (
-        _STAMP | findings.summary | {"config": config.as_table(), "files": shell_files(config)}
-    )
-    write_corrected_maps(folder, maps, summary)
-    write_bandpowers(folder, findings.bandpowers, summary["mocks"])
-    write_correlation(folder, findings.correlation, summary["mocks"])
-    write_forecast_config(folder, config)
-    if findings.redshifts:
-        summary["files"][:0] = write_redshifts(folder, findings.redshifts, maps, summary)
-    (folder / REPORT).write_text(shell_report(name, summary, survey, maps), encoding="utf-8")
-    write_json(folder / SUMMARY, summary)
+
+def write(
+    cleaning: Cleaning, weights: Mapping[str, Any], packages: Mapping[str, str], output: OutputFolder
+) -> dict[str, Any]:
+    """Write the spectra, the reports and the summaries into the draft, and return the folder's summary."""
+    from hybrid_mpi.report.cleaning.pages import overview_report, shell_report  # matplotlib is slow to import
+
+    surveys, draft, summaries = cleaning.surveys, output.draft, {}
+    with writing():
+        for name, shell in cleaning.shells.items():
+            folder = draft / folder_of(surveys, name)
+            summaries[name] = summary = _STAMP | shell_summary(shell)
+            summary |= {"weights": weights[name], "input_hashes": shell.observed.record.hashes}
+            summary |= {"packages": packages, "config": shell.forecast_config.as_table()}
+            summary["files"] = _write_shell(folder, shell, surveys)
+            (folder / REPORT).write_text(shell_report(shell, summary, surveys.lone), encoding="utf-8")
+            write_json(folder / SUMMARY, summary)
+            output.expect((folder_of(surveys, name) / file).as_posix() for file in summary["files"])
+        if surveys.lone:
+            return summary
+        write_spectra(draft, cleaning.spectra, surveys)
+        if cleaning.joint:
+            write_forecast_config(draft, cleaning.joint.forecast_config)
+            output.expect(forecast_files(cleaning.joint.forecast_config))
+        summary = _STAMP | overview_summary(cleaning, summaries) | {"files": output.files}
+        (draft / REPORT).write_text(overview_report(cleaning, summary), encoding="utf-8")
+        write_json(draft / SUMMARY, summary)
     return summary
 
 
-def write_overview(
-    folder: Path,
-    summaries: Mapping[str, Mapping[str, Any]],
-    files: Sequence[str],
-    account: InputRecord,
-    spectra: Mapping[str, Any] | None,
-) -> dict[str, Any]:
-    """`account` and `spectra` are those of the pairs."""
-    from hybrid_mpi.report.cleaning.overview import overview_report
-
-    warnings = [f"{name}: {text}" for name, summary in summaries.items() for text in summary["warnings"]]
-    (folder / REPORT).write_text(overview_report(summaries, account, spectra), encoding="utf-8")
-    summary = _STAMP | {"warnings": warnings + account.warnings, "shells": summaries, "notes": account.notes}
-    summary |= {"spectra": spectra, "input_hashes": account.hashes} if spectra else {}
-    summary["files"] = files
-    write_json(folder / SUMMARY, summary)
-    return summary
+def _write_shell(folder: Path, shell: CleanedShell, surveys: Surveys) -> list[str]:
+    """Write one shell's spectra and its forecast's config, and return the names of all its files."""
+    files = _shell_files(shell.forecast_config)
+    write_spectra(folder, [shell.spectra], surveys)
+    write_bandpowers(folder, shell.bandpowers, shell.spectra.mocks)
+    write_correlation(folder, shell.correlation, shell.spectra.mocks)
+    write_forecast_config(folder, shell.forecast_config, among_shells=surveys.joint)
+    if shell.redshifts:
+        maps = write_redshift_maps(folder, shell.redshifts, shell.maps, shell.observed.survey.frame)
+        files[:0] = [maps, *write_redshift_spectra(folder, shell.redshifts, shell.bandpowers)]
+    return files

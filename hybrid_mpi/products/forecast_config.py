@@ -19,7 +19,7 @@ def forecast_files(config: Config) -> list[str]:
     return [FORECAST_CONFIG, *(_file_name(keys) for keys, _ in _arrays(config))]
 
 
-def write_forecast_config(folder: Path, config: Config) -> None:
+def write_forecast_config(folder: Path, config: Config, *, among_shells: bool = False) -> None:
     """An array in the config is saved, and its file takes its place."""
     table = {key: value for key, value in config.as_table().items() if key != "clean" and value != {}}
     for keys, array in _arrays(config):
@@ -30,8 +30,11 @@ def write_forecast_config(folder: Path, config: Config) -> None:
         source["path"] = _file_name(keys)
         (folder / source["path"]).parent.mkdir(exist_ok=True)
         np.savez_compressed(folder / source["path"], **array.columns)  # type: ignore[arg-type]
+    does = (
+        "makes more of their kind; the one in the folder above repeats them" if among_shells else "repeats it"
+    )
     (folder / FORECAST_CONFIG).write_text(
-        "# The forecast: mocks with the fitted contamination. This repeats it:\n"
+        f"# The forecast: mocks with the fitted contamination. This {does}:\n"
         f"#     hybrid-mpi run {FORECAST_CONFIG} -o again.h5\n{tomli_w.dumps(table)}",
         encoding="utf-8",
     )

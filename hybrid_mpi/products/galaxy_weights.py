@@ -1,16 +1,15 @@
 """Weights for the rows of a sample's galaxies and randoms, and what the summary says of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hybrid_mpi.analysis.observed.maps import CorrectedMaps
+from hybrid_mpi.cleaning.fit import CorrectedMaps
+from hybrid_mpi.cleaning.surveys import ObservedShell
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.config.settings import SkySettings
 from hybrid_mpi.config.shells import Sample
 from hybrid_mpi.config.sources import CatalogueSource
 from hybrid_mpi.files.access import reading
@@ -20,19 +19,11 @@ from hybrid_mpi.files.maps.layers import COUNTS, MASK
 from hybrid_mpi.files.maps.reader import MapFile
 from hybrid_mpi.files.tables import open_source
 from hybrid_mpi.products.row_weights import TOTAL, RowWeights, names_for, row_file
+from hybrid_mpi.survey.prepared import InputRecord
 
 GALAXIES, RANDOMS = "clean.catalogue", "clean.randoms"
 _BASE_NAMES = {GALAXIES: "galaxy_weights", RANDOMS: "random_weights"}
 _NOTABLE_MISMATCH, _LARGE_WEIGHT = 0.02, 10.0
-
-
-@dataclass(frozen=True)
-class Weighted:
-    """What the summary says of the weights that were written."""
-
-    entries: dict[str, Any] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
 
 def _sources(sample: Sample) -> dict[str, CatalogueSource]:
@@ -53,15 +44,14 @@ def check_catalogues(sample: Sample) -> None:
         raise InputError(*faults)
 
 
-def write_weights(
-    folder: Path, sample: Sample, maps: CorrectedMaps, frame: Any, sky: SkySettings
-) -> Weighted:
-    """Write `weight_files` into `folder`."""
+def write_weights(folder: Path, shell: ObservedShell, maps: CorrectedMaps) -> dict[str, Any]:
+    """Write `weight_files` into `folder`, and return the summary's entry. The shell's record gains notes."""
+    sample, sky, record = shell.config.clean, shell.config.sky, shell.record
+    frame: Any = shell.survey.frame
     entry: dict[str, Any] = {"use": TOTAL if sample.catalogue else "WEIGHT_SMOOTH", "map": _of_map(maps)}
-    told = Weighted({"weights": entry})
     catalogues = {key: Catalogue(source, key=key) for key, source in _sources(sample).items()}
     if not catalogues:
-        return told
+        return entry
     nside, header = maps.footprint.nside, {}
     mask = MapFile({MASK: sky.mask}, nside=nside) if sky.mask else None
     # A rotated mask leaves only whole pixels, which the footprint has.
@@ -72,18 +62,18 @@ def write_weights(
     for key, catalogue in catalogues.items():
         weights = RowWeights(catalogue, maps, sieve, header, randoms=key == RANDOMS)
         files = _write(folder, catalogue, weights, nside)
-        entry["randoms" if key == RANDOMS else "galaxies"] = _account(catalogue, weights, files, told)
+        entry["randoms" if key == RANDOMS else "galaxies"] = _describe(catalogue, weights, files, record)
         if key == GALAXIES:
-            told.warnings.extend(f"{key}: {text}" for text in _galaxy_warnings(weights, maps))
-            told.notes.extend(f"{key}: {text}" for text in _galaxy_notes(weights))
+            record.warnings.extend(f"{key}: {text}" for text in _galaxy_warnings(weights, maps))
+            record.notes.extend(f"{key}: {text}" for text in _galaxy_notes(weights))
     if len(catalogues) == 2:
-        told.warnings.extend(unshared_cuts(*catalogues.values()))
+        record.warnings.extend(unshared_cuts(*catalogues.values()))
     elif sky.mask is None and maps.footprint.coverage.min() < 1:
-        told.notes.append(
+        record.notes.append(
             f"{next(iter(catalogues))}: without {MASK}, rows in the masked part of a partly covered pixel "
             "get a weight too."
         )
-    return told
+    return entry
 
 
 def _span(values: Sequence[float] | np.ndarray) -> list[float] | None:
@@ -114,8 +104,8 @@ def _write(folder: Path, catalogue: Catalogue, weights: RowWeights, nside: int) 
     return files
 
 
-def _account(
-    catalogue: Catalogue, weights: RowWeights, files: dict[str, str], told: Weighted
+def _describe(
+    catalogue: Catalogue, weights: RowWeights, files: dict[str, str], record: InputRecord
 ) -> dict[str, Any]:
     key, weighted = catalogue.key, weights.tally["weighted"]
     if not weighted:
@@ -124,12 +114,12 @@ def _account(
         )
     ranges = {name: _span(ends) for name, ends in weights.ranges.items()}
     spans = ", ".join(f"{name} {ends[0]:.3g} to {ends[1]:.3g}" for name, ends in ranges.items() if ends)
-    told.notes.append(
+    record.notes.append(
         f"{key}: {'; '.join(catalogue.notes)}; {weighted:,} on the footprint get a weight: {spans}."
     )
-    told.warnings.extend(f"{key}: {text}" for text in catalogue.warnings)
+    record.warnings.extend(f"{key}: {text}" for text in catalogue.warnings)
     if weighted < weights.tally["kept"] / 2:
-        told.warnings.append(f"{key}: most rows lie off the footprint and get no weight. Check the frame.")
+        record.warnings.append(f"{key}: most rows lie off the footprint and get no weight. Check the frame.")
     counts = {"rows": catalogue.rows, "weighted": weighted}
     return {"files": files, **counts, "range": ranges} | (
         {"negative": weights.tally["negative"]} if key == GALAXIES else {}

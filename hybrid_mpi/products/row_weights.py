@@ -12,7 +12,7 @@ import healpy as hp
 import numpy as np
 from astropy.io import fits
 
-from hybrid_mpi.analysis.observed.maps import CorrectedMaps
+from hybrid_mpi.cleaning.fit import CorrectedMaps
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.files.access import stem
 from hybrid_mpi.files.catalogues.mapmaking import SHELL_REACH

@@ -1,23 +1,92 @@
-"""One map's bandpowers and w(θ), with their windows and covariances: as text, and the bandpowers as SACC."""
+"""Bandpowers and w(θ) with their windows and covariances, as text and as SACC."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import sacc
 
-from hybrid_mpi.analysis.observed.bandpowers import MeasuredBandpowers
-from hybrid_mpi.analysis.observed.correlation import MeasuredCorrelation
-from hybrid_mpi.analysis.observed.estimates import STAGES, Estimates
+from hybrid_mpi.cleaning.redshifts import RedshiftFluctuations
+from hybrid_mpi.cleaning.spectra import (
+    STAGES,
+    Estimates,
+    MeasuredBandpowers,
+    MeasuredCorrelation,
+    MeasuredSpectra,
+)
+from hybrid_mpi.cleaning.surveys import Surveys
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.products.map_files import CREATOR
 from hybrid_mpi.sky.pixel_window import pixel_window
+from hybrid_mpi.sky.spectra import FIRST_ELL
 
+SPECTRA, _REDSHIFTS = "spectra.sacc", "redshift_bandpowers.txt"
 _BANDS, _BINS, _SACC = "bandpowers.txt", "correlation.txt", "bandpowers.sacc"
 _PREFIXES = {_BANDS: "", _BINS: "correlation_"}
 _BESIDE = ("windows.txt", *(f"covariance_{stage}.txt" for stage in STAGES))
-SPECTRUM_FILES = (*_PREFIXES, *(prefix + name for prefix in _PREFIXES.values() for name in _BESIDE), _SACC)
+SPECTRUM_FILES = (
+    *_PREFIXES,
+    *(prefix + name for prefix in _PREFIXES.values() for name in _BESIDE),
+    _SACC,
+    SPECTRA,
+)
+GALAXIES = "galaxy_density"
+# By the quantity that is crossed with a shell. Its tracer comes first, as in the name.
+_DATA_TYPES = {
+    GALAXIES: "galaxy_density_cl",
+    "cmb_convergence": "cmbGalaxy_convergenceDensity_cl",
+    "cmb_temperature": "cmbGalaxy_temperatureDensity_cl",
+    "galaxy_convergence": "galaxy_convergenceDensity_cl",
+    "generic": "cl_00",
+}
+
+
+def sacc_name(name: str) -> str:
+    """FITS holds only ASCII, and drops the spaces at a name's ends."""
+    return name.strip().encode("ascii", "backslashreplace").decode()
+
+
+def write_spectra(folder: Path, groups: Sequence[MeasuredSpectra], surveys: Surveys) -> None:
+    """Write spectra.sacc: the debiased bandpowers, in the form that a likelihood such as Firecrown takes.
+
+    A window takes the sky's C_ℓ, without a pixel window, and sums to 1, since Firecrown would make it so.
+    """
+    data, smoothing = sacc.Sacc(), pixel_window(surveys.config.sky.nside)
+    ell, outside, names = np.arange(len(smoothing)), surveys.outside, dict[str, str]()
+    redshifts = {shell.name: shell.redshifts for shell in surveys.shells} | dict.fromkeys(outside)
+    for name in filter(
+        {name for group in groups for pair in group.pairs for name in pair}.__contains__, redshifts
+    ):
+        names[name] = sacc_name(name)
+        while names[name] in data.tracers:  # the names of shells that are measured apart may differ in spaces
+            names[name] += "_"
+        quantity = outside[name].quantity if name in outside else GALAXIES
+        if distribution := redshifts[name]:
+            data.add_tracer("NZ", names[name], quantity=quantity, z=distribution[0], nz=distribution[1])
+        else:
+            data.add_tracer("Map", names[name], quantity=quantity, spin=0, ell=ell, beam=np.ones(len(ell)))
+    blocks = []
+    for group in groups:
+        sums = []
+        for (a, b), bands in group.pairs.items():
+            other = outside.get(b)
+            weights = (
+                bands.windows * (ell >= FIRST_ELL) * smoothing ** (1 + other.has_pixel_window if other else 2)
+            )
+            sums.append(weights.sum(axis=1))
+            data.add_ell_cl(
+                _DATA_TYPES[other.quantity if other else GALAXIES],
+                *(names[name] for name in ((b, a) if other else (a, b))),
+                bands.ell,
+                bands.debiased / sums[-1],
+                window=sacc.BandpowerWindow(ell, weights.T / sums[-1]),
+            )
+        blocks.append(group.covariance / np.outer(sums, sums))
+    data.add_covariance(blocks if len(blocks) > 1 else blocks[0])
+    mocks = min(group.mocks for group in groups)
+    data.metadata.update(creator=CREATOR, mocks=mocks, nside=len(ell) // 3, pixel_window="divided out")
+    data.save_fits(str(folder / SPECTRA))
 
 
 def write_bandpowers(folder: Path, bands: MeasuredBandpowers, mocks: int) -> None:
@@ -44,6 +113,24 @@ def write_correlation(folder: Path, bins: MeasuredCorrelation, mocks: int) -> No
     np.savetxt(folder / (_PREFIXES[_BINS] + _BESIDE[0]), bins.windows, fmt="%.10e", header=header)
 
 
+def write_redshift_spectra(folder: Path, found: RedshiftFluctuations, bands: MeasuredBandpowers) -> list[str]:
+    """Returns the files' names."""
+    table: dict[str, Any] = {"ell_min": bands.lower, "ell_max": bands.upper}
+    table |= {
+        f"{name}_{key}": x for name, own in found.estimates.items() for key, x in own.bandpowers.items()
+    }
+    noise = "less shot noise" if found.shot_noise_removed else "shot noise INCLUDED"
+    header = f"Decoupled C_ell of the redshift fluctuations, {noise}; windows as in windows.txt."
+    header += f"\n{' '.join(table)}"
+    np.savetxt(folder / _REDSHIFTS, np.column_stack(list(table.values())), "%.10g", header=header)
+    covariances = {f"redshift_covariance_{name}.txt": own.covariance for name, own in found.estimates.items()}
+    for name, matrix in covariances.items():
+        np.savetxt(
+            folder / name, matrix, header=f"Covariance of 'debiased' in {_REDSHIFTS}; no Hartlap factor."
+        )
+    return [_REDSHIFTS, *covariances]
+
+
 def _write_table(
     path: Path,
     meaning: str,
@@ -56,7 +143,7 @@ def _write_table(
     columns = dict(labels)
     for stage, name in zip(STAGES, _BESIDE[1:], strict=True):
         columns |= {stage: getattr(found, stage), f"{stage}_error": found.error(stage)}
-        header = f"Covariance of '{stage}' in {path.name}, from {mocks} mocks; no Hartlap factor is applied."
+        header = f"Covariance of '{stage}' in {path.name}, from {mocks} mocks; it needs no Hartlap factor."
         np.savetxt(path.with_name(_PREFIXES[path.name] + name), found.covariance(stage), header=header)
     columns |= last
     np.savetxt(

@@ -21,7 +21,7 @@ class CorrelationFunction:
 
     def __init__(self, spectra: PseudoSpectra) -> None:
         self._spectra, footprint = spectra, spectra.footprint
-        self._mask = spectra.alm(np.ones(footprint.size))
+        self._mask = spectra.mask_alm()
         first = SMALLEST * np.sqrt(footprint.pixel_area)
         edges = first * RATIO ** np.arange(int(np.log(LARGEST / first) / np.log(RATIO)) + 1)
         # (2ℓ + 1) P_ℓ is the derivative of P_ℓ+1 − P_ℓ−1.
@@ -48,7 +48,7 @@ class CorrelationFunction:
         That mean has the covariance u_i with pixel i, so a pair loses u_i + u_j less the mean's variance.
         """
         footprint, transforms = self._spectra.footprint, self._spectra.transforms
-        with_mean = transforms.filter(footprint.weights / footprint.pixel_area, spectrum)
+        with_mean = transforms.synthesise(self._spectra.mean_alm() * spectrum[transforms.ell])
         if noise is not None:
             with_mean += noise * footprint.weights
         return 2 * self(transforms.power(self._spectra.alm(with_mean), self._mask)) - footprint.mean(

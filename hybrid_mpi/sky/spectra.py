@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property, lru_cache
+from weakref import WeakKeyDictionary
 
 import ducc0
 import numpy as np
@@ -22,6 +23,9 @@ LEAST_OVERLAP = 0.05  # of the smaller footprint; below this the coupling says l
 FIRST_OCTAVE = 12
 GAIN_MARGIN = 0.25
 GAIN_SIGMAS = 4.0
+
+# The a_ℓm of each mask, for as long as a footprint has it. They stay out of what is sent to the workers.
+_MASKS: WeakKeyDictionary[Footprint, dict[tuple[str, int, int], Complexes]] = WeakKeyDictionary()
 
 
 class PseudoSpectra:
@@ -68,21 +72,38 @@ class PseudoSpectra:
         if other is None or other is self:
             mask_power = self._mask_power
         else:
-            transforms, alm = self._mask_alm()
-            mask_power = transforms.power(alm, other._mask_alm()[1])
+            transforms, alm = self._mask_harmonics()
+            mask_power = transforms.power(alm, other._mask_harmonics()[1])
         return _coupling(mask_power.tobytes(), self.footprint.lmax + 1)
+
+    def mask_alm(self) -> Complexes:
+        """The `alm` of a uniform map."""
+        transforms, alm = self._mask_harmonics()
+        return alm[transforms.ell <= self.transforms.lmax]
+
+    def mean_alm(self) -> Complexes:
+        """The a_ℓm of the weights with which a map's mean is taken, which is a plain pixel sum."""
+        return PseudoSpectra(self.transforms).mask_alm() / (4 * np.pi * self.footprint.f_sky)
 
     @cached_property
     def _mask_power(self) -> Floats:
-        transforms, alm = self._mask_alm()
+        transforms, alm = self._mask_harmonics()
         return transforms.power(alm)
 
-    def _mask_alm(self) -> tuple[Transforms, Complexes]:
-        if self.iterations:
-            return self.transforms, self.alm(np.ones(self.footprint.size))
+    def _mask_harmonics(self) -> tuple[Transforms, Complexes]:
+        footprint = self.footprint
+        key = digest(footprint.pixels, footprint.coverage), footprint.nside, self.iterations
         # For a plain pixel sum M is exact, aliasing included, given the mask to 2·ℓ_max.
-        wide = Transforms(self.footprint, 2 * self.footprint.lmax)
-        return wide, wide.analyse(self.footprint.coverage)
+        transforms = self.transforms if self.iterations else Transforms(footprint, 2 * footprint.lmax)
+        alm = next((known[key] for known in _MASKS.values() if key in known), None)
+        if alm is None:
+            alm = (
+                self.alm(np.ones(footprint.size))
+                if self.iterations
+                else transforms.analyse(footprint.coverage)
+            )
+        _MASKS.setdefault(footprint, {})[key] = alm
+        return transforms, alm
 
 
 @lru_cache(maxsize=1)
@@ -158,8 +179,8 @@ def lost_to_means(first: PseudoSpectra, second: PseudoSpectra, bands: Bandpowers
     """
     meters, transforms = (first, second), first.transforms
     modes = 2 * np.arange(transforms.lmax + 1) + 1
-    masks = [own.alm(np.ones(own.footprint.size)) for own in meters]
-    means = [own.transforms.analyse(own.footprint.weights / own.footprint.pixel_area) for own in meters]
+    masks = [own.mask_alm() for own in meters]
+    means = [own.mean_alm() for own in meters]
     lost = np.zeros_like(bands.windows)
     for row, kernel in zip(lost[:BANDS_WITH_MEAN], bands.kernels, strict=False):
         for own, mask, mean in zip(meters, masks[::-1], means[::-1], strict=True):
@@ -194,13 +215,20 @@ class PairSpectra:
             key = tuple(sorted((masks[a], masks[b])))
             if key not in known:
                 known[key] = Bandpowers(distinct[key[0]].coupling(distinct[key[1]]), edges, lmax)
-            overlap = len(self.common((a, b))[0]) / min(first.size, second.size)
+            overlap = 1 if a == b else len(self.common((a, b))[0]) / min(first.size, second.size)
             if a == b or (overlap >= LEAST_OVERLAP and known[key].condition <= WORST_CONDITION):
                 self.bandpowers[a, b] = known[key]
             else:
                 self.left_out.append((a, b))
         self.pairs = list(self.bandpowers)
         self._common.clear()  # only shells that share galaxies need theirs again
+        self._lost: dict[Bandpowers, Floats] = {}
+
+    def lost_to_means(self, pair: Pair) -> Floats:
+        """What the integral constraint takes from this pair's windows. Pairs with equal masks share it."""
+        if (bands := self.bandpowers[pair]) not in self._lost:
+            self._lost[bands] = lost_to_means(self.spectra[pair[0]], self.spectra[pair[1]], bands)
+        return self._lost[bands]
 
     def common(self, pair: Pair) -> tuple[Integers, Integers]:
         """Where the pixels that both maps observe lie in the footprint of each."""

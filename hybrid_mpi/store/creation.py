@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 from collections.abc import Collection, Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,10 +18,12 @@ from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.common.safe_writing import exclusive, replacing
 from hybrid_mpi.common.shell_names import SHELL, shell_folder
+from hybrid_mpi.common.tasks import Outcome, Record, Task
 from hybrid_mpi.store.calibration import write_calibration
 from hybrid_mpi.store.compatibility import differences, joined_history, lacking, mended, package_changes
 from hybrid_mpi.store.layout import CONTENTS, KEPT_SEAL, Header, Layout, State
 from hybrid_mpi.store.reading import audit, open_results, read_header, read_layout
+from hybrid_mpi.store.writing import RowWriter
 
 
 def draft_path(path: Path) -> Path:
@@ -164,6 +167,26 @@ def _as_slice(indices: np.ndarray) -> slice | np.ndarray:
     if len(steps) > 1:
         return indices
     return slice(int(indices[0]), int(indices[-1]) + 1, int(steps[0]) if len(steps) else 1)
+
+
+def extract_shell(source: Path, shell: str, path: Path, header: Header) -> None:
+    """Write one shell of the finished file `source` as a file of its own, which `header` describes."""
+    build_file(path, header)
+    layout, folder = header.layout, shell_folder(shell)
+    methods = layout.labels["method"]
+    with open_results(source) as old:
+        rows = {field.name: old[folder + field.name][:] for field in layout.measured}
+        ran = {name: old[name][:] for name in ("rank", "seconds", "finished", "run_started")}
+    with closing(RowWriter(path, ran["run_started"].max())) as writer:
+        for row in np.ndindex(layout.rows):
+            own = {name: values[row] for name, values in rows.items()}
+            per_method = [field.name for field in layout.measured if field.per_method]
+            parts = {name: own | {key: own[key][at] for key in per_method} for at, name in enumerate(methods)}
+            task = Task(
+                (row[0], row[1]), layout.labels["scenario"][row[0]], layout.labels["mock"][row[1]], methods
+            )
+            rank, seconds, finished = (ran[name][row] for name in ("rank", "seconds", "finished"))
+            writer.write(Outcome(task, rank, seconds, finished, Record(own, parts)))
 
 
 def merge_files(sources: Sequence[Path], output: Path, console: Console, *, overwrite: bool = False) -> None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hybrid_mpi.common.arrays import Floats, Integers
+from hybrid_mpi.common.console import Console
 from hybrid_mpi.sky.footprint import Footprint
 
 
@@ -43,3 +44,10 @@ class InputRecord:
     warnings: list[str] = field(default_factory=list)
     hashes: dict[str, str] = field(default_factory=dict)  # config key: SHA-256 of its file or array
     masked: dict[str, float] = field(default_factory=dict)  # cause: the share of the area that it took
+
+    def tell(self, console: Console) -> None:
+        """Print the notes and the warnings, early enough for a long job on doubtful input to be stopped."""
+        for note in self.notes:
+            console.say(note)
+        for warning in self.warnings:
+            console.warn(warning)

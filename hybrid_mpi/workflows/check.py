@@ -8,26 +8,24 @@ import uuid
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
 from hybrid_mpi.common.console import Console, byte_size, duration
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.common.resources import MemoryBudget
+from hybrid_mpi.common.resources import MemoryBudget, memory_budgets, memory_limits
 from hybrid_mpi.config.clean import CleanSettings
-from hybrid_mpi.config.for_cleaning import shell_configs
 from hybrid_mpi.config.load import ConfigSource, load_config
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.config.settings import Config
-from hybrid_mpi.experiment.experiment import Experiment, Tomography
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.experiment.pipeline import stacked
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.store.creation import check_space
 from hybrid_mpi.store.resume import Plan
 from hybrid_mpi.survey.prepared import InputRecord
-from hybrid_mpi.workflows.demands import announced_seconds, judge_demands, memory_budgets_of
+from hybrid_mpi.workflows.demands import announced_seconds, judge_demands
 from hybrid_mpi.workflows.ensemble import own_mocks, parallel_obstacle
 from hybrid_mpi.workflows.header import describe_run
 from hybrid_mpi.workflows.loading import load_experiment
@@ -40,7 +38,7 @@ def check_config(
 ) -> None:
     """Print the findings, or raise InputError with every fault."""
     folder = Path.cwd() if output is None else output.resolve().parent
-    budgets = memory_budgets_of(world)
+    budgets = memory_budgets(world.everyone(memory_limits()))
 
     def check_inputs() -> None:
         config = load_config(source, mocks=mocks)
@@ -58,9 +56,9 @@ def check_config(
         if faults:
             raise InputError(*dict.fromkeys(faults))
         if not (runs or cleans):
-            account = load_experiment(config.model_copy(update={"scenarios": {"none": Scenario()}}))[1]
-            account.warnings.append("Add a scenario for `run`, or sky.counts for `clean`.")
-            _describe("Inputs", account)
+            record = load_experiment(config.model_copy(update={"scenarios": {"none": Scenario()}}))[1]
+            record.warnings.append("Add a scenario for `run`, or sky.counts for `clean`.")
+            _describe("Inputs", record)
 
     world.on_root(check_inputs)
     writing = _writing(world, folder)
@@ -78,35 +76,34 @@ def _section(title: str, *lines: str) -> None:
     print(title, *lines, sep="\n  ", flush=True)
 
 
-def _describe(title: str, account: InputRecord) -> None:
-    _section(title, *account.notes)
-    for warning in account.warnings:
+def _describe(title: str, record: InputRecord) -> None:
+    _section(title, *record.notes)
+    for warning in record.warnings:
         Console().warn(warning)
 
 
 def _check_cleaning(config: Config, budgets: list[MemoryBudget], timing: bool) -> None:
-    from hybrid_mpi.workflows.clean_inputs import load_clean_inputs
+    from hybrid_mpi.workflows.clean_inputs import load
 
-    inputs = load_clean_inputs(config, shell_configs(config))
-    judge_demands([pipeline for pipeline, _ in inputs.shells.values()], budgets, Console())
-    forecasts = 2 if inputs.joint else 1  # alone, and with the other shells
-    for name, (pipeline, account) in inputs.shells.items():
-        shell = f" of shell {name}" if name else ""
-        _describe(f"Inputs{shell}, for `clean`", account)
+    surveys = load(config)
+    judge_demands([shell.pipeline for shell in surveys.shells], budgets, Console())
+    for shell in surveys.shells:
+        which = "" if surveys.lone else f" of shell {shell.name}"
+        _describe(f"Inputs{which}, for `clean`", shell.record)
         if timing:
-            _section(f"Cost{shell}, for `clean`", *_timings(pipeline, forecasts * pipeline.config.mocks))
-    if inputs.account.notes or inputs.account.warnings:
-        _describe("Pairs, for `clean`", inputs.account)
+            _section(f"Cost{which}, for `clean`", *_timings(Experiment.of(shell.pipeline), config.mocks))
+    if surveys.record.notes or surveys.record.warnings:
+        _describe("Pairs, for `clean`", surveys.record)
 
 
 def _check_ensemble(
     config: Config, output: Path | None, folder: Path, budgets: list[MemoryBudget], timing: bool
 ) -> None:
     mocks = own_mocks(config)
-    pipeline, account = load_experiment(config)
-    _describe("Inputs", account)
-    judge_demands([pipeline], budgets, Console())
-    header = describe_run(pipeline, account, mocks)
+    experiment, record = load_experiment(config)
+    _describe("Inputs", record)
+    judge_demands(list(experiment.shells.values()), budgets, Console())
+    header = describe_run(experiment, record, mocks)
     tasks, free = prod(header.layout.rows), shutil.disk_usage(folder).free
     lines = [
         f"{tasks:,} tasks: {config.mocks:,} mocks × {len(config.scenarios)} scenario(s), "
@@ -120,16 +117,16 @@ def _check_ensemble(
         )
     else:
         check_space(folder / (output.name if output else "OUT.h5"), header)
-    _section("Cost", *lines, *(_timings(pipeline, tasks) if timing else []))
+    _section("Cost", *lines, *(_timings(experiment, tasks) if timing else []))
 
 
-def _timings(pipeline: Experiment, tasks: int) -> list[str]:
-    if (seconds := announced_seconds(pipeline)) > 0:
+def _timings(experiment: Experiment, tasks: int) -> list[str]:
+    if (seconds := announced_seconds(list(experiment.shells.values()))) > 0:
         return [
             f"a task: up to about {duration(seconds)} of CPU, reckoned from the settings and not timed",
             f"core-hours: up to about {tasks * seconds / 3600:,.3g}",
         ]
-    cost = estimate_cost(pipeline)
+    cost = estimate_cost(experiment)
     total = tasks * cost.task_seconds + cost.start_up_seconds
     return [
         f"a task: {cost.task_seconds:.2g} s of CPU on this machine (mean of {cost.tasks_timed})",
@@ -162,19 +159,18 @@ class Cost:
     rank_bytes: int  # this process's peak, inputs included
 
 
-def estimate_cost(pipeline: Experiment) -> Cost:
-    """Leaves `pipeline` calibrated on too few mocks for any other use."""
-    config = pipeline.config
-    statistics: list[Any] = [pipeline.null_statistics(0)]  # the first of anything pays for compiling
-    started = time.process_time()
-    statistics += [pipeline.null_statistics(index) for index in range(1, TRIAL_NULL_MOCKS)]
-    start_up = (time.process_time() - started) * config.hybrid.null_mocks / (TRIAL_NULL_MOCKS - 1)
-    # Methods may invert a covariance between templates, which needs more mocks than templates.
-    shells = pipeline.shells.values() if isinstance(pipeline, Tomography) else [pipeline]
-    enough = min(config.hybrid.null_mocks, 3 * max(len(shell.survey.names) for shell in shells))
-    pipeline.calibrate(
-        stacked(statistics + [pipeline.null_statistics(index) for index in range(len(statistics), enough)])
-    )
+def estimate_cost(experiment: Experiment) -> Cost:
+    """Leaves `experiment` calibrated on too few mocks for any other use."""
+    config, start_up = experiment.config, 0.0
+    for shell in experiment.shells.values():
+        statistics = [shell.null_statistics(0)]  # the first of anything pays for compiling
+        started = time.process_time()
+        statistics += map(shell.null_statistics, range(1, TRIAL_NULL_MOCKS))
+        start_up += (time.process_time() - started) * config.hybrid.null_mocks / (TRIAL_NULL_MOCKS - 1)
+        # Methods may invert a covariance between templates, which needs more mocks than templates.
+        enough = min(config.hybrid.null_mocks, 3 * len(shell.survey.names))
+        statistics += map(shell.null_statistics, range(len(statistics), enough))
+        shell.calibrate(stacked(statistics))
 
     names = list(config.scenarios)
     count = min(len(names), TRIAL_TASKS)
@@ -183,7 +179,7 @@ def estimate_cost(pipeline: Experiment) -> Cost:
 
     def timed(scenario: str, mock: int) -> float:
         started = time.process_time()
-        pipeline.run(scenario, mock)
+        experiment.run(scenario, mock)
         return time.process_time() - started
 
     seconds = []

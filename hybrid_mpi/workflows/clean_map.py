@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybrid_mpi.analysis.observed.bandpowers import MeasuredBandpowers
-from hybrid_mpi.analysis.observed.correlation import MeasuredCorrelation
-from hybrid_mpi.analysis.observed.maps import UNSEEN
+from hybrid_mpi.cleaning.assessment import assess
+from hybrid_mpi.cleaning.fit import UNSEEN
+from hybrid_mpi.cleaning.spectra import MeasuredBandpowers, MeasuredCorrelation
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.process import thread_limit
-from hybrid_mpi.config.for_cleaning import for_cleaning
 from hybrid_mpi.config.load import config_from_table
+from hybrid_mpi.methods.plugins import forget_edited_plugins
 from hybrid_mpi.parallel.mpi import World
-from hybrid_mpi.workflows.demands import judge_demands, memory_budgets_of
-from hybrid_mpi.workflows.fitting import Shell, load_shell
-from hybrid_mpi.workflows.job import Job
-from hybrid_mpi.workflows.shell_job import cleaning
+from hybrid_mpi.products.summary import shell_summary
+from hybrid_mpi.workflows.clean import loaded
+from hybrid_mpi.workflows.clean_steps import fit, simulate
+from hybrid_mpi.workflows.job import Job, Workers
 
 # Keys that would name a file, or contradict an argument.
 _ARGUMENTS = {
@@ -77,40 +77,35 @@ def clean_map(
     sample = {"mean_count": mean_count, "mean_count_error": mean_count_error} | (
         {"method": method} if method else {}
     )
-    arguments = {
+    arguments: dict[str, Any] = {
         "seed": seed,
         "mocks": mocks,
         "sky": {**tables.get("sky", {}), **sky},
         "templates": {str(name): {"array": values} for name, values in templates.items()},
         "clean": {**tables.get("clean", {}), **sample},
     }
-    config = for_cleaning(config_from_table(tables | arguments))
-    job = Job(World(), Console(quiet=True), in_process=True)
-
-    def loaded() -> Shell:
-        shell = load_shell(config)
-        judge_demands([shell[0]], memory_budgets_of(job.world), job.console)
-        return shell
-
-    with (
-        thread_limit(),
-        TemporaryDirectory() as scratch,
-        cleaning(job, loaded(), Path(scratch, "forecast.h5")) as done,
-    ):
-        assert done is not None
-        maps = done.maps
-        return CleanedMap(
-            corrected=maps.full_sky(maps.counts),
-            delta=maps.full_sky(maps.delta),
-            weights=maps.full_sky(maps.weights),
-            smooth_weights=maps.full_sky(maps.smooth_weights),
-            multiplicative=maps.full_sky(maps.multiplicative),
-            additive=maps.full_sky(maps.additive),
-            mask=maps.footprint.expand(maps.footprint.coverage),
-            bandpowers=done.findings.bandpowers,
-            summary=done.findings.summary,
-            correlation=done.findings.correlation,
-        )
+    forget_edited_plugins()
+    # The maps are the one shell, so tables of other shells and their pairs have no part in this.
+    arguments["clean"].pop("tracers", None)
+    config = config_from_table(tables | arguments).model_copy(update={"shells": None})
+    workers = Workers(Job(World(), Console(quiet=True), in_process=True))
+    with thread_limit(), TemporaryDirectory() as scratch:
+        surveys = loaded(config, workers)
+        fits = fit(surveys, workers)
+        (shell,) = assess(surveys, fits, simulate(surveys, fits, workers, Path(scratch))).shells.values()
+    maps = shell.maps
+    return CleanedMap(
+        corrected=maps.full_sky(maps.counts),
+        delta=maps.full_sky(maps.delta),
+        weights=maps.full_sky(maps.weights),
+        smooth_weights=maps.full_sky(maps.smooth_weights),
+        multiplicative=maps.full_sky(maps.multiplicative),
+        additive=maps.full_sky(maps.additive),
+        mask=maps.footprint.expand(maps.footprint.coverage),
+        bandpowers=shell.bandpowers,
+        summary=shell_summary(shell),
+        correlation=shell.correlation,
+    )
 
 
 def _observed_together(counts: ArrayLike, variance: ArrayLike) -> dict[str, Any]:

@@ -10,13 +10,11 @@ import numpy as np
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.console import Console, byte_size, duration
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.resources import Demand, MemoryBudget, memory_budgets, memory_limits
+from hybrid_mpi.common.resources import Demand, MemoryBudget
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.config.settings import RedshiftSettings, SpectraSettings
-from hybrid_mpi.experiment.experiment import Experiment, Tomography
 from hybrid_mpi.experiment.pipeline import MethodSet, Pipeline
 from hybrid_mpi.methods.paper.hybrid_options import HybridOptions
-from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.sky.transforms import transform_seconds
 
 LONG_TASK, LONG_START_UP = 10.0, 120.0  # seconds
@@ -56,16 +54,9 @@ class _Table:
         return " and ".join(f"{self.name}.{key} = {getattr(self.settings, key)}" for key in keys)
 
 
-def memory_budgets_of(world: World) -> list[MemoryBudget]:
-    """The memory that the ranks of this job have. Collective."""
-    return memory_budgets(world.everyone(memory_limits()))
-
-
-def judge_demands(
-    experiments: Sequence[Experiment], available: Sequence[MemoryBudget], console: Console
-) -> None:
+def judge_demands(shells: Sequence[Pipeline], available: Sequence[MemoryBudget], console: Console) -> None:
     """Raises InputError if the memory that the settings need is not `available`, and warns of their cost."""
-    shells, config = _shells(experiments), experiments[0].config
+    config = shells[0].config
     tasks, likely_active = config.mocks * len(config.scenarios), cache(_likely_active)
     faults, warnings = [], []
     for table in _tables(shells):
@@ -93,18 +84,10 @@ def judge_demands(
         console.warn(warning)
 
 
-def announced_seconds(experiment: Experiment) -> float:
+def announced_seconds(shells: Sequence[Pipeline]) -> float:
     """The part of a task's CPU time that `judge_demands` warns of."""
-    tables = _tables(_shells([experiment]))
+    tables = _tables(shells)
     return sum(table.seconds(table.settings) for table in tables if _slow(table, LONG_TASK))
-
-
-def _shells(experiments: Sequence[Experiment]) -> list[Pipeline]:
-    return [
-        shell
-        for each in experiments
-        for shell in (each.shells.values() if isinstance(each, Tomography) else [each])
-    ]
 
 
 def _tables(shells: Sequence[Pipeline]) -> Iterator[_Table]:

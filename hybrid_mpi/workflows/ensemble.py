@@ -14,6 +14,7 @@ import numpy as np
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.tasks import Outcome, Steps
 from hybrid_mpi.config.settings import Config
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.parallel.dispatch import Master, Worker
 from hybrid_mpi.parallel.forking import fork_obstacle
 from hybrid_mpi.parallel.mpi import World
@@ -21,7 +22,10 @@ from hybrid_mpi.parallel.progress import Progress
 from hybrid_mpi.parallel.runner import Runner
 from hybrid_mpi.parallel.schedule import Schedule, Watch
 from hybrid_mpi.store.backlog import Backlog, save_suspects
+from hybrid_mpi.store.calibration import Calibration
+from hybrid_mpi.store.resume import Plan
 from hybrid_mpi.store.writing import FileGuard, RowWriter, withdraw_rows
+from hybrid_mpi.workflows.calibration import start_up_statistics
 from hybrid_mpi.workflows.job import Job
 
 MAX_ROWS = 20_000_000
@@ -41,6 +45,16 @@ class Tally:
     def __str__(self) -> str:
         done = self.total - self.failed - self.left
         return f"{done} of {self.total} tasks done, {self.failed} failed, {self.left} left"
+
+
+def fill(
+    job: Job, experiment: Experiment, output: Path, plan: Plan | None = None, known: Calibration | None = None
+) -> Tally:
+    """Calibrate `experiment`, carry out rank 0's `plan`, and run the tasks left. This is collective."""
+    calibration = start_up_statistics(job, list(experiment.shells.values()), known=known)
+    job.world.each(lambda: experiment.calibrate(calibration))
+    backlog = job.world.each(lambda: plan.carry_out(calibration) if plan else None)
+    return run_tasks(job, experiment.steps, backlog, output, plugins=bool(experiment.config.plugins))
 
 
 def run_tasks(

@@ -15,7 +15,7 @@ from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.common.shell_names import PAIR, SHELL, SHELL_ATTRIBUTES, pair_label, shell_folder
 from hybrid_mpi.config.settings import Config
-from hybrid_mpi.experiment.experiment import PAIR_FIELDS, Experiment, Spectra, Tomography
+from hybrid_mpi.experiment.experiment import PAIR_FIELDS, Experiment, Spectra
 from hybrid_mpi.experiment.measurements import axis_labels
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.methods.plugins import plugin_sources
@@ -52,15 +52,13 @@ def package_versions(*more: str) -> dict[str, str]:
     return versions
 
 
-def describe_run(experiment: Experiment, account: InputRecord, mocks: Integers) -> Header:
-    provenance = _provenance(experiment.config, account)
-    if isinstance(experiment, Pipeline):
-        return _describe_shell(experiment, mocks, provenance)
-    headers = {name: _describe_shell(pipeline, mocks, {}) for name, pipeline in experiment.shells.items()}
-    return joint_header(experiment, headers, provenance)
+def describe_run(experiment: Experiment, record: InputRecord, mocks: Integers) -> Header:
+    headers = {name: _describe_shell(pipeline, mocks) for name, pipeline in experiment.shells.items()}
+    header = _joint_header(experiment, headers) if experiment.tomographic else next(iter(headers.values()))
+    return replace(header, provenance=_provenance(experiment.config, record))
 
 
-def _describe_shell(pipeline: Pipeline, mocks: Integers, provenance: dict[str, Any]) -> Header:
+def _describe_shell(pipeline: Pipeline, mocks: Integers) -> Header:
     config, survey, edges = pipeline.config, pipeline.survey, pipeline.bandpowers.edges
     footprint, measured = survey.footprint, tuple(each.field for each in pipeline.measurements)
     labels = {
@@ -99,16 +97,16 @@ def _describe_shell(pipeline: Pipeline, mocks: Integers, provenance: dict[str, A
         "mean_count": np.nan if survey.mean_count is None else survey.mean_count,
         "simulated_templates": int(survey.simulated),
     }
-    return Header(layout, {name: values for name, (_, values) in constants.items()}, attributes, provenance)
+    return Header(layout, {name: values for name, (_, values) in constants.items()}, attributes, {})
 
 
-def _provenance(config: Config, account: InputRecord) -> dict[str, Any]:
+def _provenance(config: Config, record: InputRecord) -> dict[str, Any]:
     kinds = {name: kind for name, (kind, _) in config.method_kinds().items()}
     theory = any(shell.bias for shell in (config.shells or {}).values())
     ignored = (*_NOT_SHAPING, *(() if config.shells else ("shells", "cosmology")))
     return {
         "config": config.as_table(),
-        "input_hashes": account.hashes,
+        "input_hashes": record.hashes,
         "method_versions": {name: kind.version for name, kind in kinds.items()},
         "method_sources": plugin_sources(config.methods, config.plugins),
         "set_up": {
@@ -117,8 +115,8 @@ def _provenance(config: Config, account: InputRecord) -> dict[str, Any]:
             "mended_versions": {name: kind.mended_versions for name, kind in kinds.items()},
         },
         "packages": package_versions(*(["camb"] if theory else [])),
-        "notes": account.notes,
-        "warnings": account.warnings,
+        "notes": record.notes,
+        "warnings": record.warnings,
     }
 
 
@@ -131,7 +129,7 @@ _NEVER_SHARED = ("survey/spectrum", "survey/achieved_spectrum")
 PARAMETER = "pairs/parameter"
 
 
-def joint_header(tomography: Tomography, headers: Mapping[str, Header], provenance: dict[str, Any]) -> Header:
+def _joint_header(experiment: Experiment, headers: Mapping[str, Header]) -> Header:
     """An axis or a constant stays at the root if all shells have the same; else each has its own."""
     parts = list(headers.values())
     shared = set(_agreed([part.layout.labels for part in parts]))
@@ -140,10 +138,10 @@ def joint_header(tomography: Tomography, headers: Mapping[str, Header], provenan
         for name in _agreed([part.constants for part in parts])
         if name not in _NEVER_SHARED and shared >= set(parts[0].layout.constants[name])
     }
-    labels: dict[str, Any] = {SHELL: tuple(headers), PAIR: tuple(map(pair_label, tomography.pairs.pairs))}
-    if tomography.derivatives:
-        labels[PARAMETER] = tuple(tomography.derivatives)
-    constants = _of_pairs(tomography)
+    labels: dict[str, Any] = {SHELL: tuple(headers), PAIR: tuple(map(pair_label, experiment.pairs.pairs))}
+    if experiment.derivatives:
+        labels[PARAMETER] = tuple(experiment.derivatives)
+    constants = _of_pairs(experiment)
     constants["band_window"] = (("band", "window_ell"), parts[0].constants["band_window"])
     for name in SHELL_ATTRIBUTES:
         constants[f"shell_{name}"] = ((SHELL,), np.array([part.attributes[name] for part in parts]))
@@ -165,7 +163,7 @@ def joint_header(tomography: Tomography, headers: Mapping[str, Header], provenan
         Layout(labels, tuple(measured), {name: axes for name, (axes, _) in constants.items()}),
         {name: values for name, (_, values) in constants.items()},
         _agreed([part.attributes for part in parts]) | {"frame": min(frames, default="unknown")},
-        provenance,
+        {},
     )
 
 
@@ -180,24 +178,24 @@ def _agreed(tables: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     }
 
 
-def _of_pairs(tomography: Tomography) -> Constants:
-    pairs, axes = tomography.pairs.pairs, (PAIR, "window_ell")
-    wanted = np.array([tomography.wanted(pair) for pair in pairs])
+def _of_pairs(experiment: Experiment) -> Constants:
+    pairs, axes = experiment.pairs.pairs, (PAIR, "window_ell")
+    wanted = np.array([experiment.wanted(pair) for pair in pairs])
 
     def stacked(spectra: Spectra) -> np.ndarray:
         return np.array([spectra.get(pair, np.zeros(wanted.shape[1])) for pair in pairs])
 
     constants: Constants = {
         "pairs/spectrum": (axes, wanted),
-        "pairs/achieved_spectrum": (axes, np.array([tomography.fields.achieved(pair) for pair in pairs])),
+        "pairs/achieved_spectrum": (axes, np.array([experiment.fields.achieved(pair) for pair in pairs])),
     }
-    if tomography.without_f_nl:
+    if experiment.without_f_nl:
         given = dict(zip(pairs, wanted, strict=True))
-        constants["pairs/spectrum_without_f_nl"] = (axes, stacked({**given, **tomography.without_f_nl}))
-    if tomography.derivatives:
-        derivatives = np.array([stacked(own) for own in tomography.derivatives.values()])
+        constants["pairs/spectrum_without_f_nl"] = (axes, stacked({**given, **experiment.without_f_nl}))
+    if experiment.derivatives:
+        derivatives = np.array([stacked(own) for own in experiment.derivatives.values()])
         constants["pairs/derivative"] = ((PARAMETER, *axes), derivatives)
-    bandpowers = tomography.pairs.bandpowers.values()
+    bandpowers = experiment.pairs.bandpowers.values()
     if len(set(bandpowers)) > 1:
         constants["pairs/band_window"] = (
             (PAIR, "band", "window_ell"),

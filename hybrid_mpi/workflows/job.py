@@ -1,13 +1,25 @@
-"""How the work of a command or a library call is carried out. None of this changes a number."""
+"""How a command or a library call is carried out: rank 0 runs its program, and the other ranks serve it.
 
+None of this changes a number.
+"""
+
+import importlib
+import pickle
 import threading
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
+from typing import Any, TypeVar
 
 from hybrid_mpi.common.console import Console
-from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.errors import InputError, RunError
+from hybrid_mpi.common.resources import memory_budgets, memory_limits
+from hybrid_mpi.config.settings import Config
+from hybrid_mpi.methods.plugins import plugin_sources
 from hybrid_mpi.parallel.mpi import World
-from hybrid_mpi.parallel.stopping import StopRequest
+from hybrid_mpi.parallel.stopping import Stopped, StopRequest
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -19,7 +31,6 @@ class Job:
     task_timeout: float | None = None  # seconds
     grace: float | None = None  # seconds that tasks under way have after a request to stop
     in_process: bool = False  # tasks run in the rank itself, not in a copy of it
-    checkpoints: Path | None = None  # a folder for what a later job can take up
     earlier_threads: list[threading.Thread] = field(default_factory=threading.enumerate)
 
     def __post_init__(self) -> None:
@@ -34,3 +45,93 @@ class Job:
     @property
     def stop(self) -> StopRequest:
         return self.world.stop
+
+    def direct(self, program: Callable[["Workers"], T]) -> T:
+        """Run `program` on rank 0, while the other ranks serve its requests.
+
+        Every rank must call this, and every rank gets the program's result or its error.
+        """
+        world, workers = self.world, Workers(self)
+        result: Any = None
+        failure: BaseException | None = None
+        step: Callable[..., Any] | None
+        if world.rank:
+            while step := world.broadcast(None):
+                with world.sharing(None) as arguments:
+                    step(self, *arguments)
+        else:
+            try:
+                with self.stop.interrupting():
+                    result = program(workers)
+            except (Exception, SystemExit, Stopped) as error:
+                if workers.failure:
+                    raise workers.failure from None  # the other ranks have it already
+                failure = error
+            world.broadcast(None)
+
+        def conclude() -> Any:
+            if failure:
+                raise failure
+            return result
+
+        return world.broadcast(world.each(conclude, interruptible=False))
+
+
+class Workers:
+    """Rank 0's way to put all the ranks of its `job` to work."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.console = job, job.console
+        self.memory = memory_budgets(job.world.everyone(memory_limits()))
+        self.failure: BaseException | None = None
+
+    def ask(self, step: Callable[..., T], *shared: Any, **own: Any) -> T:
+        """Run the collective `step(job, *shared)` on every rank. Only rank 0's call gets the keywords.
+
+        The arrays in `shared` are held once a node, and only until the step ends.
+        """
+        world, stop = self.job.world, self.job.stop
+        allowed = stop.allow_interruption(False)  # a rank must not leave a collective call alone
+        try:
+            world.broadcast(step)
+            with world.sharing(shared) as arguments:
+                result = step(self.job, *arguments, **own)
+        except BaseException as error:
+            self.failure = error
+            raise
+        stop.allow_interruption(allowed)
+        return result
+
+    def load_methods(self, config: Config) -> None:
+        """Have every rank import the config's methods. This must come before any request that holds them."""
+        slow = [name for kind, _ in config.method_kinds().values() for name in kind.slow_imports]
+        self.ask(_load_methods, config.plugins, plugin_sources(config.methods, config.plugins), slow)
+
+    def own_copy(self, value: T) -> T:
+        """A copy that shares `value`'s arrays, for rank 0 to calibrate while `value` stays fit to be sent.
+
+        A plug-in need only be picklable before it is calibrated; without MPI it need not be at all.
+        """
+        if self.job.world.comm is None:
+            return value
+        buffers: list[pickle.PickleBuffer] = []
+        skeleton = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+        return pickle.loads(skeleton, buffers=[buffer.raw().toreadonly() for buffer in buffers])
+
+
+def _load_methods(
+    job: Job, plugins: Mapping[str, str], sources: Mapping[str, str], slow: Sequence[str]
+) -> None:
+    def load_plugins() -> None:
+        if changed := [
+            name for name, own in plugin_sources(sources, plugins).items() if own != sources[name]
+        ]:
+            raise RunError(
+                f"The code of plugins.{changed[0]} is not the same on rank {job.world.rank} as on rank 0. "
+                "Was it edited as the job began? Run the command again."
+            )
+
+    job.world.each(load_plugins)
+    for name in slow if job.world.rank else ():  # meanwhile rank 0 goes on to read the inputs
+        with suppress(ImportError):  # the method's first use reports it
+            importlib.import_module(name)

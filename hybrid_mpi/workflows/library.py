@@ -9,13 +9,13 @@ from typing import Any
 
 from hybrid_mpi.analysis import Results
 from hybrid_mpi.common.console import Console
-from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.process import thread_limit
 from hybrid_mpi.config.load import ConfigSource
 from hybrid_mpi.methods.plugins import forget_edited_plugins
 from hybrid_mpi.parallel.mpi import World
-from hybrid_mpi.parallel.stopping import StopRequest
-from hybrid_mpi.workflows.job import Job
+from hybrid_mpi.parallel.stopping import Stopped, StopRequest
+from hybrid_mpi.workflows.job import Job, Workers
 from hybrid_mpi.workflows.run import run_ensemble
 
 
@@ -46,8 +46,12 @@ def run(
         raise InputError(f"shard: {shard!r} is not (I, N) with I from 0 to N − 1, such as (0, 8).")
     times = {"time_limit": time_limit, "task_timeout": task_timeout, "grace": grace}
     with _job(comm, threads, single_writer, in_process, quiet, **times) as job:
-        run_ensemble(job, config, Path(output), mocks=mocks, shard=shard, redo=_names(redo))
-        return job.world.broadcast(job.world.on_root(lambda: Results(Path(output))))
+
+        def program(workers: Workers) -> Results:
+            run_ensemble(workers, config, Path(output), mocks=mocks, shard=shard, redo=_names(redo))
+            return Results(Path(output))
+
+        return job.direct(program)
 
 
 def clean(
@@ -59,7 +63,9 @@ def clean(
     mocks: int | None = None,
     overwrite: bool = False,
     comm: Any = None,
+    time_limit: float | None = None,
     task_timeout: float | None = None,
+    grace: float | None = None,
     in_process: bool = False,
     threads: int | None = None,
     single_writer: bool = False,
@@ -68,13 +74,21 @@ def clean(
     """Clean the config's observed counts into the folder `output`, as `hybrid-mpi clean` does.
 
     `config`, `comm` and the errors are as for `run`. Every rank gets what summary.json holds; read its
-    "warnings". After an interruption, the same call resumes.
+    "warnings". If `time_limit` seconds pass first, RunError is raised and the work so far is kept. After
+    that, or an interruption, the same call resumes.
     """
     from hybrid_mpi.workflows.clean import clean_into  # brings in the slow file writers
 
-    with _job(comm, threads, single_writer, in_process, quiet, task_timeout=task_timeout) as job:
-        choices = {"method": method, "compare": _names(compare)}
-        return clean_into(job, config, Path(output), mocks=mocks, choices=choices, overwrite=overwrite)
+    def program(workers: Workers) -> dict[str, Any]:
+        choices: dict[str, Any] = {"mocks": mocks, "method": method, "compare": _names(compare)}
+        return clean_into(workers, config, Path(output), overwrite=overwrite, **choices)[1]
+
+    times = {"time_limit": time_limit, "task_timeout": task_timeout, "grace": grace}
+    try:
+        with _job(comm, threads, single_writer, in_process, quiet, **times) as job:
+            return job.direct(program)
+    except Stopped as stop:  # it is a KeyboardInterrupt, which would end the caller's program
+        raise RunError(f"Stopped early by {stop.args[0]}. The same call resumes.") from None
 
 
 def _names(names: Sequence[str]) -> tuple[str, ...]:

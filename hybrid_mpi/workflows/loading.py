@@ -6,7 +6,7 @@ from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.settings import Config, in_users_keys, shell_config
 from hybrid_mpi.config.shells import Shell
-from hybrid_mpi.experiment.experiment import Experiment, Tomography
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.experiment.injection import unknown_templates
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.survey.load import load_survey
@@ -18,7 +18,7 @@ from hybrid_mpi.survey.shell_spectra import derivatives_for, load_cross_spectra,
 def load_inputs(config: Config, theory: Floats | None = None) -> tuple[Pipeline, InputRecord]:
     """Of one shell. `theory` takes the place of sky.spectrum."""
     try:
-        survey, account = load_survey(config.sky, config.templates, config.hybrid.n_sigma, theory)
+        survey, record = load_survey(config.sky, config.templates, config.hybrid.n_sigma, theory)
     except InputError as error:
         named = config.templates and not any(source.may_be_set for source in config.templates.values())
         scenarios = config.scenarios.items() if named else ()
@@ -28,18 +28,18 @@ def load_inputs(config: Config, theory: Floats | None = None) -> tuple[Pipeline,
             for fault in unknown_templates(f"scenarios.{name}.", scenario, config.templates)
         ]
         raise InputError(*error.args, *misspelt) from None
-    maps, skies = load_scenario_maps(config.scenarios, survey, account), None
+    maps, skies = load_scenario_maps(config.scenarios, survey, record), None
     if config.sky.mock_maps is not None:
         from hybrid_mpi.survey.mock_maps import MockSkies  # brings in the slow file readers
 
         skies = MockSkies(config.sky.mock_maps, survey, config.mocks)
-        account.hashes |= skies.hashes
-        account.notes.append(
+        record.hashes |= skies.hashes
+        record.notes.append(
             "The skies come from sky.mock_maps; the mocks that calibrate the methods stay lognormal."
         )
     pipeline = Pipeline(config, survey, maps, skies)
-    account.warnings += pipeline.warnings
-    return pipeline, account
+    record.warnings += pipeline.warnings
+    return pipeline, record
 
 
 def load_pipeline(config: Config) -> Pipeline:
@@ -48,34 +48,35 @@ def load_pipeline(config: Config) -> Pipeline:
 
 def load_experiment(config: Config) -> tuple[Experiment, InputRecord]:
     if not config.shells:
-        return load_inputs(config)
-    shells, account = config.shells, InputRecord()
+        pipeline, record = load_inputs(config)
+        return Experiment.of(pipeline), record
+    shells, record = config.shells, InputRecord()
     if faults := _without_spectrum(config, shells):
         raise InputError(*faults)
-    theory = load_theory(shells, config.cosmology, config.sky.nside, account)
+    theory = load_theory(shells, config.cosmology, config.sky.nside, record)
     predicted = [name for name, shell in shells.items() if shell.bias and not shell.spectrum]
-    pipelines, accounts, found = {}, {}, {}
+    pipelines, records, found = {}, {}, {}
     for name in shells:
         try:
             spectrum = theory.spectra[name, name] if theory and name in predicted else None
-            pipelines[name], accounts[name] = load_inputs(shell_config(config, name), spectrum)
+            pipelines[name], records[name] = load_inputs(shell_config(config, name), spectrum)
         except InputError as error:
             found[name] = list(error.args)
     if faults := _told_once(config, found) or _mismatches(shells, pipelines):
         raise InputError(*faults)
-    _gather(config, accounts, account)
+    _gather(config, records, record)
     autos = {name: pipeline.survey.spectrum for name, pipeline in pipelines.items()}
-    shared, surveys = load_sharing(shells, account), {name: own.survey for name, own in pipelines.items()}
-    tomography = Tomography(
+    shared, surveys = load_sharing(shells, record), {name: own.survey for name, own in pipelines.items()}
+    experiment = Experiment(
         config,
         pipelines,
-        load_cross_spectra(shells, surveys, shared, theory, account),
+        load_cross_spectra(shells, surveys, shared, theory, record),
         shared=shared,
         derivatives=derivatives_for(autos, theory),
         without_f_nl=theory.without_f_nl if theory and config.cosmology and config.cosmology.f_nl else None,
     )
-    account.warnings += tomography.warnings
-    return tomography, account
+    record.warnings += experiment.warnings
+    return experiment, record
 
 
 def _without_spectrum(config: Config, shells: Mapping[str, Shell]) -> list[str]:
@@ -119,11 +120,11 @@ def _told_once(config: Config, texts: Mapping[str, list[str]]) -> list[str]:
     return list(dict.fromkeys(told))
 
 
-def _gather(config: Config, accounts: Mapping[str, InputRecord], joint: InputRecord) -> None:
-    joint.notes += _told_once(config, {name: own.notes for name, own in accounts.items()})
-    joint.warnings += _told_once(config, {name: own.warnings for name, own in accounts.items()})
-    for name, own in accounts.items():
+def _gather(config: Config, records: Mapping[str, InputRecord], joint: InputRecord) -> None:
+    joint.notes += _told_once(config, {name: own.notes for name, own in records.items()})
+    joint.warnings += _told_once(config, {name: own.warnings for name, own in records.items()})
+    for name, own in records.items():
         for key, content in own.hashes.items():
             written = in_users_keys(config, name, key)
-            differs = any(other.hashes.get(key, content) != content for other in accounts.values())
+            differs = any(other.hashes.get(key, content) != content for other in records.values())
             joint.hashes[f"{key} of shell {name}" if differs and written == key else written] = content

@@ -8,6 +8,7 @@ from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.load import config_from_table, load_config
 from hybrid_mpi.config.presets import preset_names
 from hybrid_mpi.config.scenarios import Scenario
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.support.commands import write_config
 from tools.support.reference_setup import SCENARIOS, SEVEN
@@ -77,7 +78,9 @@ def test_presets_run_on_a_users_templates(preset, tmp_path, capsys):
     assert {name for scenario in config.scenarios.values() for name in scenario.epsilon} == {"stars", odd}
     pipeline = load_pipeline(config)
     pipeline.calibrate()
-    assert np.isfinite(pipeline.run(next(iter(config.scenarios)), 0).methods["none"]["rel_error"]).all()
+    assert np.isfinite(
+        Experiment.of(pipeline).run(next(iter(config.scenarios)), 0).methods["none"]["rel_error"]
+    ).all()
 
 
 def test_the_monopole_changes_the_amplitude_alone_and_additive_restores_it():
@@ -95,7 +98,7 @@ def test_the_monopole_changes_the_amplitude_alone_and_additive_restores_it():
     pipeline.calibrate()
     index = pipeline.survey.names.index("fwhmg")
     monopole, mean = pipeline.survey.monopoles[index], pipeline.sky(0).mean()
-    first, second = (pipeline.run(name, 0).methods for name in ("known", "estimated"))
+    first, second = (Experiment.of(pipeline).run(name, 0).methods for name in ("known", "estimated"))
     zeta = first["additive"]["zeta"][index]
     assert zeta > 0.1
     for method, left in (("none", 0.2), ("additive", 0.2 - zeta)):

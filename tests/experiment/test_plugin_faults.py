@@ -6,6 +6,7 @@ from pydantic import Field
 from small_survey import NAMES, method_of, small_pipeline
 
 from hybrid_mpi import Correction, Flag, InputError, Method, Options, Quantity
+from hybrid_mpi.experiment.experiment import Experiment
 
 
 class Idle(Method):
@@ -58,7 +59,7 @@ def test_a_method_that_spoils_its_start_up_mock_spoils_no_other_calibration():
 
 
 def test_a_negative_divisor_is_flagged():
-    found = with_plugins("Idle", "Negative").run("s", 0).methods
+    found = Experiment.of(with_plugins("Idle", "Negative")).run("s", 0).methods
     assert (found["idle"]["flags"], found["negative"]["flags"]) == (Flag.NONE, Flag.DIVERGED)
 
 
@@ -69,5 +70,9 @@ def test_an_option_with_an_alias_is_taken_and_checked():
 
 
 def test_a_diagnostic_by_template_has_a_gap_for_one_that_is_withheld():
-    found = with_plugins("Telling", scenario={"withhold": [NAMES[1]]}).run("s", 0).methods["telling"]
+    found = (
+        Experiment.of(with_plugins("Telling", scenario={"withhold": [NAMES[1]]}))
+        .run("s", 0)
+        .methods["telling"]
+    )
     np.testing.assert_array_equal(found["diagnostics/telling/shape"], [[0, 7], [np.nan] * 2, [2, 7], [3, 7]])

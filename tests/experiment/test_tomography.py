@@ -7,7 +7,8 @@ from small_survey import sigmas_from
 
 from hybrid_mpi import Correction, InputError
 from hybrid_mpi.config.load import config_from_table
-from hybrid_mpi.experiment.experiment import OutsideTracer, PairMeter, Tomography
+from hybrid_mpi.experiment.experiment import Experiment, OutsideTracer
+from hybrid_mpi.experiment.pair_meter import PairMeter
 from hybrid_mpi.experiment.stages import Cleaned
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import GaussianField
@@ -32,7 +33,7 @@ def test_every_pair_is_unbiased_with_own_masks_shared_galaxies_and_an_outside_ma
     scenarios = {"dusty": {"beta": {"dust": 0.25}}}
     alone = experiment(two_shells(a, b, scenarios=scenarios))
     south = np.arange(600, 12 * NSIDE**2)
-    tomography = Tomography(
+    tomography = Experiment(
         alone.config,
         alone.shells,
         {("a", "b"): 0.3 * SPECTRUM, ("a", "k"): -0.4 * SPECTRUM},

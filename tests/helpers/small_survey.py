@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 
 from hybrid_mpi.config.load import config_from_table
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.observation import observe
@@ -56,7 +57,7 @@ def maps_of(injection, mock):
 
 def results(pipeline, scenario, method, mocks):
     """Every dataset of the method and of its rows, with the mock as its first axis."""
-    records = [pipeline.run(scenario, mock, [method]) for mock in range(mocks)]
+    records = [Experiment.of(pipeline).run(scenario, mock, [method]) for mock in range(mocks)]
     rows = [{**record.row, **record.methods[method]} for record in records]
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 

@@ -9,6 +9,7 @@ from conftest import ROOT
 
 from hybrid_mpi import InputError
 from hybrid_mpi.config.load import config_from_table, load_config
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.support.commands import hybrid_mpi
 
@@ -43,7 +44,7 @@ def test_ranks_give_what_one_process_gives_with_the_configured_options(example):
     def epsilon(**overrides):
         pipeline = load_pipeline(load_config(example, **overrides))
         pipeline.calibrate()
-        return pipeline.run("seeing", 7).methods["shrunk"]["epsilon"]
+        return Experiment.of(pipeline).run("seeing", 7).methods["shrunk"]["epsilon"]
 
     with h5py.File(example.with_suffix(".h5")) as file:
         stored = file["epsilon"][0, 7, 2]

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 from hybrid_mpi.config.load import config_from_table
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import LognormalField
 from hybrid_mpi.sky.observation import observe
@@ -29,7 +30,7 @@ def own_dndz():
 
 
 def worst(pipeline, scenario):
-    return np.abs(pipeline.run(scenario, 0).methods["none"]["redshift/rel_error"]).max(axis=1)
+    return np.abs(Experiment.of(pipeline).run(scenario, 0).methods["none"]["redshift/rel_error"]).max(axis=1)
 
 
 def test_multiplicative_systematics_cancel_from_estimator_i_alone(own_dndz):
@@ -58,7 +59,9 @@ def test_a_contaminant_with_another_dndz_biases_both():
 
 
 def test_asking_for_redshifts_leaves_the_density_results_alone():
-    plain, sliced = (pipeline(table, mean_count=20).run("add", 1) for table in ({}, {"redshift": {}}))
+    plain, sliced = (
+        Experiment.of(pipeline(table, mean_count=20)).run("add", 1) for table in ({}, {"redshift": {}})
+    )
     assert np.array_equal(plain.methods["additive"]["rel_error"], sliced.methods["additive"]["rel_error"])
 
 

@@ -6,6 +6,7 @@ import pytest
 
 from hybrid_mpi import InputError
 from hybrid_mpi.config.load import config_from_table
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.survey.builtin import builtin_maps
 from hybrid_mpi.workflows.loading import load_pipeline
 
@@ -30,13 +31,15 @@ def test_the_maps_are_normalised_and_act_on_top_of_the_amplitudes(key):
     sky, stars = made.sky(0), made.survey.templates[0]
     expected = (sky + 0.2 * stars + TERM - TERM.mean()) * (1 + 0.1 * stars) * FACTOR / FACTOR.mean()
     spectra = [hp.anafast(FOOTPRINT.expand(x - x.mean()), iter=0)[2:33] for x in (expected, sky)]
-    found = made.run("s", 0).methods["none"]
+    found = Experiment.of(made).run("s", 0).methods["none"]
     np.testing.assert_allclose(1 + found["rel_error"], spectra[0] / spectra[1], rtol=1e-8)
 
 
 def test_the_oracle_is_told_the_maps():
     found = (
-        pipeline(multiplicative=FOOTPRINT.expand(FACTOR), additive=FOOTPRINT.expand(TERM)).run("s", 0).methods
+        Experiment.of(pipeline(multiplicative=FOOTPRINT.expand(FACTOR), additive=FOOTPRINT.expand(TERM)))
+        .run("s", 0)
+        .methods
     )
     assert np.abs(found["oracle"]["rel_error"]).max() < 1e-10 < 0.5 < np.abs(found["none"]["rel_error"]).max()
 

@@ -8,6 +8,7 @@ import pytest
 import sacc
 from astropy.io import fits
 
+from hybrid_mpi import RunError, clean
 from hybrid_mpi.cli import main
 from tools.support.commands import hybrid_mpi, write_config
 
@@ -17,6 +18,9 @@ import numpy as np
 from hybrid_mpi import Correction, Method
 
 class Jittery(Method):
+    def calibrate(self, statistics):
+        self.kept = lambda: statistics  # a method need not be picklable once it is calibrated
+
     def clean(self, observation, rng):
         regression, templates = self.context.regression, self.context.templates
         zeta = regression.fit(regression.project(observation.density), np.ones(len(templates), bool))
@@ -129,7 +133,33 @@ def test_sacc_reads_what_the_text_files_hold(home, stage, column):
     np.testing.assert_allclose(covariance, np.loadtxt(home / f"out/covariance_{stage}.txt"))
     windows = data.get_bandpower_windows(rows).weight.T
     np.testing.assert_allclose(windows, np.loadtxt(home / "out/windows.txt"))
-    np.testing.assert_allclose(windows[:, 2:].sum(axis=1), 1)
+    # The map's own mean takes a part of the first band, and next to nothing of the last.
+    assert 0.8 < windows[0, 2:].sum() < 0.97
+    assert windows[-1, 2:].sum() == pytest.approx(1, abs=1e-3)
+
+
+def test_a_lone_maps_two_sacc_files_give_the_same_science(home):
+    joint, stages = (
+        sacc.Sacc.load_fits(str(home / "out" / name)) for name in ("spectra.sacc", "bandpowers.sacc")
+    )
+    _, values, covariance, rows = stages.get_ell_cl("galaxy_density_cl", "debiased", "debiased", True, True)
+    spectrum = np.append([0, 0], 1 / np.arange(2, 96))
+    ours = stages.tracers["debiased"].beam ** 2 * spectrum @ stages.get_bandpower_windows(rows).weight
+    theirs = spectrum @ joint.get_bandpower_windows(joint.indices()).weight
+    np.testing.assert_allclose(joint.mean / theirs, values / ours)
+    np.testing.assert_allclose(
+        joint.covariance.dense / np.outer(theirs, theirs), covariance / np.outer(ours, ours)
+    )
+
+
+def test_the_function_stops_at_its_time_limit_and_the_same_call_resumes(home, tmp_path):
+    with pytest.raises(RunError, match="Stopped early by the time limit"):
+        clean(home / "clean.toml", tmp_path, time_limit=0, quiet=True)
+    assert not (tmp_path / "summary.json").exists()
+    assert any(tmp_path.rglob("calibration-*.h5"))
+    assert clean(home / "clean.toml", tmp_path, quiet=True) == json.loads(
+        (home / "out/summary.json").read_text()
+    )
 
 
 def test_the_correlations_files_hold_what_the_summary_does(home):
@@ -174,8 +204,12 @@ def test_three_ranks_give_what_one_gives(home, tmp_path):
     assert result.stdout.count("Method: jittery") == 1
     alone, together = contents(home / "out"), contents(tmp_path)
     assert alone.keys() == together.keys() == set(json.loads(alone["summary.json"])["files"])
-    # One holds times, and the other an address that sacc takes for a window's name.
-    assert {name for name in alone if alone[name] != together[name]} <= {"forecast.h5", "bandpowers.sacc"}
+    # One holds times, and the others an address that sacc takes for a window's name.
+    assert {name for name in alone if alone[name] != together[name]} <= {
+        "forecast.h5",
+        "bandpowers.sacc",
+        "spectra.sacc",
+    }
     with h5py.File(home / "out/forecast.h5") as one, h5py.File(tmp_path / "forecast.h5") as three:
         np.testing.assert_array_equal(one["seal"], three["seal"])
 

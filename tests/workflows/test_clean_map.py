@@ -224,6 +224,17 @@ def test_a_sparse_map_warns_of_its_empty_pixels():
     assert any("holds no galaxy" in text for text in warnings)
 
 
+def test_an_edited_plug_in_runs_as_it_is_now(tmp_path):
+    code = "from hybrid_mpi import Correction, Method\nclass Mine(Method):\n    def clean(self, seen, rng):\n"
+    code += "        return Correction(0 * seen.density + 1, {} * self.context.templates[0])\n"
+    settings = {"hybrid": {"null_mocks": 20}, "plugins": {"mine": f"{tmp_path / 'mine.py'}:Mine"}}
+    removed = []
+    for amplitude in (0.1, 0.2):
+        (tmp_path / "mine.py").write_text(code.format(amplitude))
+        removed.append(clean(method="mine", mocks=20, settings=settings).additive[INSIDE])
+    np.testing.assert_allclose(removed[1], 2 * removed[0], atol=1e-9)
+
+
 def test_a_divisor_through_zero_is_refused():
     with pytest.raises(RunError, match="diverges on this map"):
         clean(SURVEY.counts(0, MEAN, factor=np.exp(0.7 * SEEING)), method="multiplicative")

@@ -51,14 +51,14 @@ def test_a_stop_is_one_line_and_the_same_command_resumes(rounds, tmp_path):
 def test_the_mocks_of_the_null_tests_are_kept(rounds, tmp_path):
     command = (*rounds.command, tmp_path)
     job = start(*command, "-v", ranks=2)
-    assert any(line.startswith("Measuring the trends of 20 ") for line in job.stderr)
-    while not any((tmp_path / DRAFT).rglob("trends-*.h5")):
+    assert any(line.startswith("Calibrating on 20 ") for line in job.stderr)
+    while not any((tmp_path / DRAFT).rglob("calibration-*.h5")):
         assert job.poll() is None
         time.sleep(0.01)
     ranks_of(job)[0].send_signal(signal.SIGUSR1)
     assert finish(job).returncode == 75
     log = hybrid_mpi(*command, expect=0).stderr
-    assert "Measuring the trends" not in log
+    assert "Calibrating on 20 " not in log.partition("Leaving out")[0]
     assert differing_products(tmp_path, rounds.undisturbed) == []
 
 

@@ -1,5 +1,6 @@
 """Two simulated shells that share half their galaxies, and an outside map. Dust contaminates all three."""
 
+import gc
 import json
 from types import SimpleNamespace
 
@@ -12,10 +13,11 @@ import sacc
 import hybrid_mpi
 from hybrid_mpi import InputError
 from hybrid_mpi.cli import main
-from hybrid_mpi.config.for_cleaning import shell_configs
+from hybrid_mpi.common.arrays import digest
 from hybrid_mpi.config.load import load_config
 from hybrid_mpi.sky.pixel_window import pixel_window
-from hybrid_mpi.workflows.clean_inputs import load_clean_inputs
+from hybrid_mpi.sky.transforms import Transforms
+from hybrid_mpi.workflows.clean_inputs import load
 from tools.support import commands
 
 NSIDE, MEAN, COHERENCE = 16, 20, 0.6
@@ -118,12 +120,18 @@ def test_the_sacc_file_predicts_as_the_shells_own_files_do(survey, summary, data
         theirs = SPECTRUM @ (weights / weights.sum(axis=0))
         ours = results.pair_windows()[results.pairs.index(label)] @ (smoothing**windows * SPECTRUM)
         found = summary["spectra"]["pairs"][label]
-        # Only the SACC file knows what the maps' means take, about 1% of the first band on this sky.
+        # A result file's windows lack what the maps' means take, about 1% of the first band on this sky.
         np.testing.assert_allclose(data.mean[rows] / theirs, found["debiased"] / ours, rtol=0.02)
         np.testing.assert_allclose((data.mean[rows] / theirs)[1:], (found["debiased"] / ours)[1:], rtol=1e-3)
         np.testing.assert_allclose(
             np.sqrt(np.diag(data.covariance.dense))[rows] / theirs, found["debiased_error"] / ours, rtol=0.02
         )
+    own, rows = (
+        sacc.Sacc.load_fits(str(survey.home / "out/near/spectra.sacc")),
+        data.indices(tracers=("near",) * 2),
+    )
+    np.testing.assert_allclose(own.mean, data.mean[rows])
+    np.testing.assert_allclose(own.covariance.dense, data.covariance.dense[np.ix_(rows, rows)])
     assert (
         summary["spectra"]["pairs"]["near*near"]["debiased"]
         == summary["shells"]["near"]["bandpowers"]["debiased"]
@@ -173,20 +181,61 @@ def test_ranks_change_nothing_and_the_saved_config_repeats_the_forecast(survey, 
     assert pairs[f"near*{FAR}"]["after"] == summary["spectra"]["pairs"][f"near*{FAR}"]["after"]
 
 
+def test_a_shells_own_forecast_is_its_part_of_the_joint_one(survey, summary):
+    part = hybrid_mpi.Results(survey.home / "out/forecast.h5").shell(FAR)
+    own = hybrid_mpi.Results(survey.home / "out" / FAR / "forecast.h5")
+    assert (own.shells, own.counts().done) == ((), TABLE["mocks"])
+    for dataset in ("bandpower", "true_epsilon", "trends/profiles"):
+        np.testing.assert_array_equal(own.read(dataset, "fitted"), part.read(dataset, "fitted"))
+
+
+def test_every_mock_is_drawn_once_and_every_mask_transformed_once(survey, tmp_path, monkeypatch):
+    skies, masks = [], []
+    white_alm, analyse = Transforms.white_alm, Transforms.analyse
+
+    def drawn(self, rng):
+        skies.append((digest((alm := white_alm(self, rng)).real), self.footprint.size))
+        return alm
+
+    def analysed(self, values):
+        if np.ptp(values / self.footprint.coverage) == 0 and self.footprint.f_sky < 1:
+            masks.append(digest(self.footprint.pixels))
+        return analyse(self, values)
+
+    monkeypatch.setattr(Transforms, "white_alm", drawn)
+    monkeypatch.setattr(Transforms, "analyse", analysed)
+    table = TABLE | {"sky": TABLE["sky"] | {"spectrum": "spectrum.txt"}}
+    np.savetxt(survey.home / "spectrum.txt", np.c_[ELL, SPECTRUM])
+    gc.collect()  # the masks of earlier tests are then forgotten
+    hybrid_mpi.clean(
+        commands.write_config(survey.home / "once.toml", table), tmp_path, quiet=True, in_process=True
+    )
+    assert (
+        len(skies) == len(set(skies)) == 2 * 20 + 3 * 20
+    )  # start-up mocks of two shells; a forecast of three maps
+    assert len(masks) == len(set(masks)) == 3
+
+
+def test_shells_that_are_measured_apart_have_their_auto_spectra_in_one_file(survey, tmp_path):
+    table = TABLE | {"clean": {"method": "additive", "joint": False}}
+    summary = hybrid_mpi.clean(commands.write_config(survey.home / "apart.toml", table), tmp_path, quiet=True)
+    both, own = (sacc.Sacc.load_fits(str(tmp_path / name)) for name in ("spectra.sacc", "near/spectra.sacc"))
+    np.testing.assert_array_equal(both.mean[: len(own.mean)], own.mean)
+    assert len(both.mean) == 2 * len(own.mean)
+    assert any("takes them to be independent" in text for text in summary["warnings"])
+
+
 def loaded(survey, **changes):
-    config = load_config(commands.write_config(survey.home / "changed.toml", TABLE | changes))
-    return load_clean_inputs(config, shell_configs(config))
+    return load(load_config(commands.write_config(survey.home / "changed.toml", TABLE | changes)))
 
 
 def test_an_outside_map_is_brought_to_the_shells_frame_and_pixels(survey):
     x, y, z = hp.pix2vec(64, np.arange(12 * 64**2))
     hp.write_map(survey.home / "turned.fits", hp.Rotator(coord="GC")([x, y, z])[2], coord="G", dtype=float)
-    joint = loaded(survey, clean={"tracers": {"turned": {"map": "turned.fits"}}}).joint
-    found = joint.outside["turned"]
-    np.testing.assert_allclose(
-        found.observation.density, hp.pix2vec(NSIDE, found.footprint.pixels)[2], atol=0.01
-    )
-    assert joint.tracers["turned"].has_pixel_window
+    found = loaded(survey, clean={"tracers": {"turned": {"map": "turned.fits"}}}).outside["turned"]
+    height = hp.pix2vec(NSIDE, found.field.footprint.pixels)[2]
+    np.testing.assert_allclose(found.field.observation.density, height, atol=0.01)
+    assert found.has_pixel_window
 
 
 def test_all_shells_take_the_bands_that_the_smallest_needs():
@@ -196,33 +245,32 @@ def test_all_shells_take_the_bands_that_the_smallest_needs():
         name: {"counts": counts, "mask": 1.0 * (z > edge)} for name, edge in (("near", 0), ("small", 0.985))
     }
     config = load_config({"sky": {"nside": 32}, "templates": {"height": z}, "shells": shells})
-    inputs = load_clean_inputs(config, shell_configs(config))
-    near, small = (pipeline.bandpowers.edges.tolist() for pipeline, _ in inputs.shells.values())
+    near, small = (shell.pipeline.bandpowers.edges.tolist() for shell in load(config).shells)
     assert near == small
     assert near[1] - near[0] > 10
 
 
 def test_the_older_table_overrules_and_never_fails_for_the_pairs_sake(survey):
     inputs = loaded(survey, clean={"shells": {FAR: {"counts": "near.fits", "mean_count": 19.0}}})
-    config = inputs.shells[FAR][0].config
+    config = inputs.shells[1].config
     assert (config.sky.mask.path.name, config.sky.counts.path.name) == ("narrow.fits", "near.fits")
     assert (config.clean.mean_count, config.sky.mean_count) == (19, None)
     starred = loaded(survey, shells={}, clean={"shells": {"a*": {"counts": "near.fits"}}})
-    assert starred.joint is None
-    assert "no spectra.sacc" in starred.account.warnings[0]
-    assert loaded(survey, clean={"joint": False}).joint is None
+    assert not starred.joint
+    assert "cannot be measured together" in starred.record.warnings[0]
+    assert not loaded(survey, clean={"joint": False}).joint
 
 
 def test_a_mean_count_that_may_be_meant_for_run_is_warned_of(survey):
     older = {"shells": {"a": {"counts": "near.fits"}}}
     inputs = loaded(survey, shells={"a": {"mean_count": 19.0}}, clean=older)
-    assert sum("taken for an exact external" in text for text in inputs.account.warnings) == 1
+    assert sum("taken for an exact external" in text for text in inputs.record.warnings) == 1
 
 
 def test_a_copy_of_a_map_shares_all_its_galaxies(survey):
     (survey.home / "copy.fits").write_bytes((survey.home / "near.fits").read_bytes())
     shells = {"a": {"counts": "near.fits"}, "b": {"counts": "copy.fits"}}
-    assert loaded(survey, shells=shells).joint.shared == {("a", "b"): 1}
+    assert loaded(survey, shells=shells).shared == {("a", "b"): 1}
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hybrid_mpi import Correction, Flag, Method, clean_map
-from hybrid_mpi.analysis.observed.forecast import wild_mocks
+from hybrid_mpi.cleaning.forecast import wild_mocks
 from hybrid_mpi.config.load import config_from_table
 from tools.studies.clean_calibration import simulated_survey
 

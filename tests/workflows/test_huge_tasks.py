@@ -92,7 +92,9 @@ def test_a_long_calibration_is_announced_before_any_task(command, observed, tmp_
 def judged(table, capsys, free=10**12):
     experiment = load_experiment(config_from_table(ENSEMBLE | table))[0]
     judge_demands(
-        [experiment], [MemoryBudget(Limit(("host", "machine"), "memory", free, 0), free, 1)], Console()
+        list(experiment.shells.values()),
+        [MemoryBudget(Limit(("host", "machine"), "memory", free, 0), free, 1)],
+        Console(),
     )
     return capsys.readouterr().err
 
@@ -126,15 +128,15 @@ def test_a_chain_that_fits_the_templates_likely_to_be_active_is_let_through(caps
 
 def test_the_memory_foreseen_is_what_a_chain_allocates():
     options = {"null_mocks": 20, "walkers": 1024, "steps": 200}
-    pipeline = load_experiment(config_from_table(ENSEMBLE | {"hybrid": options}))[0]
-    pipeline.calibrate()
-    active = int(np.sum(pipeline.run("seven", 0).methods["hybrid"]["active"]))
+    experiment = load_experiment(config_from_table(ENSEMBLE | {"hybrid": options}))[0]
+    experiment.calibrate()
+    active = int(np.sum(experiment.run("seven", 0).methods["hybrid"]["active"]))
     tracemalloc.start()
     try:
-        pipeline.run("seven", 0)
+        experiment.run("seven", 0)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    (method_set,) = pipeline.method_sets.values()
-    demand = method_set.methods["hybrid"].demand(pipeline.config.hybrid, active)
+    (method_set,) = experiment.method_sets.values()
+    demand = method_set.methods["hybrid"].demand(experiment.config.hybrid, active)
     assert demand.memory + demand.untouched == pytest.approx(peak, rel=0.1)

@@ -51,16 +51,16 @@ def _prepare(output: Path, tasks: int, share: float) -> tuple[list[Record], Any,
     from hybrid_mpi.store.backlog import Backlog
     from hybrid_mpi.store.resume import Plan
     from hybrid_mpi.workflows.header import describe_run
-    from hybrid_mpi.workflows.loading import load_inputs
+    from hybrid_mpi.workflows.loading import load_experiment
 
     mocks = np.arange(tasks // len(SCENARIOS))
     table = {"mocks": len(mocks), "scenarios": SCENARIOS, "hybrid": {"null_mocks": 20, "n_sigma": 1e9}}
-    pipeline, account = load_inputs(config_from_table(table))
-    pipeline.calibrate()
-    header, started = describe_run(pipeline, account, mocks), time.perf_counter()
-    Plan(output, header, Console()).carry_out(pipeline.calibration)
+    experiment, record = load_experiment(config_from_table(table))
+    experiment.calibrate()
+    header, started = describe_run(experiment, record, mocks), time.perf_counter()
+    Plan(output, header, Console()).carry_out(experiment.calibration)
     seconds = time.perf_counter() - started
-    records = list(pipeline.steps("seven-both", 0, pipeline.config.methods))
+    records = list(experiment.steps("seven-both", 0, experiment.config.methods))
     return records, Backlog(output, mocks[: int(share * len(mocks))]), seconds
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.load import config_from_table
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.sky.batch_synthesis import BatchSynthesis, Patches, images
 from hybrid_mpi.workflows.loading import load_pipeline
@@ -29,7 +30,7 @@ def tuned(hybrid: dict[str, int]) -> Pipeline:
     table = reference_survey() | {"scenarios": {SCENARIO: SCENARIOS[SCENARIO]}, "hybrid": hybrid}
     pipeline = load_pipeline(config_from_table(table))
     pipeline.calibrate()
-    pipeline.run(SCENARIO, UNTIMED_MOCK)  # compiles the kernels
+    Experiment.of(pipeline).run(SCENARIO, UNTIMED_MOCK)  # compiles the kernels
     return pipeline
 
 
@@ -68,14 +69,16 @@ def main() -> None:
     skies = [equal.sky(mock) for mock in mocks]
     contenders = {
         "plain, 500 steps": plain_task,
-        "tuned, 500 steps": lambda mock: equal.run(SCENARIO, mock),
-        "tuned, defaults": lambda mock: default.run(SCENARIO, mock),
+        "tuned, 500 steps": lambda mock: Experiment.of(equal).run(SCENARIO, mock),
+        "tuned, defaults": lambda mock: Experiment.of(default).run(SCENARIO, mock),
         "floor": floor,
     }
     seconds = np.mean([[cpu_seconds(task, mock) for task in contenders.values()] for mock in mocks], axis=0)
     for name, value in zip(contenders, seconds, strict=True):
         print(f"{name:17} {value:7.3f} s {seconds[0] / value:6.1f}× plain {value / seconds[-1]:6.2f}× floor")
-    gaps = [default.run(SCENARIO, k, ["hybrid"]).methods["hybrid"]["chain_gap"] for k in range(20)]
+    gaps = [
+        Experiment.of(default).run(SCENARIO, k, ["hybrid"]).methods["hybrid"]["chain_gap"] for k in range(20)
+    ]
     print(f"with the defaults, the best sample of 20 chains is at most {max(gaps):.1e} ξ above the minimum")
     print(f"ξ² mocks a sky: {len(patches)}")
     print(f"peak memory, inputs read in this process: {megabytes:.0f} MB")

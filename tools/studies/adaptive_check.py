@@ -7,6 +7,7 @@ import numpy as np
 from hybrid_mpi import Flag
 from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.load import config_from_table
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.studies.scores_setups import HARD
@@ -17,7 +18,7 @@ CLEAN_MOCKS = 500
 
 
 def outcomes(pipeline: Pipeline, scenario: str, mocks: int) -> dict[str, np.ndarray]:
-    records = (pipeline.run(scenario, mock) for mock in range(mocks))
+    records = (Experiment.of(pipeline).run(scenario, mock) for mock in range(mocks))
     rows = [{**record.row, **record.methods["adaptive"]} for record in records]
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 

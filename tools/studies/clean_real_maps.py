@@ -14,7 +14,7 @@ import healpy as hp
 import numpy as np
 
 from hybrid_mpi import clean_map
-from hybrid_mpi.report.cleaning.tables import as_text, measured
+from hybrid_mpi.analysis.formats import with_error
 from tools.support.commands import hybrid_mpi, write_config
 from tools.support.reference_setup import DATA, sdss_survey
 
@@ -81,7 +81,10 @@ def two_mrs_config(folder: Path, **top: Any) -> Path:
 def show(title: str, summary: dict[str, Any]) -> None:
     print(f"{title}: masked {summary['footprint']['masked']}", flush=True)
     for name, found in summary["templates"].items():
-        numbers = ", ".join(f"{key} {measured(found, key)}" for key in ("zeta", "epsilon", "beta"))
+        pairs = {
+            key: np.array([found[key], found[f"{key}_error"]], float) for key in ("zeta", "epsilon", "beta")
+        }
+        numbers = ", ".join(f"{key} {with_error(*pair)}" for key, pair in pairs.items())
         before, after = found["before"], found["after"]
         print(
             f"  {name}: {numbers}; alone {before['significance']:.1f}σ; "
@@ -97,7 +100,7 @@ def run_clean(config: Path, output: Path, *options: str) -> dict[str, Any]:
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
     start = cpu()
-    hybrid_mpi("clean", config, "-o", output, "--overwrite", *options, expect=0, timeout=3600)
+    print(hybrid_mpi("clean", config, "-o", output, "--overwrite", *options, expect=0, timeout=3600).stdout)
     print(f"{output.name}: {cpu() - start:.0f} s of CPU")
     return json.loads((output / "summary.json").read_text())
 
@@ -107,7 +110,6 @@ def sdss(folder: Path) -> None:
     config = write_config(folder / "sdss.toml", table | {"mocks": 100})
     summary = run_clean(config, folder / "defaults", "--compare", "adaptive", "hybrid", "additive")
     show("defaults", summary)
-    print(as_text(summary))
     for method, found in summary["comparison"].items():
         trends = (f"{name} {x['rms']:.1%}, p = {x['p_value']:.2g}" for name, x in found["templates"].items())
         print(f"  {method}: {'; '.join(trends)}")

@@ -13,6 +13,7 @@ from scipy.stats import norm
 
 from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.load import config_from_table
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.sky.over_cleaning import OverCleaning
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.support.reference_setup import BUILTIN, SCENARIOS, announce
@@ -46,7 +47,7 @@ def main() -> int:
     panels = figure.subplots(2, len(CASES), sharex=True, sharey="row", height_ratios=(2, 1))
     passed = True
     for (method, scenario, title), (top, bottom) in zip(CASES, panels.T, strict=True):
-        records = [pipeline.run(scenario, mock, [method]) for mock in range(2 * args.mocks)]
+        records = [Experiment.of(pipeline).run(scenario, mock, [method]) for mock in range(2 * args.mocks)]
         cleaned = np.reshape([r.methods[method]["bandpower"] for r in records], (2, args.mocks, -1))
         reference = np.reshape([r.row["reference_bandpower"] for r in records], cleaned.shape)
         loss = OverCleaning.from_mocks(cleaned[0], reference[0])

@@ -18,6 +18,7 @@ import tomli_w
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.load import config_from_table
+from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.studies.scores_setups import BASELINE, MOCKS, SETUPS
 from tools.studies.scores_tables import all_tables, read_runs, table
@@ -52,13 +53,13 @@ def cost(args: argparse.Namespace) -> int:
     for name in args.setups:
         pipeline = load_pipeline(config_from_table(SETUPS[name].config(methods, args.mocks)))
         pipeline.calibrate()
-        pipeline.run(next(iter(pipeline.injections)), 0)  # compiles the kernels
+        Experiment.of(pipeline).run(next(iter(pipeline.injections)), 0)  # compiles the kernels
         tasks = [(scenario, mock) for mock in range(args.mocks) for scenario in pipeline.injections]
         seconds = dict.fromkeys(methods, 0.0)
         for task in tasks:
             for method in methods:
                 start = time.process_time()
-                pipeline.run(*task, [method])
+                Experiment.of(pipeline).run(*task, [method])
                 seconds[method] += time.process_time() - start
         # A task of `none` is the mock and its spectra, which are no method's own cost.
         own = {method: max(seconds[method] - seconds["none"], 0) / len(tasks) for method in methods[1:]}

@@ -11,7 +11,7 @@ from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.store.creation import build_file
 from hybrid_mpi.store.layout import Sealer, State
 from hybrid_mpi.workflows.header import describe_run
-from hybrid_mpi.workflows.loading import load_inputs
+from hybrid_mpi.workflows.loading import load_experiment
 
 Rows = dict[str, np.ndarray]
 
@@ -19,7 +19,7 @@ Rows = dict[str, np.ndarray]
 def invent_results(path: Path, table: dict[str, Any], fill: Callable[[str, Rows], None]) -> Path:
     """The file of the config `table`. `fill(scenario, rows)` sets a block's values, with mocks first."""
     config = config_from_table(table)
-    header = describe_run(*load_inputs(config), np.arange(config.mocks))
+    header = describe_run(*load_experiment(config), np.arange(config.mocks))
     build_file(path, header)
     layout, sealer = header.layout, Sealer(header.layout)
     with h5py.File(path, "r+") as file:

@@ -12,7 +12,7 @@ from hybrid_mpi.analysis.shifts.outcome import from_summary
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.experiment.measurements import ESTIMATORS
-from hybrid_mpi.report.cleaning.tables import SYMBOLS, Summary
+from hybrid_mpi.report.cleaning.tables import SYMBOLS
 from hybrid_mpi.report.shifts import shift_figure
 from hybrid_mpi.report.style import (
     BLACK,
@@ -27,6 +27,7 @@ from hybrid_mpi.report.style import (
     new_figure,
 )
 
+Summary = Mapping[str, Any]
 MAX_TREND_FIGURES = 30
 _URGENCY = ("worse", "remains", "removed", "none")
 _STAGES: dict[str, dict[str, Any]] = {

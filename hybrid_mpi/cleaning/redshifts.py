@@ -1,13 +1,11 @@
 """The redshift fluctuations of an observed catalogue: corrected maps, null tests and spectra."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_mpi.analysis.observed.fit import Fit
-from hybrid_mpi.analysis.observed.null_tests import null_tests
-from hybrid_mpi.analysis.observed.verdict import FAILED
+from hybrid_mpi.cleaning.fit import MapFit
+from hybrid_mpi.cleaning.trend_tests import NullTest, TemplateTrend, template_tests
 from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.experiment.measurements import ESTIMATORS
 from hybrid_mpi.experiment.stages import Estimators
@@ -22,27 +20,66 @@ from hybrid_mpi.survey.observed_spectrum import measure_spectrum
 
 MAX_MOCKS = 100  # rank 0 runs them alone
 LEAST_LEFT = 0.1  # estimator I has no value where the additive correction leaves less of the count
+NULL_DRAWS = 2000  # of the templates' projections, which cost no transform
 
 
 @dataclass(frozen=True, eq=False)
-class RedshiftFindings:
-    maps: dict[str, Floats]  # by estimator; NaN where it has no value
-    covariances: dict[str, Floats]  # of the debiased bandpowers
-    summary: dict[str, Any]
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+class RedshiftEstimate:
+    """One estimator's cleaned map, null tests and bandpowers."""
+
+    values: Floats  # NaN where it has none
+    mocks: int
+    undetected: list[tuple[int, int]]  # the ranges of ℓ in which noise hides the signal
+    active: Booleans  # these three have a value for each template
+    slopes: Floats
+    slope_errors: Floats
+    tests: list[NullTest[TemplateTrend]]
+    bandpowers: dict[str, Floats]  # before, after, debiased and debiased_error
+    covariance: Floats  # of the debiased bandpowers
+
+
+@dataclass(frozen=True, eq=False)
+class RedshiftFluctuations:
+    """Both estimators, by name."""
+
+    estimates: dict[str, RedshiftEstimate]
+    shot_noise_removed: bool
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            f"The redshift fluctuations (estimator {name}) are not detected at ℓ = "
+            f"{' and '.join(f'{low}–{high}' for low, high in own.undetected)}. Their errors there allow for "
+            "as much signal as the noise could hide, and are up to about twice those of noise alone."
+            for name, own in self.estimates.items()
+            if own.undetected
+        ]
+
+    @property
+    def warnings(self) -> list[str]:
+        found = [
+            f"The redshift fluctuations (estimator {name}) still follow {', '.join(left)}."
+            for name, own in self.estimates.items()
+            if (left := [test.name for test in own.tests if test.failed])
+        ]
+        if not self.shot_noise_removed:
+            found.append(
+                "The spectra of the redshift fluctuations hold their shot noise, since the counts' file does "
+                "not state it. Make it again with `hybrid-mpi maps` to have it removed."
+            )
+        return found
 
 
 def clean_redshifts(
     estimators: Estimators,
-    fit: Fit,
+    fit: MapFit,
     sums: Floats,
     spreads: Floats | None,
     *,
     mocks: int,
     n_sigma: float,
     seed: int,
-) -> RedshiftFindings:
+) -> RedshiftFluctuations:
     """`sums` is Σw(z − z̄), in counts; `spreads` is each estimator's mean (z − z̄)², for its shot noise.
 
     The galaxies get the density's correction. Systematics also shift their mean redshift, which no correction
@@ -56,23 +93,12 @@ def clean_redshifts(
     before = _estimators(*raw, one, 0 * one)
     corrected = _estimators(*raw, correction.multiplicative, correction.additive)
 
-    found = RedshiftFindings({}, {}, {"shot_noise_removed": spreads is not None})
-    for name, old, new in zip(ESTIMATORS, before, corrected, strict=True):
-        cleaned, found.covariances[name], found.summary[name] = _clean(
-            estimators, old, new, min(mocks, MAX_MOCKS), n_sigma, stream(seed, "redshift fluctuations", name)
-        )
-        found.maps[name] = np.where(np.isnan(new.density), np.nan, cleaned)
-        if gaps := found.summary[name]["undetected"]:
-            found.notes.append(
-                f"The redshift fluctuations (estimator {name}) are not detected at ℓ = "
-                f"{' and '.join(f'{low}–{high}' for low, high in gaps)}. Their errors there allow for as "
-                "much signal as the noise could hide, and are up to about twice those of noise alone."
-            )
-        if left := [key for key, test in found.summary[name]["templates"].items() if test["trend"] in FAILED]:
-            found.warnings.append(
-                f"The redshift fluctuations (estimator {name}) still follow {', '.join(left)}."
-            )
-    return found
+    mocks = min(mocks, MAX_MOCKS)
+    estimates = {
+        name: _clean(estimators, old, new, mocks, n_sigma, stream(seed, "redshift fluctuations", name))
+        for name, old, new in zip(ESTIMATORS, before, corrected, strict=True)
+    }
+    return RedshiftFluctuations(estimates, shot_noise_removed=spreads is not None)
 
 
 def _estimators(
@@ -106,10 +132,9 @@ def _clean(
     mocks: int,
     n_sigma: float,
     rng: np.random.Generator,
-) -> tuple[Floats, Floats, dict[str, Any]]:
+) -> RedshiftEstimate:
     """The mocks are Gaussian, with the cleaned map's smooth spectrum and each pixel's own noise."""
-    survey, spectra, meter = estimators.survey, estimators.spectra, estimators.meter
-    assert meter is not None
+    survey, spectra, meter = estimators.survey, estimators.spectra, estimators.trend_meter
     footprint, transforms, noise = survey.footprint, spectra.transforms, corrected.noise
     old, values, occupied = (
         np.nan_to_num(raw.density),
@@ -139,7 +164,11 @@ def _clean(
     def as_density(values: Floats) -> Floats:
         return 1 + footprint.centre(values)  # so that a contrast is a change in redshift
 
-    regression.calibrate(np.array([regression.project(mock(seed)) for seed in seeds]))
+    # The projections of a Gaussian map are Gaussian, with a covariance that the spectrum and the noise give.
+    filters = regression.filters
+    spread = np.array([transforms.filter(row / footprint.pixel_area, spectrum) for row in filters])
+    expected = filters @ (spread if noise is None else spread + noise * filters).T
+    regression.calibrate(rng.multivariate_normal(np.zeros(len(filters)), expected, NULL_DRAWS, "ignore"))
     active, slopes = regression.detect(values, n_sigma)
     fitted = slopes @ survey.templates
     cleaned = np.where(occupied, values - fitted, 0)
@@ -152,25 +181,19 @@ def _clean(
         cleaned_trends.append(meter(as_density(again)))
     loss = OverCleaning.from_mocks(np.array(after), np.array(reference))
     covariance = np.atleast_2d(np.cov(after, rowvar=False)) + np.diag(loss.power_error**2)
-    tests = null_tests(
+    tests = template_tests(
         meter,
         meter(as_density(old)),
         meter(as_density(cleaned)),
         uncontaminated=Trends.stacked(plain_trends),
         cleaned_mocks=Trends.stacked(cleaned_trends),
     )
-    rows = zip(survey.names, active, slopes, regression.errors(active), tests, strict=True)
-    summary = {
-        "mocks": mocks,
-        "undetected": smooth.detection.gaps,
-        "templates": {
-            name: {"active": a, "slope": s, "slope_error": e} | test for name, a, s, e, test in rows
-        },
-        "bandpowers": {
-            "before": bandpowers(old, raw.noise),
-            "after": (measured := bandpowers(cleaned)),
-            "debiased": loss.correct(measured)[0],
-            "debiased_error": np.sqrt(np.diag(covariance)),
-        },
+    bands = {
+        "before": bandpowers(old, raw.noise),
+        "after": (measured := bandpowers(cleaned)),
+        "debiased": loss.correct(measured)[0],
+        "debiased_error": np.sqrt(np.diag(covariance)),
     }
-    return cleaned, covariance, summary
+    fit = active, slopes, regression.errors(active)
+    values = np.where(occupied, cleaned, np.nan)
+    return RedshiftEstimate(values, mocks, smooth.detection.gaps, *fit, tests, bands, covariance)

@@ -1,12 +1,11 @@
-"""Further covariances of the bandpowers, which the forecast lacks because it takes the fit for the truth.
+"""The errors of a cleaned spectrum that the forecast lacks, because its mocks take the fit for the truth."""
 
-All are in the unit of the cleaned map's own mean.
-"""
+from collections.abc import Callable
 
 import numpy as np
 
-from hybrid_mpi.analysis.observed.fit import Fit
-from hybrid_mpi.analysis.observed.forecast import Forecast, Statistic
+from hybrid_mpi.cleaning.fit import MapFit
+from hybrid_mpi.cleaning.forecast import ShellMocks
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.experiment.stages import Estimators
@@ -18,18 +17,18 @@ LEAST_RESPONSE = 0.05
 # The share of the removed power that a response of unknown shape may leave; see docs/errors.md.
 SHAPE_ERROR = 0.002
 
+Statistic = Callable[[Floats], Floats]  # a linear function of a pseudo-spectrum
 
-def split_is_unknown(fit: Fit, forecast: Forecast) -> bool:
+
+def split_is_unknown(fit: MapFit, mocks: ShellMocks) -> bool:
     """One map can pass the method's test by luck, so the verdict of its mocks counts too."""
-    return (
-        bool(fit.correction.flags & Flag.SPLIT_UNKNOWN) or forecast.share(Flag.SPLIT_UNKNOWN) > UNSPLIT_MOCKS
-    )
+    return bool(fit.correction.flags & Flag.SPLIT_UNKNOWN) or mocks.share(Flag.SPLIT_UNKNOWN) > UNSPLIT_MOCKS
 
 
-class Doubts:
+class FitUncertainty:
     """Measures the spectra of other corrections once, for any number of statistics."""
 
-    def __init__(self, estimators: Estimators, fit: Fit, forecast: Forecast, seed: int) -> None:
+    def __init__(self, estimators: Estimators, fit: MapFit, mocks: ShellMocks, seed: int) -> None:
         correction, footprint = fit.correction, estimators.survey.footprint
 
         def spectrum(multiplicative: Floats, additive: Floats) -> Floats:
@@ -40,7 +39,7 @@ class Doubts:
         self._best = spectrum(correction.multiplicative, correction.additive)
         self._uncorrected = spectrum(ones, zeros)
         self._extremes, self._redrawn = [], []
-        if split_is_unknown(fit, forecast):
+        if split_is_unknown(fit, mocks):
             # The same expected density, read as purely multiplicative and as purely additive.
             response = correction.multiplicative * (
                 fit.cleaned_mean / fit.observed_mean + correction.additive
@@ -53,8 +52,8 @@ class Doubts:
             draws = (correction.redraw(stream(seed, "other fits", index)) for index in range(REDRAWS))
             self._redrawn = [spectrum(*maps) for maps in draws]
 
-    def of(self, statistic: Statistic, forecast: Forecast) -> dict[str, Floats]:
-        """`forecast` must hold the same `statistic`."""
+    def of(self, statistic: Statistic, change: Floats) -> dict[str, Floats]:
+        """Covariances by cause, over the cleaned map's mean. `change` is what cleaning left in each mock."""
         best = statistic(self._best)
 
         def second_moment(spectra: list[Floats]) -> Floats:
@@ -63,8 +62,15 @@ class Doubts:
 
         split, moment = second_moment(self._extremes), second_moment(self._redrawn)
         # The mocks' scatter holds a part of it already.
-        known = np.mean(forecast.change**2, axis=0) + np.diag(split)
+        known = np.mean(change**2, axis=0) + np.diag(split)
         whole = np.maximum(np.diag(moment), 1e-300)
         share = np.sqrt(1 - np.minimum(known, whole) / whole)
         removed = SHAPE_ERROR * (statistic(self._uncorrected) - best)
         return {"split": split, "fit": moment * np.outer(share, share), "shape": np.outer(removed, removed)}
+
+
+def cross_uncertainty(first: Floats, second: Floats) -> Floats:
+    """The most that a residual common to two maps can leave, given their auto-spectra's covariances."""
+    sizes = np.sqrt([np.diag(first), np.diag(second)])
+    scales = np.sqrt(np.divide(sizes[::-1], sizes, out=np.zeros_like(sizes), where=sizes > 0))
+    return (first * np.outer(scales[0], scales[0]) + second * np.outer(scales[1], scales[1])) / 2

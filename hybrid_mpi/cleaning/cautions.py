@@ -1,13 +1,14 @@
 """What a user must know before trusting a cleaned map, in plain words."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
-from hybrid_mpi.analysis.observed.fit import Fit
-from hybrid_mpi.analysis.observed.forecast import Forecast
-from hybrid_mpi.analysis.observed.verdict import trend_warnings
+from hybrid_mpi.cleaning.amplitudes import TemplateAmplitudes
+from hybrid_mpi.cleaning.comparison import ComparedMethod
+from hybrid_mpi.cleaning.fit import MapFit
+from hybrid_mpi.cleaning.result import CleanedShell
+from hybrid_mpi.cleaning.spectra import MeasuredBandpowers
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.config.settings import SkySettings
 
@@ -17,6 +18,7 @@ MISMATCH_SIGMAS = 3.0
 MISMATCHED_BANDS = 0.25
 MANY_LOST = 0.05
 SWAMPED = 100.0
+ENOUGH_MOCKS = 40
 
 _HYBRID_BIAS = (
     "hybrid's β is biased: it gives 2/3 of the true value, and shot noise pulls it towards ζ/3. The errors "
@@ -39,24 +41,37 @@ _FLAGS = {
 }
 
 
-def cautions(summary: Mapping[str, Any], sky: SkySettings, fit: Fit, forecast: Forecast) -> list[str]:
+def cautions(shell: CleanedShell) -> list[str]:
+    """Every warning about one map, those of its inputs first."""
+    fit, sky = shell.fit, shell.observed.config.sky
     return [
-        *trend_warnings(summary),
-        *_scale_dependence(summary["templates"]),
-        *(text for flag, text in _FLAGS.items() if str(flag.name).lower() in summary["flags"]),
-        *([_HYBRID_BIAS] if summary["method"] == "hybrid" and fit.active.any() else []),
-        *_biased_amplitudes(summary["templates"]),
+        *shell.observed.record.warnings,
+        *dict.fromkeys(test.warning for test in shell.tests.failed),
+        *_scale_dependence(shell.templates),
+        *(text for flag, text in _FLAGS.items() if str(flag.name).lower() in shell.flags),
+        *([_HYBRID_BIAS] if fit.method == "hybrid" and fit.active.any() else []),
+        *_biased_amplitudes(shell.templates),
         *_mean_count(sky, fit),
-        *_mocks(summary, sky, fit, forecast),
-        *_swamped_bands(summary["bandpowers"]),
-        *_other_methods(summary.get("comparison", {})),
-        *_weights(summary["footprint"]["empty_fraction"], fit),
+        *_mocks(shell, sky),
+        *_swamped_bands(shell.bandpowers),
+        *_other_methods(shell.comparison),
+        *_weights(shell.maps.footprint.mean(shell.maps.empty), fit),
+        *(shell.redshifts.warnings if shell.redshifts else []),
     ]
 
 
-def _scale_dependence(templates: Mapping[str, Any]) -> Iterator[str]:
+def too_few_mocks(mocks: int) -> Iterator[str]:
+    """The warning for a covariance that rests on so many `mocks`, if it needs one."""
+    if mocks < ENOUGH_MOCKS:
+        yield (
+            f"The covariance of the spectra comes from {mocks} mocks. It can be inverted, but with fewer "
+            f"than {ENOUGH_MOCKS} it understates the error of an amplitude. Raise mocks."
+        )
+
+
+def _scale_dependence(templates: Mapping[str, TemplateAmplitudes]) -> Iterator[str]:
     if names := [
-        name for name, found in templates.items() if found.get("response", {}).get("scale_dependent")
+        name for name, found in templates.items() if found.response and found.response.scale_dependent
     ]:
         yield (
             f"The slope of {', '.join(names)} differs between large and small scales, and was fitted so. "
@@ -64,35 +79,39 @@ def _scale_dependence(templates: Mapping[str, Any]) -> Iterator[str]:
         )
 
 
-def _swamped_bands(bands: Mapping[str, Any]) -> Iterator[str]:
-    left = np.maximum(np.abs(bands["after"]), bands["after_error"] - bands["doubts"]["shape"])
-    ratios = (bands["before"] - bands["after"]) / left
+def _swamped_bands(bands: MeasuredBandpowers) -> Iterator[str]:
+    left = np.maximum(np.abs(bands.after), bands.error("after") - bands.doubts["shape"])
+    ratios = (bands.before - bands.after) / left
     if len(swamped := np.flatnonzero(ratios > SWAMPED)):
         yield (
-            f"At ℓ {bands['lower'][swamped[0]]}–{bands['upper'][swamped[-1]]} the contamination had up to "
+            f"At ℓ {bands.lower[swamped[0]]}–{bands.upper[swamped[-1]]} the contamination had up to "
             f"{ratios.max():.0f} times the power that is left. A flaw in the fit, too small for the null "
             "tests, would be as large as the signal there. Leave those bands out, or mask the worst sky."
         )
 
 
-def _other_methods(comparison: Mapping[str, Any]) -> Iterator[str]:
+def _other_methods(comparison: Mapping[str, ComparedMethod | str]) -> Iterator[str]:
     for name, found in comparison.items():
-        if "failure" in found:
-            yield f"{name} cannot be compared. {found['failure']}"
-        elif found["difference"]["differs"] and (most := np.abs(found["difference"]["in_errors"]).max()) > 1:
-            left = f" It leaves trends ({', '.join(found['remaining'])})." if found["remaining"] else ""
+        if isinstance(found, str):
+            yield f"{name} cannot be compared. {found}"
+        elif found.difference.differs and (most := np.abs(found.difference.in_errors).max()) > 1:
+            remaining = found.tests.verdict.remaining
+            left = f" It leaves trends ({', '.join(remaining)})." if remaining else ""
             yield (
                 f"The result rests on the method: {name}'s debiased bandpowers differ by up to {most:.1f}σ, "
-                f"more than their paired mocks explain (p = {found['difference']['p_value']:.1g}).{left}"
+                f"more than their paired mocks explain (p = {found.difference.p_value:.1g}).{left}"
             )
 
 
-def _biased_amplitudes(templates: Mapping[str, Any]) -> Iterator[str]:
+def _biased_amplitudes(templates: Mapping[str, TemplateAmplitudes]) -> Iterator[str]:
     biased = [
-        f"{symbol} of {name} by {found[f'{kind}_mock_bias']:+.2g}"
-        for name, found in templates.items()
-        for kind, symbol in (("epsilon", "ε"), ("beta", "β"))
-        if abs(found[f"{kind}_mock_bias"]) > 2 * found[f"{kind}_error"]
+        f"{symbol} of {name} by {bias:+.2g}"
+        for name, x in templates.items()
+        for symbol, bias, error in (
+            ("ε", x.epsilon_mock_bias, x.epsilon_error),
+            ("β", x.beta_mock_bias, x.beta_error),
+        )
+        if abs(bias) > 2 * error
     ]
     if biased:
         yield (
@@ -101,10 +120,10 @@ def _biased_amplitudes(templates: Mapping[str, Any]) -> Iterator[str]:
         )
 
 
-def _mean_count(sky: SkySettings, fit: Fit) -> Iterator[str]:
+def _mean_count(sky: SkySettings, fit: MapFit) -> Iterator[str]:
     if sky.mean_count is not None:
         yield "sky.mean_count sets the mocks' shot noise only. An external n̄ is given as clean.mean_count."
-    if abs(excess := fit.cleaned_mean / fit.mean_count - 1) > LARGE_EXCESS:
+    if abs(excess := fit.mock_unit - 1) > LARGE_EXCESS:
         yield (
             f"The map's mean is {abs(excess):.0%} {'above' if excess > 0 else 'below'} clean.mean_count. The "
             f"difference is taken for a uniform contaminant; that scales C_ℓ by {(1 + excess) ** 2:.2f}. "
@@ -112,7 +131,8 @@ def _mean_count(sky: SkySettings, fit: Fit) -> Iterator[str]:
         )
 
 
-def _mocks(summary: Mapping[str, Any], sky: SkySettings, fit: Fit, forecast: Forecast) -> Iterator[str]:
+def _mocks(shell: CleanedShell, sky: SkySettings) -> Iterator[str]:
+    forecast = shell.mocks
     if (lost := forecast.diverged + forecast.wild) > max(1, MANY_LOST * forecast.total):
         yield (
             f"The forecast cannot be trusted: the method diverges on {forecast.diverged} and goes wild on "
@@ -120,7 +140,7 @@ def _mocks(summary: Mapping[str, Any], sky: SkySettings, fit: Fit, forecast: For
             "small, and this map may be like them. Prefer another method."
         )
     mocks = forecast.after
-    measured = summary["bandpowers"]["after"] * (fit.mean_count / fit.cleaned_mean) ** 2
+    measured = shell.bandpowers.after / shell.fit.mock_unit**2
     off = np.abs(measured - mocks.mean(axis=0)) > MISMATCH_SIGMAS * mocks.std(axis=0, ddof=1)
     if off.sum() > max(1, MISMATCHED_BANDS * len(off)):
         advice = "If you gave sky.spectrum, remove it to measure it from the map. " if sky.spectrum else ""
@@ -128,14 +148,9 @@ def _mocks(summary: Mapping[str, Any], sky: SkySettings, fit: Fit, forecast: For
             f"The mocks do not match the cleaned map: its power is over {MISMATCH_SIGMAS:g}σ from theirs in "
             f"{off.sum()} of {len(off)} bands. {advice}Until they do, errors and null tests are unreliable."
         )
-    if len(forecast) < 2 * len(off):
-        yield (
-            f"The covariance of {len(off)} bands from {len(forecast)} mocks is too noisy to invert. "
-            "Raise mocks, or spectra.band_width."
-        )
 
 
-def _weights(empty: float, fit: Fit) -> Iterator[str]:
+def _weights(empty: float, fit: MapFit) -> Iterator[str]:
     subtracts = fit.correction.additive.any() or fit.mean_count != fit.cleaned_mean
     if subtracts and empty > MANY_EMPTY:
         yield (

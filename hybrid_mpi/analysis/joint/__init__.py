@@ -1,1 +1,0 @@
-"""What the cleaning of several observed maps has found of their pairs."""

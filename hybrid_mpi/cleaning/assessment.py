@@ -1,0 +1,134 @@
+"""Holds the fits against their forecast: spectra, errors, null tests and warnings."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hybrid_mpi.cleaning.amplitudes import AmplitudeEstimator
+from hybrid_mpi.cleaning.cautions import cautions, too_few_mocks
+from hybrid_mpi.cleaning.comparison import ComparedMethod, LeftOut, difference
+from hybrid_mpi.cleaning.fit import MapFit, ShellFit
+from hybrid_mpi.cleaning.fit_uncertainty import FitUncertainty, split_is_unknown
+from hybrid_mpi.cleaning.forecast import Forecast, ShellMocks, expected_errors, forecast_shifts
+from hybrid_mpi.cleaning.null_tests import NullTests, null_tests
+from hybrid_mpi.cleaning.redshifts import RedshiftFluctuations, clean_redshifts
+from hybrid_mpi.cleaning.result import CleanedShell, Cleaning, JointCleaning
+from hybrid_mpi.cleaning.spectra import FitWithMocks, MeasuredBandpowers, MeasuredSpectra, SpectrumEstimator
+from hybrid_mpi.cleaning.surveys import Surveys
+from hybrid_mpi.common.errors import RunError
+from hybrid_mpi.common.quantities import Flag
+
+
+def assess(surveys: Surveys, fits: Sequence[ShellFit], forecasts: Sequence[Forecast]) -> Cleaning:
+    """There is one forecast, unless the shells are not measured together: then each has its own."""
+    outside = {name: own.field.observation for name, own in surveys.outside.items()}
+    shells, joint, warnings = {}, None, list(surveys.record.warnings)
+    for forecast in forecasts:
+        members = {fit.shell.name: fit for fit in fits if fit.shell.name in forecast.shell_rows}
+        main = {name: _with_mocks(fit, fit.main, forecast) for name, fit in members.items()}
+        estimator = SpectrumEstimator(forecast, main, outside)
+        spectra = estimator.bandpowers()
+        for name, fit in members.items():
+            shell = _assess_shell(fit, main[name], forecast, estimator, spectra)
+            own = [] if surveys.joint else too_few_mocks(spectra.mocks)
+            shells[name] = replace(shell, warnings=[*cautions(shell), *own])
+        if surveys.joint:
+            joint = JointCleaning(spectra, forecast_shifts(forecast.rows), forecast.experiment.config)
+            warnings += [*forecast.experiment.warnings, *too_few_mocks(spectra.mocks)]
+    return Cleaning(surveys, shells, joint, warnings)
+
+
+def _assess_shell(
+    fit: ShellFit,
+    main: FitWithMocks,
+    forecast: Forecast,
+    estimator: SpectrumEstimator,
+    spectra: MeasuredSpectra,
+) -> CleanedShell:
+    name = fit.shell.name
+    pipeline, bands = forecast.experiment.shells[name], spectra.pairs[name, name]
+    amplitudes, redshifts = AmplitudeEstimator(fit.calibrated, main.fit, main.mocks), _redshifts(fit)
+    flags, tests = _flags(fit, main), _null_tests(fit, main)
+    itself = ComparedMethod(flags, tests, bands, difference(bands, main.mocks, bands, main.mocks, 1.0))
+    comparison = {main.fit.method: itself, **dict(_compared(fit, main, bands, forecast))}
+    return CleanedShell(
+        observed=fit.shell,
+        fit=main.fit,
+        maps=fit.maps,
+        forecast_config=pipeline.config,
+        mocks=main.mocks,
+        flags=flags,
+        templates=amplitudes.of_templates(),
+        groups=amplitudes.of_groups(),
+        interactions=amplitudes.of_interactions(),
+        tests=tests,
+        spectra=MeasuredSpectra({(name, name): bands}, bands.covariance("debiased"), spectra.mocks),
+        correlation=estimator.correlation(name),
+        expected=expected_errors(pipeline, main.mocks),
+        shifts=forecast_shifts(forecast.shell_rows[name]),
+        comparison=comparison if fit.shell.config.clean.compare else {},
+        left_out=list(_left_out(fit, bands)),
+        redshifts=redshifts,
+        notes=[*fit.shell.record.notes, *(redshifts.notes if redshifts else [])],
+    )
+
+
+def _with_mocks(fit: ShellFit, own: MapFit, forecast: Forecast) -> FitWithMocks:
+    """Raises RunError if too few of the method's mocks are sound."""
+    with (rows := forecast.shell_rows[fit.shell.name])._opened():
+        mocks = ShellMocks.read(rows, own.method)
+    mocks.require_enough(own.method)
+    return FitWithMocks(
+        own, mocks, FitUncertainty(fit.calibrated.estimators, own, mocks, fit.shell.config.seed)
+    )
+
+
+def _null_tests(fit: ShellFit, own: FitWithMocks) -> NullTests:
+    return null_tests(fit.calibrated.estimators, own.fit, fit.uncontaminated, own.mocks.trends)
+
+
+def _flags(shell: ShellFit, own: FitWithMocks) -> list[str]:
+    fit, estimators, flags = own.fit, shell.calibrated.estimators, own.fit.correction.flags
+    before = estimators.spectra(fit.observed.density, fit.observed.noise)
+    after = estimators.cleaned_spectrum(fit.cleaned, fit.correction)
+    if estimators.made_worse(fit.observed, before, fit.cleaned, after):
+        flags |= Flag.MADE_WORSE
+    if split_is_unknown(fit, own.mocks):
+        flags |= Flag.SPLIT_UNKNOWN
+    return [str(flag.name).lower() for flag in flags]
+
+
+def _compared(
+    fit: ShellFit, main: FitWithMocks, main_bands: MeasuredBandpowers, forecast: Forecast
+) -> Iterator[tuple[str, ComparedMethod | str]]:
+    name = fit.shell.name
+    for method, other in fit.compared.items():
+        try:
+            if isinstance(other, RunError):
+                raise other
+            own = _with_mocks(fit, other, forecast)
+        except RunError as error:
+            yield method, str(error)
+            continue
+        bands = SpectrumEstimator(forecast, {name: own}).bandpowers().pairs[name, name]
+        change = difference(bands, own.mocks, main_bands, main.mocks, main.fit.mock_unit**2)
+        yield method, ComparedMethod(_flags(fit, own), _null_tests(fit, own), bands, change)
+
+
+def _left_out(fit: ShellFit, bands: MeasuredBandpowers) -> Iterator[LeftOut]:
+    estimators = fit.calibrated.estimators
+    for names, pseudo in fit.left_out.items():
+        change = np.full_like(bands.after, np.nan)
+        if pseudo is not None:
+            change = estimators.bandpowers(pseudo - fit.main.spectrum(estimators, "after"))
+        yield LeftOut(names, change, change / bands.error("debiased"))
+
+
+def _redshifts(fit: ShellFit) -> RedshiftFluctuations | None:
+    if (sums := fit.shell.redshift_sums) is None:
+        return None
+    config, estimators = fit.shell.config, fit.calibrated.estimators
+    return clean_redshifts(
+        estimators, fit.main, *sums, mocks=config.mocks, n_sigma=config.hybrid.n_sigma, seed=config.seed
+    )

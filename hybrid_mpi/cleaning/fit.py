@@ -1,0 +1,254 @@
+"""A method's fit of an observed map, the corrected maps, and the contamination that mocks are then given."""
+
+import traceback
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hybrid_mpi.cleaning.surveys import ObservedShell
+from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.errors import InputError, RunError
+from hybrid_mpi.config.scenarios import Scenario
+from hybrid_mpi.experiment.injection import PLAIN_VIEW, View
+from hybrid_mpi.experiment.pipeline import Pipeline
+from hybrid_mpi.experiment.stages import Estimators
+from hybrid_mpi.experiment.trends import Trends
+from hybrid_mpi.methods.base import Correction
+from hybrid_mpi.sky.contamination import beta_limits, modulation
+from hybrid_mpi.sky.footprint import Footprint
+from hybrid_mpi.sky.observation import Observation
+from hybrid_mpi.sky.spectra import band_means
+from hybrid_mpi.sky.streams import stream
+from hybrid_mpi.survey.observed_spectrum import MeasuredSpectrum, smooth_spectrum_of
+from hybrid_mpi.survey.prepared import Survey
+
+ABSURD_MEAN_RATIO = 3.0
+UNSEEN = -1.6375e30  # HEALPix's mark
+FAINTEST = 0.02  # of a typical galaxy's weight: what a lone one has about 3σ from a shell's centre
+LOWEST_FACTOR = 0.005
+ROUNDING = 1e-9
+TOO_ROUGH = 1.25
+
+
+@dataclass(frozen=True, eq=False)
+class MapFit:
+    """One method's work on one map. Maps and amplitudes are over `observed_mean`, as the method saw them."""
+
+    method: str
+    observed: Observation
+    correction: Correction
+    cleaned: Observation
+    active: Booleans  # the templates that the method used, of those that it was offered
+    zeta: Floats  # of those, fitted jointly
+    observed_mean: float  # these four are counts in a whole pixel
+    cleaned_mean: float
+    external_mean: float | None
+    external_mean_error: float
+
+    @property
+    def mean_count(self) -> float:
+        """n̄: the external one, or else the cleaned map's mean."""
+        return self.external_mean or self.cleaned_mean
+
+    @property
+    def mock_unit(self) -> float:
+        """The factor that takes a density from the mocks' n̄ to this map's."""
+        return self.cleaned_mean / self.mean_count
+
+    @property
+    def before(self) -> Observation:
+        """The observed map over the n̄ that it would have without cleaning."""
+        return self.observed.divided_by((self.external_mean or self.observed_mean) / self.observed_mean)
+
+    @property
+    def after(self) -> Observation:
+        """The cleaned map over n̄."""
+        return self.cleaned.divided_by(self.mean_count / self.observed_mean)
+
+    def spectrum(self, estimators: Estimators, stage: str) -> Floats:
+        """The pseudo-spectrum "before" or "after", less shot noise and any bias that the method states."""
+        if stage == "before":
+            return estimators.spectra(self.before.density, self.before.noise)
+        unit = (self.observed_mean / self.mean_count) ** 2
+        return unit * estimators.cleaned_spectrum(self.cleaned, self.correction)
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedMaps:
+    """On the footprint; NaN where there is no value. counts = observed/multiplicative − additive."""
+
+    footprint: Footprint
+    counts: Floats
+    count_variance: Floats
+    delta: Floats
+    weights: Floats  # corrected over observed counts
+    smooth_weights: Floats  # the same ratio for the expected counts
+    multiplicative: Floats
+    additive: Floats  # in counts
+
+    @property
+    def empty(self) -> Booleans:
+        return np.isnan(self.weights)
+
+    def full_sky(self, values: Floats) -> Floats:
+        return self.footprint.expand(np.where(np.isnan(values), UNSEEN, values), UNSEEN)
+
+
+@dataclass(frozen=True, eq=False)
+class ShellFit:
+    """All that is fitted to one shell's map, before any mock is contaminated."""
+
+    shell: ObservedShell
+    calibrated: Pipeline  # rank 0's own copy of the shell's
+    uncontaminated: Trends  # of the start-up mocks
+    main: MapFit
+    maps: CorrectedMaps
+    compared: Mapping[str, MapFit | RunError] = field(default_factory=dict)
+    # The cleaned pseudo-spectrum without each set of templates; None where the method then fails.
+    left_out: Mapping[tuple[str, ...], Floats | None] = field(default_factory=dict)
+
+
+def observed_mean(survey: Survey) -> float:
+    assert survey.counts is not None
+    return survey.footprint.per_whole_pixel(survey.counts)
+
+
+def check_mean_count(external: float | None, survey: Survey) -> None:
+    observed = observed_mean(survey)
+    if external is not None and not 1 / ABSURD_MEAN_RATIO < observed / external < ABSURD_MEAN_RATIO:
+        raise InputError(
+            f"clean.mean_count: is {external:.4g}, but the map has {observed:.4g} galaxies a pixel. Give n̄ "
+            f"for one whole pixel at Nside {survey.footprint.nside}, with the weights that the counts have."
+        )
+
+
+def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW) -> MapFit:
+    """Clean the counts with a method of the calibrated `pipeline`. A plug-in's bug becomes a RunError."""
+    survey, sample, method = pipeline.survey, pipeline.config.clean, pipeline.method_sets[view].methods[name]
+    assert survey.counts is not None
+    context, mean = method.context, observed_mean(survey)
+    observed = Observation.from_counts(survey.counts, survey.footprint, mean, survey.count_variance)
+    try:
+        correction = method.clean(observed.copy(), stream(context.seed, "observed", name))
+        _require_usable(correction, name, survey.footprint.size)
+        projections = context.regression.project(observed.density)
+        active = _templates_used(correction, context.regression.active(projections, context.n_sigma))
+        zeta = context.regression.fit(projections, active)
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        raise RunError(
+            f"The method {name!r} failed on the observed map:\n{traceback.format_exc()}"
+        ) from error
+    cleaned = correction.apply(observed)
+    cleaned_mean = mean * survey.footprint.mean(cleaned.density)
+    if cleaned_mean <= 0:
+        raise RunError(f"The method {name!r} removed every galaxy: its cleaned map must keep the mean of 1.")
+    external = sample.mean_count, sample.mean_count_error
+    return MapFit(name, observed, correction, cleaned, active, zeta, mean, cleaned_mean, *external)
+
+
+def tried_fit(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW) -> MapFit | RunError:
+    """As `fit_map`, for a fit that the cleaning can do without."""
+    try:
+        return fit_map(pipeline, name, view)
+    except RunError as error:
+        return error
+
+
+def _templates_used(correction: Correction, detected: Booleans) -> Booleans:
+    active = detected if correction.active is None else np.array(correction.active, bool)
+    for amplitudes in (correction.epsilon, correction.beta):
+        if amplitudes is not None:
+            active |= np.nan_to_num(amplitudes) != 0
+    return active
+
+
+def _require_usable(correction: Correction, name: str, size: int) -> None:
+    maps = (correction.multiplicative, correction.additive)
+    if any(np.shape(values) != (size,) for values in maps):
+        raise RunError(f"The method {name!r} must return maps of {size} values, one a footprint pixel.")
+    if bad := np.count_nonzero(~(np.isfinite(maps).all(axis=0) & (correction.multiplicative > 0))):
+        raise RunError(
+            f"The method {name!r} diverges on this map: in {bad} pixels its correction is not finite, or it "
+            "divides by zero or less. Choose another clean.method, or lower sky.outlier_sigma."
+        )
+
+
+def smoother_spectrum(pipeline: Pipeline, fit: MapFit) -> MeasuredSpectrum | None:
+    """The cleaned map's spectrum, if the mocks' is well above it in some octave.
+
+    A spectrum that was measured after a linear cleaning may hold what that left. Mocks that rough would
+    blind the method and the null tests.
+    """
+    footprint, cleaned = (
+        pipeline.survey.footprint,
+        fit.cleaned.divided_by(fit.cleaned_mean / fit.observed_mean),
+    )
+    if fit.correction.changes_nothing or cleaned.noise is None:
+        return None
+    spectrum = smooth_spectrum_of(cleaned, pipeline.spectra)
+    noise = pipeline.spectra.shot_noise(cleaned.noise) / footprint.power_fraction
+    edges = np.append(2, 12 * 2 ** np.arange(int(np.log2((footprint.lmax + 1) / 12)) + 1))
+    old, new = (band_means(each + noise, edges) for each in (pipeline.survey.spectrum, spectrum.cl))
+    return None if (old < TOO_ROUGH * new).all() else spectrum
+
+
+def corrected_maps(survey: Survey, fit: MapFit) -> CorrectedMaps:
+    """Whatever the cleaned map's mean has above an external n̄ is taken for a uniform contaminant."""
+    observed, coverage, divisor = survey.counts, survey.footprint.coverage, fit.correction.multiplicative
+    assert observed is not None
+    expected = fit.mean_count * coverage
+    additive = coverage * (fit.observed_mean * fit.correction.additive + (fit.cleaned_mean - fit.mean_count))
+    counts = observed / divisor - additive
+    return CorrectedMaps(
+        footprint=survey.footprint,
+        counts=counts,
+        count_variance=(observed if survey.count_variance is None else survey.count_variance) / divisor**2,
+        delta=counts / expected - 1,
+        weights=_ratio(counts, observed, _faintest(observed, survey.count_variance)),
+        smooth_weights=_ratio(expected, divisor * (expected + additive), 0.0),
+        multiplicative=divisor,
+        additive=additive,
+    )
+
+
+def _faintest(observed: Floats, variance: Floats | None) -> float:
+    """A pixel with less holds only the far tail of a shell, and counts as empty."""
+    if variance is None:
+        return FAINTEST * min(1.0, float(observed.mean()))
+    return FAINTEST * float(variance.sum() / observed.sum())  # a typical galaxy's weight
+
+
+def _ratio(top: Floats, bottom: Floats, least: Floats | float) -> Floats:
+    return np.divide(top, bottom, out=np.full(len(top), np.nan), where=bottom > least)
+
+
+def fitted_scenario(fit: MapFit, survey: Survey) -> Scenario:
+    """What mocks are given: the method's ε and β, and as maps whatever else its correction holds.
+
+    Where it has neither, ζ stands in for that linear part: as β if the method divides, else as ε.
+    """
+    correction, zeros = fit.correction, np.zeros_like(fit.zeta)
+    epsilon, beta = (zeros if x is None else np.nan_to_num(x) for x in (correction.epsilon, correction.beta))
+    if correction.epsilon is None and correction.beta is None:
+        epsilon, beta = (zeros, fit.zeta) if np.ptp(correction.multiplicative) else (fit.zeta, zeros)
+    unit = fit.observed_mean / fit.cleaned_mean
+    epsilon = epsilon * fit.observed_mean / fit.cleaned_mean
+    beta = np.clip(beta, *beta_limits(survey.templates, LOWEST_FACTOR))
+    rest = {
+        "multiplicative": correction.multiplicative / modulation(beta, survey.templates),
+        "additive": unit * correction.additive - epsilon @ survey.templates,
+    }
+
+    def by_name(amplitudes: Floats) -> dict[str, float]:
+        return {name: float(x) for name, x in zip(survey.names, amplitudes, strict=True) if x}
+
+    def as_source(values: Floats) -> dict[str, Any]:
+        return {"array": survey.footprint.expand(values, np.nan), "frame": survey.frame}
+
+    corrects = np.ptp(correction.multiplicative) or np.ptp(correction.additive)  # else ζ is all that we know
+    maps = {key: as_source(values) for key, values in rest.items() if corrects and np.ptp(values) > ROUNDING}
+    return Scenario.model_validate({"epsilon": by_name(epsilon), "beta": by_name(beta), **maps})

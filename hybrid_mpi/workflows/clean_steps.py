@@ -1,0 +1,165 @@
+"""The two steps of `clean` that need the workers: the fit, for its calibration, and the forecast."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from hybrid_mpi.analysis.rows import Rows
+from hybrid_mpi.cleaning.comparison import MAX_LEFT_OUT, sets_to_leave_out
+from hybrid_mpi.cleaning.fit import MapFit, ShellFit, corrected_maps, fit_map, smoother_spectrum, tried_fit
+from hybrid_mpi.cleaning.forecast import Forecast, joint_experiment, with_fitted_contamination
+from hybrid_mpi.cleaning.surveys import ObservedShell, Surveys
+from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.console import duration
+from hybrid_mpi.common.errors import InputError, RunError
+from hybrid_mpi.config.for_cleaning import SCENARIO
+from hybrid_mpi.config.scenarios import Scenario
+from hybrid_mpi.config.sources import SpectrumSource
+from hybrid_mpi.experiment.experiment import Experiment
+from hybrid_mpi.experiment.pipeline import NULL_TRENDS, Pipeline
+from hybrid_mpi.experiment.trends import Trends
+from hybrid_mpi.files.folder import writing
+from hybrid_mpi.parallel.stopping import Stopped
+from hybrid_mpi.products.clean_folder import FORECAST, folder_of
+from hybrid_mpi.store.creation import extract_shell
+from hybrid_mpi.store.resume import Plan
+from hybrid_mpi.survey.observed_spectrum import MeasuredSpectrum
+from hybrid_mpi.survey.prepared import InputRecord
+from hybrid_mpi.workflows.calibration import calibrated
+from hybrid_mpi.workflows.clean_inputs import load_shell
+from hybrid_mpi.workflows.ensemble import fill, own_mocks
+from hybrid_mpi.workflows.header import describe_run
+from hybrid_mpi.workflows.job import Workers
+
+MAX_ROUNDS = 3
+
+
+def fit(surveys: Surveys, workers: Workers, checkpoints: Path | None = None) -> list[ShellFit]:
+    """Calibrate the methods for each shell and clean its map. `checkpoints` keeps the calibrations."""
+    fits = []
+    for shell in surveys.shells:
+        if not surveys.lone:
+            workers.console.say(f"Shell {shell.name}:")
+        shell.record.tell(workers.console)
+        fits.append(_fit_shell(shell, workers, checkpoints))
+    return fits
+
+
+def _fit_shell(shell: ObservedShell, workers: Workers, checkpoints: Path | None) -> ShellFit:
+    clean, measured = shell.config.clean, shell.config.sky.spectrum is None
+    for rounds_left in reversed(range(MAX_ROUNDS)):
+        pipeline, statistics = calibrated(shell.pipeline, workers, checkpoints, also=NULL_TRENDS)
+        main = fit_map(pipeline, clean.method)
+        if not (measured and rounds_left and (spectrum := smoother_spectrum(pipeline, main))):
+            break
+        shell = _with_spectrum(shell, spectrum)
+    return ShellFit(
+        shell,
+        pipeline,
+        Trends(*(statistics[name] for name in NULL_TRENDS)),
+        main,
+        corrected_maps(shell.survey, main),
+        compared={name: tried_fit(pipeline, name) for name in clean.compare if name != clean.method},
+        left_out=dict(_without_each(shell, main, workers, checkpoints)) if clean.compare else {},
+    )
+
+
+def _with_spectrum(shell: ObservedShell, spectrum: MeasuredSpectrum) -> ObservedShell:
+    sky = shell.config.sky.model_copy(update={"spectrum": SpectrumSource.model_validate(spectrum.cl)})
+    shell = replace(
+        load_shell(shell.name, shell.config.model_copy(update={"sky": sky})), redshifts=shell.redshifts
+    )
+    shell.record.warnings += spectrum.warnings
+    shell.record.notes += [
+        *spectrum.notes,
+        f"sky.spectrum was measured from the map after {shell.config.clean.method!r}, since a linear "
+        "cleaning left the lognormal mocks too rough.",
+    ]
+    return shell
+
+
+def _without_each(
+    shell: ObservedShell, main: MapFit, workers: Workers, checkpoints: Path | None
+) -> Iterator[tuple[tuple[str, ...], Floats | None]]:
+    """The cleaned pseudo-spectrum when the method is not offered a template, or a group of them."""
+    survey, sets = shell.survey, sets_to_leave_out(shell.pipeline, main)
+    if sets:
+        workers.console.say(f"Leaving out {min(len(sets), MAX_LEFT_OUT)} template(s) or group(s) in turn.")
+    if len(sets) > MAX_LEFT_OUT:
+        shell.record.notes.append(
+            f"Of {len(sets)} templates and groups, the first {MAX_LEFT_OUT} were left out in turn."
+        )
+    for names in sets[:MAX_LEFT_OUT]:
+        if set(names) >= set(survey.names[: survey.own_templates]):
+            yield names, main.spectrum(shell.pipeline.estimators, "before")
+            continue
+        alone = {"methods": (main.method,), "scenarios": {SCENARIO: Scenario(withhold=names)}, "trends": None}
+        other, _ = calibrated(Pipeline(shell.config.model_copy(update=alone), survey), workers, checkpoints)
+        again = tried_fit(other, main.method, other.injections[SCENARIO].view)
+        yield names, again.spectrum(other.estimators, "after") if isinstance(again, MapFit) else None
+
+
+def simulate(surveys: Surveys, fits: Sequence[ShellFit], workers: Workers, folder: Path) -> list[Forecast]:
+    """Give mocks the fitted contamination and clean them, into result files under `folder`.
+
+    All shells share one forecast, unless they are not measured together: then each has its own.
+    """
+    config = surveys.config
+    workers.console.say(
+        f"Cleaned with {config.clean.method!r}. Errors and the forecast need {config.mocks} mocks."
+    )
+    pipelines = {fit.shell.name: with_fitted_contamination(fit) for fit in fits}
+    alone = {name: Experiment.of(pipeline, name) for name, pipeline in pipelines.items()}
+    paths = {name: folder / folder_of(surveys, name) / FORECAST for name in pipelines}
+    if not surveys.joint:
+        forecasts = []
+        for fit in fits:
+            name = fit.shell.name
+            rows = _run_forecast(alone[name], [fit], fit.shell.record, paths[name], workers)
+            forecasts.append(Forecast(alone[name], rows, {name: rows}))
+        return forecasts
+
+    experiment = joint_experiment(surveys, fits, pipelines)
+    hashes = {
+        f"{key} of shell {fit.shell.name}": x for fit in fits for key, x in fit.shell.record.hashes.items()
+    }
+    surveys.record.hashes |= hashes
+    record = replace(surveys.record, warnings=surveys.record.warnings + experiment.warnings)
+    rows = _run_forecast(experiment, fits, record, folder / FORECAST, workers)
+    for fit in fits:
+        header = describe_run(alone[name := fit.shell.name], fit.shell.record, own_mocks(config))
+        with writing():
+            extract_shell(
+                rows.path, name, paths[name], replace(header, calibration=fit.calibrated.calibration)
+            )
+    return [Forecast(experiment, rows, {name: Rows(path) for name, path in paths.items()})]
+
+
+def _run_forecast(
+    experiment: Experiment, fits: Sequence[ShellFit], record: InputRecord, path: Path, workers: Workers
+) -> Rows:
+    """It takes up the file of an earlier job. Raises Stopped if tasks are left."""
+    console, header = workers.console, describe_run(experiment, record, own_mocks(experiment.config))
+    try:
+        plan = Plan(path, header, console)
+    except InputError:
+        if not path.exists():
+            raise
+        console.say("The earlier job's forecast is of another fit, so it begins again.")
+        path.unlink()
+        plan = Plan(path, header, console)
+    known = {  # among several shells the same statistics go by other names
+        name: values
+        for fit, shell in zip(fits, experiment.shells.values(), strict=True)
+        for name, values in zip(shell.statistics, fit.calibrated.calibration.values(), strict=True)
+    }
+    tally = workers.ask(fill, experiment, path, plan=plan, known=known)
+    if cause := tally.stopped_by or workers.job.stop.signal:
+        raise Stopped(cause)
+    console.say(f"The forecast: {tally}, after {duration(tally.seconds)}.")
+    if tally.failed:
+        raise RunError(
+            f"A method failed on {tally.failed} mock(s), first with {tally.first_cause}. "
+            "No output is written or replaced. Mend that method, or leave it out if it is only compared."
+        )
+    return Rows(path)
