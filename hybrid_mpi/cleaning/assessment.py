@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from hybrid_mpi.cleaning.amplitudes import AmplitudeEstimator
-from hybrid_mpi.cleaning.cautions import cautions, too_few_mocks
+from hybrid_mpi.cleaning.cautions import NO_ERRORS, cautions, correction_cautions, too_few_mocks
 from hybrid_mpi.cleaning.comparison import ComparedMethod, LeftOut, difference
 from hybrid_mpi.cleaning.fit import MapFit, ShellFit
 from hybrid_mpi.cleaning.fit_uncertainty import FitUncertainty, split_is_unknown
 from hybrid_mpi.cleaning.forecast import Forecast, ShellMocks, expected_errors, forecast_shifts
 from hybrid_mpi.cleaning.null_tests import NullTests, null_tests
 from hybrid_mpi.cleaning.redshifts import RedshiftFluctuations, clean_redshifts
-from hybrid_mpi.cleaning.result import CleanedShell, Cleaning, JointCleaning
+from hybrid_mpi.cleaning.result import CleanedShell, Cleaning, Corrections, JointCleaning, WeightedShell
 from hybrid_mpi.cleaning.spectra import FitWithMocks, MeasuredBandpowers, MeasuredSpectra, SpectrumEstimator
 from hybrid_mpi.cleaning.surveys import Surveys
 from hybrid_mpi.common.errors import RunError
@@ -36,7 +36,25 @@ def assess(surveys: Surveys, fits: Sequence[ShellFit], forecasts: Sequence[Forec
         if surveys.joint:
             joint = JointCleaning(spectra, forecast_shifts(forecast.rows), forecast.experiment.config)
             warnings += [*forecast.experiment.warnings, *too_few_mocks(spectra.mocks)]
-    return Cleaning(surveys, shells, joint, warnings)
+    return Cleaning(surveys=surveys, shells=shells, joint=joint, warnings=warnings)
+
+
+def assess_weights(surveys: Surveys, fits: Sequence[ShellFit]) -> Corrections[WeightedShell]:
+    """What can be said without a forecast: how large the trends were, and how large they are now."""
+    shells = {}
+    for fit in fits:
+        meter, main = fit.calibrated.estimators.trend_meter, fit.main
+        before, after = (meter.sizes(own.density) for own in (main.observed, main.cleaned))
+        shell = WeightedShell(
+            observed=fit.shell,
+            fit=main,
+            maps=fit.maps,
+            flags=_flags(fit, main),
+            notes=fit.shell.record.notes,
+            trends=dict(zip(meter.names, zip(before, after, strict=True), strict=True)),
+        )
+        shells[fit.shell.name] = replace(shell, warnings=correction_cautions(shell))
+    return Corrections(surveys=surveys, shells=shells, warnings=[*surveys.record.warnings, NO_ERRORS])
 
 
 def _assess_shell(
@@ -49,7 +67,7 @@ def _assess_shell(
     name = fit.shell.name
     pipeline, bands = forecast.experiment.shells[name], spectra.pairs[name, name]
     amplitudes, redshifts = AmplitudeEstimator(fit.calibrated, main.fit, main.mocks), _redshifts(fit)
-    flags, tests = _flags(fit, main), _null_tests(fit, main)
+    flags, tests = _flags(fit, main.fit, main.mocks), _null_tests(fit, main)
     itself = ComparedMethod(flags, tests, bands, difference(bands, main.mocks, bands, main.mocks, 1.0))
     comparison = {main.fit.method: itself, **dict(_compared(fit, main, bands, forecast))}
     return CleanedShell(
@@ -88,13 +106,13 @@ def _null_tests(fit: ShellFit, own: FitWithMocks) -> NullTests:
     return null_tests(fit.calibrated.estimators, own.fit, fit.uncontaminated, own.mocks.trends)
 
 
-def _flags(shell: ShellFit, own: FitWithMocks) -> list[str]:
-    fit, estimators, flags = own.fit, shell.calibrated.estimators, own.fit.correction.flags
+def _flags(shell: ShellFit, fit: MapFit, mocks: ShellMocks | None = None) -> list[str]:
+    estimators, flags = shell.calibrated.estimators, fit.correction.flags
     before = estimators.spectra(fit.observed.density, fit.observed.noise)
     after = estimators.cleaned_spectrum(fit.cleaned, fit.correction)
     if estimators.made_worse(fit.observed, before, fit.cleaned, after):
         flags |= Flag.MADE_WORSE
-    if split_is_unknown(fit, own.mocks):
+    if mocks and split_is_unknown(fit, mocks):
         flags |= Flag.SPLIT_UNKNOWN
     return [str(flag.name).lower() for flag in flags]
 
@@ -113,7 +131,7 @@ def _compared(
             continue
         bands = SpectrumEstimator(forecast, {name: own}).bandpowers().pairs[name, name]
         change = difference(bands, own.mocks, main_bands, main.mocks, main.fit.mock_unit**2)
-        yield method, ComparedMethod(_flags(fit, own), _null_tests(fit, own), bands, change)
+        yield method, ComparedMethod(_flags(fit, own.fit, own.mocks), _null_tests(fit, own), bands, change)
 
 
 def _left_out(fit: ShellFit, bands: MeasuredBandpowers) -> Iterator[LeftOut]:

@@ -7,7 +7,7 @@ import numpy as np
 from hybrid_mpi.cleaning.amplitudes import TemplateAmplitudes
 from hybrid_mpi.cleaning.comparison import ComparedMethod
 from hybrid_mpi.cleaning.fit import MapFit
-from hybrid_mpi.cleaning.result import CleanedShell
+from hybrid_mpi.cleaning.result import CleanedShell, CorrectedShell
 from hybrid_mpi.cleaning.spectra import MeasuredBandpowers
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.config.settings import SkySettings
@@ -39,23 +39,34 @@ _FLAGS = {
         "Lower sky.outlier_sigma to mask them."
     ),
 }
+NO_ERRORS = (
+    "These are weights alone, with no errors and no verdict. The same command without --weights-only adds "
+    "them, and keeps these maps."
+)
+
+
+def correction_cautions(shell: CorrectedShell) -> list[str]:
+    """The warnings about one map that need no forecast, those of its inputs first."""
+    fit = shell.fit
+    return [
+        *shell.observed.record.warnings,
+        *(text for flag, text in _FLAGS.items() if str(flag.name).lower() in shell.flags),
+        *([_HYBRID_BIAS] if fit.method == "hybrid" and fit.active.any() else []),
+        *_mean_count(shell.observed.config.sky, fit),
+        *_weights(shell.maps.footprint.mean(shell.maps.empty), fit),
+    ]
 
 
 def cautions(shell: CleanedShell) -> list[str]:
-    """Every warning about one map, those of its inputs first."""
-    fit, sky = shell.fit, shell.observed.config.sky
+    """Every warning about one map."""
     return [
-        *shell.observed.record.warnings,
+        *correction_cautions(shell),
         *dict.fromkeys(test.warning for test in shell.tests.failed),
         *_scale_dependence(shell.templates),
-        *(text for flag, text in _FLAGS.items() if str(flag.name).lower() in shell.flags),
-        *([_HYBRID_BIAS] if fit.method == "hybrid" and fit.active.any() else []),
         *_biased_amplitudes(shell.templates),
-        *_mean_count(sky, fit),
-        *_mocks(shell, sky),
+        *_mocks(shell, shell.observed.config.sky),
         *_swamped_bands(shell.bandpowers),
         *_other_methods(shell.comparison),
-        *_weights(shell.maps.footprint.mean(shell.maps.empty), fit),
         *(shell.redshifts.warnings if shell.redshifts else []),
     ]
 

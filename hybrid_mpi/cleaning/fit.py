@@ -12,7 +12,7 @@ from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.experiment.injection import PLAIN_VIEW, View
-from hybrid_mpi.experiment.pipeline import Pipeline
+from hybrid_mpi.experiment.pipeline import NULL_TRENDS, Pipeline
 from hybrid_mpi.experiment.stages import Estimators
 from hybrid_mpi.experiment.trends import Trends
 from hybrid_mpi.methods.base import Correction
@@ -102,12 +102,17 @@ class ShellFit:
 
     shell: ObservedShell
     calibrated: Pipeline  # rank 0's own copy of the shell's
-    uncontaminated: Trends  # of the start-up mocks
+    statistics: Mapping[str, Floats]  # all that was measured on the start-up mocks
     main: MapFit
     maps: CorrectedMaps
     compared: Mapping[str, MapFit | RunError] = field(default_factory=dict)
     # The cleaned pseudo-spectrum without each set of templates; None where the method then fails.
     left_out: Mapping[tuple[str, ...], Floats | None] = field(default_factory=dict)
+
+    @property
+    def uncontaminated(self) -> Trends:
+        """The trends of the start-up mocks. A fit for the weights alone has none."""
+        return Trends(*(self.statistics[name] for name in NULL_TRENDS))
 
 
 def observed_mean(survey: Survey) -> float:

@@ -1,6 +1,7 @@
 """The result of a cleaning, from which the summary, the report and every file derive."""
 
 from dataclasses import dataclass, field
+from typing import Generic, TypeVar
 
 from hybrid_mpi.analysis.shifts.outcome import Shifts
 from hybrid_mpi.cleaning.amplitudes import Interaction, TemplateAmplitudes, TemplateGroup
@@ -13,17 +14,34 @@ from hybrid_mpi.cleaning.spectra import MeasuredBandpowers, MeasuredCorrelation,
 from hybrid_mpi.cleaning.surveys import ObservedShell, Surveys
 from hybrid_mpi.config.settings import Config
 
+S = TypeVar("S", bound="CorrectedShell")
 
-@dataclass(frozen=True, eq=False)
-class CleanedShell:
-    """Everything that the cleaning of one map has found."""
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CorrectedShell:
+    """What is known of one map as soon as it is fitted."""
 
     observed: ObservedShell
     fit: MapFit
     maps: CorrectedMaps
+    flags: list[str]
+    notes: list[str]
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WeightedShell(CorrectedShell):
+    """The result of `--weights-only`, which has no errors and no verdict."""
+
+    trends: dict[str, tuple[float, float]]  # the density's rms over each template's bins, before and after
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CleanedShell(CorrectedShell):
+    """Everything that the cleaning of one map has found."""
+
     forecast_config: Config  # with which `run` makes mocks of this shell alone
     mocks: ShellMocks
-    flags: list[str]
     templates: dict[str, TemplateAmplitudes]
     groups: list[TemplateGroup]
     interactions: list[Interaction]
@@ -35,8 +53,6 @@ class CleanedShell:
     comparison: dict[str, ComparedMethod | str]  # the text says why a method cannot be compared
     left_out: list[LeftOut]
     redshifts: RedshiftFluctuations | None
-    notes: list[str]
-    warnings: list[str] = field(default_factory=list)
 
     @property
     def bandpowers(self) -> MeasuredBandpowers:
@@ -52,22 +68,28 @@ class JointCleaning:
     forecast_config: Config
 
 
-@dataclass(frozen=True, eq=False)
-class Cleaning:
-    """Everything that `clean` has found."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Corrections(Generic[S]):
+    """The results of all shells."""
 
     surveys: Surveys
-    shells: dict[str, CleanedShell]
-    joint: JointCleaning | None
+    shells: dict[str, S]
     warnings: list[str]  # those that belong to no one shell
-
-    @property
-    def spectra(self) -> list[MeasuredSpectra]:
-        """Every spectrum that was measured, in groups that have one covariance each."""
-        return [self.joint.spectra] if self.joint else [shell.spectra for shell in self.shells.values()]
 
     @property
     def all_warnings(self) -> list[str]:
         """Each shell's warnings, under its name if it has one, and then the others."""
         own = [(name, text) for name, shell in self.shells.items() for text in shell.warnings]
         return [text if self.surveys.lone else f"{name}: {text}" for name, text in own] + self.warnings
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Cleaning(Corrections[CleanedShell]):
+    """Everything that `clean` has found."""
+
+    joint: JointCleaning | None
+
+    @property
+    def spectra(self) -> list[MeasuredSpectra]:
+        """Every spectrum that was measured, in groups that have one covariance each."""
+        return [self.joint.spectra] if self.joint else [shell.spectra for shell in self.shells.values()]

@@ -29,6 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_mocks(parser)
     parser.add_argument("--overwrite", action="store_true", help="replace earlier output in DIR")
+    parser.add_argument(
+        "--weights-only",
+        action="store_true",
+        help="write the maps and the weights, and run no forecast; the same command without it completes DIR",
+    )
     add_job_options(parser)
 
 
@@ -43,7 +48,9 @@ def _clean(args: argparse.Namespace, workers: "Workers") -> None:
     from hybrid_mpi.report.cleaning.tables import as_text
     from hybrid_mpi.workflows.clean import clean_into
 
-    options = {name: getattr(args, name) for name in ("mocks", "method", "compare", "overwrite")}
+    options = {
+        name: getattr(args, name) for name in ("mocks", "method", "compare", "overwrite", "weights_only")
+    }
     cleaning, _ = clean_into(workers, args.config, args.output, **options)
     for name, shell in cleaning.shells.items():
         print(f"{'' if cleaning.surveys.lone else f'Shell {name}'}\n{as_text(shell)}\n", flush=True)

@@ -103,6 +103,11 @@ class TrendMeter:
     def _means(self, row: int, values: Floats) -> Floats:
         return np.bincount(self._bins[row], self._footprint.weights * values) / self.shares[row]
 
+    def sizes(self, density: Floats) -> list[float]:
+        """The rms of the density contrast over each template's bins."""
+        contrast = density / self._footprint.mean(density) - 1
+        return [float(np.sqrt(own @ self._means(row, contrast) ** 2)) for row, own in enumerate(self.shares)]
+
     def __call__(self, density: Floats, alm: Complexes | None = None) -> Trends:
         """`alm`, if known, is the plain pixel sum of `density` less its mean, times the coverage."""
         mean = self._footprint.mean(density)

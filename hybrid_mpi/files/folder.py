@@ -23,11 +23,15 @@ WORTH_KEEPING = 60.0  # seconds of work that outlive an error
 class OutputFolder:
     """`index`, a JSON file among `files`, lists them. It arrives last, and so marks finished output."""
 
-    def __init__(self, path: Path, index: str, files: Sequence[str], *, overwrite: bool) -> None:
-        self.path, self._index, self._overwrite = path, index, overwrite
+    def __init__(
+        self, path: Path, index: str, files: Sequence[str], *, overwrite: bool, completing: bool = False
+    ) -> None:
+        """When `completing`, the earlier output's own files may be replaced even without `overwrite`."""
+        self.path, self._index, self._overwrite, self._completing = path, index, overwrite, completing
         self.files = [*(name for name in files if name != index), index]
         self.draft = path.absolute() / DRAFT
         self.checkpoints = self.draft / CHECKPOINTS
+        self.kept: set[str] = set()  # files of the earlier output that stay, in place of the draft's
 
     def expect(self, names: Iterable[str]) -> None:
         """Add files whose need was not known at the start."""
@@ -59,6 +63,8 @@ class OutputFolder:
                 raise InputError(
                     f"-o {self.path}: the output would replace {name}, an input. Choose another -o."
                 )
+        if self._completing:
+            present = [name for name in present if name not in self._earlier()]
         if present and not self._overwrite:
             more = f" and {len(present) - 1} more of the output's files" if len(present) > 1 else ""
             raise InputError(
@@ -144,14 +150,15 @@ class OutputFolder:
     def publish(self) -> None:
         """Move the draft's files into place. If that fails, put the earlier ones back."""
         self.check()
-        old = self._present()
+        stay = {name for name in self.kept if (self.path / name).is_file()}
+        old, new = ([name for name in names if name not in stay] for names in (self._present(), self.files))
         with signals_held(), writing():
-            for name in self.files:
+            for name in new:
                 (self.draft / name).lstat()  # from here on, one that is missing must have been moved
             with replacing(self.draft / JOURNAL) as journal:
-                write_json(journal, {"old": old, "new": self.files})
+                write_json(journal, {"old": old, "new": new})
             try:
-                for source, target in self._moves(old, self.files):
+                for source, target in self._moves(old, new):
                     _move(source, target)
             finally:
                 self._settle()

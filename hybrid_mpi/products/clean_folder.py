@@ -1,12 +1,14 @@
 """The last step of `clean`: the files of its output folder."""
 
+import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from hybrid_mpi.cleaning.fit import ShellFit
-from hybrid_mpi.cleaning.result import CleanedShell, Cleaning
+from hybrid_mpi.cleaning.result import CleanedShell, Cleaning, Corrections, WeightedShell
 from hybrid_mpi.cleaning.surveys import Surveys
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.config.sources import matching_files
@@ -22,10 +24,11 @@ from hybrid_mpi.products.spectrum_files import (
     write_redshift_spectra,
     write_spectra,
 )
-from hybrid_mpi.products.summary import overview_summary, shell_summary
+from hybrid_mpi.products.summary import overview_summary, shell_summary, weights_summary
 
 SUMMARY, REPORT, FORECAST = "summary.json", "report.html", "forecast.h5"
 FORMAT_VERSION = 1
+_FIT = "fit_digest"
 _STAMP: dict[str, Any] = {"creator": CREATOR, "format_version": FORMAT_VERSION}
 
 
@@ -34,17 +37,29 @@ def folder_of(surveys: Surveys, shell: str) -> Path:
     return Path() if surveys.lone else Path(shell)
 
 
-def _shell_files(config: Config) -> list[str]:
-    weights = weight_files(config.clean)
-    return [*MAP_FILES, *SPECTRUM_FILES, *weights, FORECAST, *forecast_files(config), REPORT, SUMMARY]
+def _shell_files(config: Config, *, weights_only: bool = False) -> list[str]:
+    maps = [*MAP_FILES, *weight_files(config.clean)]
+    return (
+        maps if weights_only else [*maps, *SPECTRUM_FILES, FORECAST, *forecast_files(config), REPORT, SUMMARY]
+    )
 
 
-def planned_files(shells: Mapping[str, Config], *, lone: bool, joint: bool) -> list[str]:
+def planned_files(shells: Mapping[str, Config], *, lone: bool, joint: bool, weights_only: bool) -> list[str]:
     """The files that are known before anything is fitted."""
-    if lone:
-        return _shell_files(*shells.values())
-    inner = [f"{name}/{file}" for name, config in shells.items() for file in _shell_files(config)]
-    return [*inner, SPECTRA, *([FORECAST, FORECAST_CONFIG] if joint else []), REPORT, SUMMARY]
+    files = [
+        file if lone else f"{name}/{file}"
+        for name, config in shells.items()
+        for file in _shell_files(config, weights_only=weights_only)
+    ]
+    above = [] if weights_only else [SPECTRA, *([FORECAST, FORECAST_CONFIG] if joint else [])]
+    return list(dict.fromkeys([*files, *above, REPORT, SUMMARY]))
+
+
+def earlier_weights(path: Path) -> str | None:
+    """The digest of the fit whose weights alone the folder holds; None if it holds anything else."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return json.loads((path / SUMMARY).read_bytes())[_FIT]
+    return None
 
 
 def input_files(table: Mapping[str, Any]) -> Iterator[Path]:
@@ -96,6 +111,26 @@ def write(
         summary = _STAMP | overview_summary(cleaning, summaries) | {"files": output.files}
         (draft / REPORT).write_text(overview_report(cleaning, summary), encoding="utf-8")
         write_json(draft / SUMMARY, summary)
+    return summary
+
+
+def write_weights_alone(
+    found: Corrections[WeightedShell], weights: Mapping[str, Any], digest: str, output: OutputFolder
+) -> dict[str, Any]:
+    """Write the one report and the one summary of `--weights-only` into the draft, and return the summary."""
+    from hybrid_mpi.report.cleaning.pages import weights_report
+
+    shells = {
+        name: weights_summary(shell)
+        | {"weights": weights[name], "input_hashes": shell.observed.record.hashes}
+        for name, shell in found.shells.items()
+    }
+    own = next(iter(shells.values())) if found.surveys.lone else {"shells": shells}
+    summary = _STAMP | own | {"warnings": found.all_warnings, "weights_only": True, _FIT: digest}
+    summary |= {"config": found.surveys.config.as_table(), "files": output.files}
+    with writing():
+        (output.draft / REPORT).write_text(weights_report(found), encoding="utf-8")
+        write_json(output.draft / SUMMARY, summary)
     return summary
 
 

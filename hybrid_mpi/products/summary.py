@@ -10,22 +10,19 @@ import numpy as np
 from hybrid_mpi.analysis.shifts.outcome import as_summary
 from hybrid_mpi.cleaning.comparison import ComparedMethod
 from hybrid_mpi.cleaning.redshifts import RedshiftEstimate
-from hybrid_mpi.cleaning.result import CleanedShell, Cleaning, JointCleaning
+from hybrid_mpi.cleaning.result import CleanedShell, Cleaning, CorrectedShell, JointCleaning, WeightedShell
 from hybrid_mpi.cleaning.spectra import STAGES, Estimates, MeasuredBandpowers
 from hybrid_mpi.cleaning.trend_tests import Finding, NullTest
 from hybrid_mpi.common.shell_names import pair_label
 from hybrid_mpi.experiment.trends import TrendMeter
 
 
-def shell_summary(shell: CleanedShell) -> dict[str, Any]:
-    """What is found of one map, without the entries that describe a folder."""
-    fit, survey, tests, bins = shell.fit, shell.observed.survey, shell.tests, shell.correlation
-    footprint, meter = survey.footprint, shell.observed.pipeline.estimators.trend_meter
-    summary = {
+def _correction(shell: CorrectedShell) -> dict[str, Any]:
+    fit, survey, footprint = shell.fit, shell.observed.survey, shell.maps.footprint
+    return {
         "warnings": shell.warnings,
         "method": fit.method,
         "seed": shell.observed.config.seed,
-        "mocks": len(shell.mocks),
         "flags": shell.flags,
         "diagnostics": fit.correction.diagnostics,
         "footprint": {
@@ -43,6 +40,24 @@ def shell_summary(shell: CleanedShell) -> dict[str, Any]:
             "external": fit.external_mean is not None,
             "observed": fit.observed_mean,
         },
+        "notes": shell.notes,
+    }
+
+
+def weights_summary(shell: WeightedShell) -> dict[str, Any]:
+    """The entries of a `shell_summary` that need no forecast."""
+    templates = {
+        name: {"active": active, "before": {"rms": before}, "after": {"rms": after}}
+        for (name, (before, after)), active in zip(shell.trends.items(), shell.fit.active, strict=True)
+    }
+    return plain(_correction(shell) | {"templates": templates})
+
+
+def shell_summary(shell: CleanedShell) -> dict[str, Any]:
+    """What is found of one map, without the entries that describe a folder."""
+    tests, bins, meter = shell.tests, shell.correlation, shell.observed.pipeline.estimators.trend_meter
+    summary = _correction(shell) | {
+        "mocks": len(shell.mocks),
         "templates": {
             name: {key: value for key, value in vars(own).items() if value is not None}
             for name, own in shell.templates.items()
@@ -56,7 +71,6 @@ def shell_summary(shell: CleanedShell) -> dict[str, Any]:
         | {"doubts": bins.doubts, "integral_constraint": bins.integral_constraint},
         "forecast": shell.expected,
         "shifts": as_summary(shell.shifts),
-        "notes": shell.notes,
     }
     _enter_tests(summary, [*tests.templates, *tests.further], meter)
     if shell.comparison:

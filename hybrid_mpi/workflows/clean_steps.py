@@ -17,7 +17,6 @@ from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.config.sources import SpectrumSource
 from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.experiment.pipeline import NULL_TRENDS, Pipeline
-from hybrid_mpi.experiment.trends import Trends
 from hybrid_mpi.files.folder import writing
 from hybrid_mpi.parallel.stopping import Stopped
 from hybrid_mpi.products.clean_folder import FORECAST, folder_of
@@ -34,21 +33,28 @@ from hybrid_mpi.workflows.job import Workers
 MAX_ROUNDS = 3
 
 
-def fit(surveys: Surveys, workers: Workers, checkpoints: Path | None = None) -> list[ShellFit]:
-    """Calibrate the methods for each shell and clean its map. `checkpoints` keeps the calibrations."""
+def fit(
+    surveys: Surveys, workers: Workers, checkpoints: Path | None = None, *, for_tests: bool = True
+) -> list[ShellFit]:
+    """Calibrate the methods for each shell and clean its map. `checkpoints` keeps the calibrations.
+
+    Unless it is `for_tests`, the start-up mocks are spared what only the null tests need.
+    """
     fits = []
     for shell in surveys.shells:
         if not surveys.lone:
             workers.console.say(f"Shell {shell.name}:")
         shell.record.tell(workers.console)
-        fits.append(_fit_shell(shell, workers, checkpoints))
+        fits.append(_fit_shell(shell, workers, checkpoints, NULL_TRENDS if for_tests else ()))
     return fits
 
 
-def _fit_shell(shell: ObservedShell, workers: Workers, checkpoints: Path | None) -> ShellFit:
+def _fit_shell(
+    shell: ObservedShell, workers: Workers, checkpoints: Path | None, also: Sequence[str]
+) -> ShellFit:
     clean, measured = shell.config.clean, shell.config.sky.spectrum is None
     for rounds_left in reversed(range(MAX_ROUNDS)):
-        pipeline, statistics = calibrated(shell.pipeline, workers, checkpoints, also=NULL_TRENDS)
+        pipeline, statistics = calibrated(shell.pipeline, workers, checkpoints, also)
         main = fit_map(pipeline, clean.method)
         if not (measured and rounds_left and (spectrum := smoother_spectrum(pipeline, main))):
             break
@@ -56,7 +62,7 @@ def _fit_shell(shell: ObservedShell, workers: Workers, checkpoints: Path | None)
     return ShellFit(
         shell,
         pipeline,
-        Trends(*(statistics[name] for name in NULL_TRENDS)),
+        statistics,
         main,
         corrected_maps(shell.survey, main),
         compared={name: tried_fit(pipeline, name) for name in clean.compare if name != clean.method},

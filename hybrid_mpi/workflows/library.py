@@ -62,6 +62,7 @@ def clean(
     compare: Sequence[str] = (),
     mocks: int | None = None,
     overwrite: bool = False,
+    weights_only: bool = False,
     comm: Any = None,
     time_limit: float | None = None,
     task_timeout: float | None = None,
@@ -81,7 +82,9 @@ def clean(
 
     def program(workers: Workers) -> dict[str, Any]:
         choices: dict[str, Any] = {"mocks": mocks, "method": method, "compare": _names(compare)}
-        return clean_into(workers, config, Path(output), overwrite=overwrite, **choices)[1]
+        return clean_into(
+            workers, config, Path(output), overwrite=overwrite, weights_only=weights_only, **choices
+        )[1]
 
     times = {"time_limit": time_limit, "task_timeout": task_timeout, "grace": grace}
     try:

@@ -237,6 +237,32 @@ def test_a_failed_clean_leaves_earlier_output_whole(home, tmp_path, capsys, opti
     assert contents(out) == contents(home / "out")
 
 
+def test_weights_alone_run_no_forecast_and_the_same_command_completes_them(home, tmp_path, capsys):
+    command = ("clean", home / "clean.toml", "-o", tmp_path)
+    assert run(*command, "--weights-only", "--mocks", 500) == 0
+    assert "no errors and no verdict. The same command without --weights-only" in capsys.readouterr().err
+    early, whole = contents(tmp_path), contents(home / "out")
+    maps = {"corrected.fits", "weights.fits", "mask.fits", "galaxy_weights.fits"}
+    assert early.keys() == maps | {"report.html", "summary.json"}
+    assert all(early[name] == whole[name] for name in maps)
+    short, full = (json.loads(own["summary.json"]) for own in (early, whole))
+    assert "verdict" not in short
+    for stage in ("before", "after"):
+        assert short["templates"][ODD][stage]["rms"] == pytest.approx(full["templates"][ODD][stage]["rms"])
+    assert b"<b>" not in early["report.html"]
+
+    assert run(*command, "--method", "additive") == 2
+    assert "holds the weights of other inputs or settings" in capsys.readouterr().err
+    (tmp_path / "windows.txt").write_text("mine")
+    assert run(*command) == 2
+    (tmp_path / "windows.txt").unlink()
+    written = (tmp_path / "weights.fits").stat().st_mtime_ns
+    assert run(*command) == 0
+    assert (tmp_path / "weights.fits").stat().st_mtime_ns == written
+    assert (tmp_path / "summary.json").read_bytes() == whole["summary.json"]
+    assert run(*command, "--weights-only") == 2
+
+
 def test_the_input_mask_is_not_overwritten_by_the_output_mask(home, capsys):
     config = write_config(home / "masked.toml", TABLE | {"sky": TABLE["sky"] | {"mask": "sim/mask.fits"}})
     assert run("clean", config, "-o", home / "sim", "--overwrite") == 2

@@ -225,6 +225,15 @@ def test_shells_that_are_measured_apart_have_their_auto_spectra_in_one_file(surv
     assert any("takes them to be independent" in text for text in summary["warnings"])
 
 
+def test_each_shell_gets_its_weights_alone(survey, summary, tmp_path):
+    found = hybrid_mpi.clean(survey.config, tmp_path, weights_only=True, quiet=True)
+    assert found["shells"][FAR]["mean_count"] == summary["shells"][FAR]["mean_count"]
+    assert (tmp_path / FAR / "weights.fits").read_bytes() == (
+        survey.home / "out" / FAR / "weights.fits"
+    ).read_bytes()
+    assert not list(tmp_path.rglob("forecast*"))
+
+
 def loaded(survey, **changes):
     return load(load_config(commands.write_config(survey.home / "changed.toml", TABLE | changes)))
 

@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from hybrid_mpi.cleaning.result import CleanedShell, Cleaning
+from hybrid_mpi.cleaning.result import CleanedShell, Cleaning, CorrectedShell, Corrections, WeightedShell
 from hybrid_mpi.cleaning.spectra import MeasuredBandpowers
 from hybrid_mpi.cleaning.trend_tests import FALSE_ALARMS
 from hybrid_mpi.common.shell_names import pair_label
@@ -59,6 +59,13 @@ def overview_report(cleaning: Cleaning, summary: Mapping[str, Any]) -> str:
         )
 
 
+def weights_report(found: Corrections[WeightedShell]) -> str:
+    """The short report of `--weights-only`, for all shells."""
+    with figure_style():
+        maps = {name: _maps(shell) for name, shell in found.shells.items()}
+        return render(__package__, "weights.html", title="Weights", found=found, maps=maps, tables=tables)
+
+
 def _largest_change(bands: MeasuredBandpowers) -> tuple[int, float]:
     """The band that cleaning moved most, and by how many σ."""
     change = (bands.debiased - bands.before) / bands.error("debiased")
@@ -86,7 +93,7 @@ def _pair_figures(pairs: Mapping[str, MeasuredBandpowers], summary: dict[str, An
     return images
 
 
-def _maps(shell: CleanedShell) -> dict[str, str]:
+def _maps(shell: CorrectedShell) -> dict[str, str]:
     survey, maps, mean_count = shell.observed.survey, shell.maps, shell.fit.mean_count
     footprint = survey.footprint
     assert survey.counts is not None

@@ -8,7 +8,7 @@ import numpy as np
 
 from hybrid_mpi.analysis.formats import ABSENT, percent, with_error
 from hybrid_mpi.cleaning.redshifts import RedshiftFluctuations
-from hybrid_mpi.cleaning.result import CleanedShell
+from hybrid_mpi.cleaning.result import CleanedShell, CorrectedShell, WeightedShell
 from hybrid_mpi.cleaning.trend_tests import Finding, NullTest
 from hybrid_mpi.common.arrays import Floats
 
@@ -139,16 +139,26 @@ def forecast(shell: CleanedShell) -> Cells:
     return rows
 
 
-def facts(shell: CleanedShell) -> list[tuple[str, str]]:
+def trend_sizes(shell: WeightedShell) -> Cells:
+    rows = [["template", "used", "rms before", "rms after"]]
+    for (name, sizes), active in zip(shell.trends.items(), shell.fit.active, strict=True):
+        rows.append([name, "yes" if active else "no", *(f"{size:.1%}" for size in sizes)])
+    return rows
+
+
+def facts(shell: CorrectedShell) -> list[tuple[str, str]]:
     fit, footprint, masked = shell.fit, shell.maps.footprint, shell.observed.record.masked
     source = f"external; the map has {fit.observed_mean:.4g}" if fit.external_mean else "from the cleaned map"
     error = fit.external_mean_error
     value = with_error(fit.mean_count, error) if error else f"{fit.mean_count:.4g}"
-    lost = {"wild": shell.mocks.wild, "diverged": shell.mocks.diverged}
-    left_out = "".join(f"; {count} {kind} left out" for kind, count in lost.items() if count)
+    errors = "without errors"
+    if isinstance(shell, CleanedShell):
+        lost = {"wild": shell.mocks.wild, "diverged": shell.mocks.diverged}
+        left_out = "".join(f"; {count} {kind} left out" for kind, count in lost.items() if count)
+        errors = f"with errors from {len(shell.mocks)} mocks{left_out}"
     edge = f", {masked['edge']:.2%} for a depleted edge" if masked["edge"] else ""
     return [
-        ("Method", f"{fit.method}, with errors from {len(shell.mocks)} mocks{left_out}"),
+        ("Method", f"{fit.method}, {errors}"),
         (
             "Footprint",
             f"{footprint.square_degrees:,.0f} deg², {footprint.size:,} pixels at Nside {footprint.nside}",
@@ -158,14 +168,16 @@ def facts(shell: CleanedShell) -> list[tuple[str, str]]:
     ]
 
 
-def as_text(shell: CleanedShell) -> str:
+def as_text(shell: CleanedShell | WeightedShell) -> str:
+    blocks = ["\n".join(f"{name}: {text}" for name, text in facts(shell))]
+    if isinstance(shell, WeightedShell):
+        return "\n\n".join([*blocks, _aligned(trend_sizes(shell))])
     rows = [
         [*left[:4], *right[1:4], right[5]]
         for left, right in zip(amplitudes(shell), null_tests(shell), strict=True)
     ]
     tables = [rows, [[*row[:3], row[4]] for row in further_tests(shell)]]
     tables += [comparison(shell), leave_out(shell)] if shell.comparison else []
-    blocks = ["\n".join(f"{name}: {text}" for name, text in facts(shell))]
     blocks += [_aligned(table) for table in tables if len(table) > 1]
     return "\n\n".join([*blocks, textwrap.fill(verdict(shell), LINE_WIDTH)])
 
