@@ -1,9 +1,11 @@
 """The [shells.NAME] and [cosmology] tables, which describe samples of galaxies."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, StrictInt, StrictStr, field_validator, model_validator
 
 from hybrid_mpi.common.errors import suggest
@@ -52,9 +54,42 @@ class GaussianRedshifts(Frozen):
 
 
 class RedshiftTable(ColumnSource):
-    """n(z), in any unit. From Python, `array` is {"z": …, "nz": …}."""
+    """A table of n(z), in any normalisation. Its keys say what the file's own header does not."""
 
     z_column: StrictStr | StrictInt | None = None
+    """The column of redshifts, if its name is unusual and it is not the first."""
+    z_is: Literal["points", "centres", "starts", "ends", "edges"] | None = None
+    """Whether n(z) is sampled at the redshifts, or they mark the bins of a histogram. By default the
+    columns' names decide, and a plain `z` means points."""
+    per: Literal["redshift", "bin", "volume"] | None = None
+    """Whether the values are dN/dz, the galaxies in each bin, or a comoving density. By default the header
+    decides, and a plain `nz` means dN/dz."""
+    row: Annotated[StrictInt, Field(ge=1)] | None = None
+    """The tomographic bin, counted from 1, in a file that has a row or an array's line for each."""
+    z_range: tuple[float, float] | None = None
+    """The two ends of an even grid, for a file without redshifts. They are the outer edges of its bins,
+    unless `z_is` says otherwise. The default for Euclid's 3,000 cells is `[0, 6]`."""
+
+    @field_validator("z_is", mode="before")
+    @classmethod
+    def _either_spelling(cls, value: Any) -> Any:
+        return "centres" if value == "centers" else value
+
+    @model_validator(mode="after")
+    def _one_grid(self) -> Self:
+        if self.z_range and not 0 <= self.z_range[0] < self.z_range[1] <= 2 * MAX_REDSHIFT:
+            raise ValueError(f"z_range must rise, and lie between 0 and {2 * MAX_REDSHIFT:g}")
+        if self.z_range and self.z_column is not None:
+            raise ValueError("has both z_range and z_column; keep one")
+        return self
+
+
+def _from_arrays(z: Any, nz: Any) -> RedshiftTable:
+    """Take z and n(z); or N + 1 edges and N heights, in either order, as `numpy.histogram` gives them."""
+    if abs(len(z) - len(nz)) != 1:
+        return RedshiftTable.model_validate({"array": {"z": z, "nz": nz}})
+    heights, edges = sorted((z, nz), key=len)
+    return RedshiftTable.model_validate({"array": {"z": edges, "nz": [*heights, math.nan]}})
 
 
 class Shell(Sample):
@@ -98,8 +133,8 @@ class Shell(Sample):
         columns = list(value) if isinstance(value, Iterable) else []
         if len(columns) != 2:
             raise ValueError("should be a Gaussian's [centre, width], or the path of a table of n(z)")
-        if isinstance(columns[0], Iterable) and not isinstance(columns[0], str):
-            return RedshiftTable.model_validate({"array": dict(zip(("z", "nz"), columns, strict=True))})
+        if all(np.ndim(column) == 1 for column in columns):
+            return _from_arrays(*columns)
         return GaussianRedshifts(centre=columns[0], width=columns[1])
 
     @model_validator(mode="after")

@@ -27,21 +27,23 @@ SAME_SAMPLE = 0.99  # a correlation of the shot noise above which two shells are
 def load_redshifts(
     source: GaussianRedshifts | RedshiftTable, key: str, record: InputRecord
 ) -> tuple[Floats, Floats]:
-    """z and n(z), whose integral is 1."""
-    z: Floats
+    """Return z and n(z), whose integral is 1, and record how they were read."""
     if isinstance(source, GaussianRedshifts):
         centre, width = source.centre, source.width
-        z = np.linspace(max(centre - REACH * width, 0), centre + REACH * width, POINTS)
-        nz = shell_weight(z, centre=centre, width=width)
+        z: Floats = np.linspace(max(centre - REACH * width, 0), centre + REACH * width, POINTS)
+        nz, read_as = shell_weight(z, centre=centre, width=width), ""
     else:
-        from hybrid_mpi.files.redshifts import read_redshifts  # brings in the slow file readers
+        from hybrid_mpi.files.redshifts import RedshiftFile  # brings in the slow file readers
         from hybrid_mpi.files.tables import source_digest
 
-        z, nz = read_redshifts(source, key)
+        file = RedshiftFile(source, key)
+        z, nz, read_as = file.z, file.nz, f" Read from {source.path.name}: {'; '.join(file.read_as)}."
+        record.warnings += [f"{key}: {source.path.name}: {text}" for text in file.warnings]
         record.hashes[key] = source_digest(source)
     nz = nz / np.trapezoid(nz, z)
     mean = np.trapezoid(z * nz, z)
-    record.notes.append(f"{key}: mean {mean:.4g}, rms {np.sqrt(np.trapezoid((z - mean) ** 2 * nz, z)):.3g}.")
+    rms = np.sqrt(np.trapezoid((z - mean) ** 2 * nz, z))
+    record.notes.append(f"{key}: mean {mean:.4g}, rms {rms:.3g}.{read_as}")
     return z, nz
 
 

@@ -14,6 +14,12 @@ from hybrid_mpi.files.access import decoding
 Columns = dict[str, np.ndarray]
 
 
+class SeveralTablesError(InputError):
+    """A file holds several tables or arrays, its `parts`, and none was chosen."""
+
+    parts: Sequence[str] = ()
+
+
 class Table(ABC):
     """Named columns that are read a chunk at a time. Columns without names are called "1", "2", …"""
 
@@ -130,7 +136,9 @@ def choose_part(parts: Sequence[str], setting: str) -> str:
     if not parts:
         raise InputError("holds no table and no one-dimensional array.")
     if len(parts) > 1:
-        raise InputError(f"holds several tables. Set {setting} to one of: {listing(parts)}.")
+        error = SeveralTablesError(f"holds several tables. Set {setting} to one of: {listing(parts)}.")
+        error.parts = parts
+        raise error
     return parts[0]
 
 
