@@ -19,10 +19,21 @@ class TracerSettings(Frozen):
     """A map from another experiment, which is crossed with the shells and not cleaned."""
 
     map: MapSource
+    """A HEALPix map in any frame; or its a_ℓm, as `healpy.write_alm` or `numpy.save` writes them."""
     mask: MapSource | None = None
     quantity: Quantity = "generic"
     pixel_window: bool | None = None
-    """Whether the values are means over the analysis' pixels, and not samples at their centres."""
+    """Whether the file's values are means over its pixels, and not samples at their centres. The default is
+    true for a map, and false for a_ℓm."""
+    already_masked: bool | Literal["squared"] | None = None
+    """True if the map has been multiplied by its mask, and `"squared"` if by the mask's square. Left out, it
+    is false, with a warning if the map looks masked."""
+
+    @model_validator(mode="after")
+    def _masked_by_what(self) -> Self:
+        if self.already_masked and self.mask is None:
+            raise ValueError("already_masked needs the mask that the map holds; give it as mask")
+        return self
 
 
 def folder_faults(names: Iterable[str]) -> Iterator[str]:

@@ -96,7 +96,7 @@ class RedshiftFile:
                     if not np.array_equal(arrays.setdefault(name, values), values, equal_nan=True):
                         raise  # these are whole tables side by side, so the user must choose
             return self._as_columns(arrays)
-        if table.cell_size > 1 or table.unlisted:
+        if _has_vectors(table):
             return self._as_columns(_arrays(table))
         table = table.sideways() or table
         if source.row is None:
@@ -186,7 +186,8 @@ class RedshiftFile:
             return counts[0]
         if kind != "points" and len(counts) == len(densities) == 1:
             # Unless the two agree, the density may well be per volume.
-            agree = np.allclose(*(x / np.nansum(x) for x in map(self._read, counts + densities)), 0.01, 1e-4)
+            first, second = (x / np.nansum(x) for x in map(self._read, counts + densities))
+            agree = np.allclose(first, second, rtol=0.01, atol=1e-4)
             densities += [] if agree or _PER_REDSHIFT.fullmatch(plain_name(densities[0])) else counts
         likely = others if len(others) == 1 else densities or counts
         if len(likely) != 1:
@@ -200,9 +201,13 @@ class RedshiftFile:
         """Read the bins' lower and upper edges, and their values. Points have no upper edges."""
         values = self._read(column)
         if self._z_range:
-            z = np.linspace(*self._z_range, len(values) + (kind == "edges"))
+            z: Floats = np.linspace(*self._z_range, len(values) + (kind == "edges"))
         else:
             z = self._read(axis[0])
+            if not (finite := np.isfinite(z)).all():
+                raise InputError(
+                    f"column {axis[0]} has no redshift in row {finite.argmin() + 1} of the data."
+                )
         if kind == "edges" and len(z) == len(values):
             if not np.isnan(values[-1]):
                 raise self._ask_z_is(f"column {axis[0]} has as many edges as there are values")
@@ -284,7 +289,7 @@ class RedshiftFile:
         if not nz.max() > 0:
             raise InputError(f"column {column} is nowhere positive.")
         share = -np.trapezoid(nz.clip(max=0), z) / np.trapezoid(nz.clip(min=0), z)
-        mean = np.trapezoid(z * nz, z) / np.trapezoid(nz, z) if share < 1 else np.nan
+        mean = float(np.trapezoid(z * nz, z) / np.trapezoid(nz, z)) if share < 1 else np.nan
         if share > LARGEST_NEGATIVE_SHARE or (share and np.trapezoid((z - mean) ** 2 * nz, z) <= 0):
             raise InputError(
                 f"column {column} has negative values that weigh {share:.1%} of the positive ones, too much "
@@ -307,6 +312,14 @@ class RedshiftFile:
             self.warnings.append(f"stops short of zero at its ends. {advice}: that adds {share:.0%} there.")
         else:
             self.read_as[-1] += f". {advice}"
+
+
+def _has_vectors(table: Table) -> bool:
+    """Tell whether a column holds an array in each row."""
+    if table.unlisted or table.numbered:
+        return bool(table.unlisted)
+    numeric = [name for name in table.names if not table.holds_text(name)]
+    return any(values.ndim > 1 for values in next(table.chunks(numeric), {}).values())
 
 
 def _arrays(table: Table, part: str = "") -> dict[str, Floats]:

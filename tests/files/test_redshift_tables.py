@@ -142,18 +142,19 @@ def test_python_may_give_what_numpy_histogram_returns(pair):
     assert read(pair)[0] == moments()
 
 
-def test_euclids_table_has_a_row_for_each_bin_and_a_fixed_grid(tmp_path):
+@pytest.mark.parametrize(("name", "options"), [("nz.fits", {}), ("nz.hdf5", {"path": "bins"})])
+def test_euclids_table_has_a_row_for_each_bin_and_a_fixed_grid(tmp_path, name, options):
     rows = np.zeros((3, 3000), "f4")
     rows[:, 100:500] = np.repeat(SEVERAL, 50, axis=1)
     table = Table({"BIN_ID": [1, 2, 3], "MEAN_REDSHIFT": SEVERAL @ MID / SEVERAL.sum(axis=1), "N_Z": rows})
-    table.write(path := tmp_path / "nz.fits")
+    table.write(str(path := tmp_path / name), **options)
     assert read(path, row=2)[0] == moments()
     with pytest.raises(InputError, match=r"3 distribution.*0.622, 0.578.*Set redshift.row"):
         read(path)
-    with pytest.raises(InputError, match=r"states a mean redshift of 0.578.*redshift.z_range"):
+    with pytest.raises(InputError, match=r"states a mean redshift of 0.5778.*redshift.z_range"):
         read(path, row=2, z_range=[0, 3])
 
-    Table({"N_Z": SEVERAL}).write(path, overwrite=True)
+    Table({"N_Z": SEVERAL}).write(str(path), overwrite=True, **options)
     assert read(path, row=2, z_range=[0.2, 1])[0] == moments()
     with pytest.raises(InputError, match=r"no column of redshifts.*redshift.z_range"):
         read(path, row=2)

@@ -34,6 +34,7 @@ _PIXEL_NAME = re.compile(
 _SAMPLES = 4000
 _ROUGHER = 1.1
 _SIGNIFICANCE = 6.0
+_ZONAL = 0.5
 _SMOOTH = 0.9  # over Nside: the mean step of a map with a few long edges, or a steady gradient
 
 
@@ -43,6 +44,11 @@ def settings(keys: Sequence[str], name: str) -> str:
 
 def is_mask(key: str) -> bool:
     return key in ("sky.mask", "--mask")
+
+
+def holds_alm(table: Table) -> bool:
+    """Tell a table of harmonic coefficients by its columns for their real and imaginary parts."""
+    return all(table.matching(re.compile(f"(?:alm)?(?:{part})(?:alm)?")) for part in ("re|real", "im|imag.*"))
 
 
 def could_be_full_sky(size: int) -> bool:
@@ -248,21 +254,26 @@ class ScrambleTest:
                 for nest in (self._nested, not self._nested)
             ]
         )
+        # The third set is the next pixels by number, which in a RING map lie along the ring.
+        around = np.concatenate([around, [centre + np.array([[-2], [-1], [1], [2]])]])
         at = np.searchsorted(pixels, around).clip(max=len(pixels) - 1)
         neighbours = np.where(pixels[at] == around, values[at], np.nan)
         # Ranks, because templates have long tails. An unobserved neighbour is a large step.
-        pooled = np.concatenate([values[filled][None], neighbours.reshape(8, -1)])
+        pooled = np.concatenate([values[filled][None], neighbours.reshape(12, -1)])
         ranks = _ranks(pooled) / np.isfinite(pooled).sum()
-        steps = np.nan_to_num(np.abs(ranks[1:] - ranks[0]), nan=0.5).reshape(2, 4, -1).mean(axis=1)
+        steps = np.nan_to_num(np.abs(ranks[1:] - ranks[0]), nan=0.5).reshape(3, 4, -1).mean(axis=1)
         in_chunk = ((around >= pixels[0]) & (around <= pixels[-1])).all(axis=(0, 1))
         self._steps.append(steps[:, in_chunk] if 2 * in_chunk.sum() > len(centre) else steps)
 
     def looks_scrambled(self) -> bool:
         if not self._steps:
             return False
-        stated, other = np.concatenate(self._steps, axis=1)
-        if not self._nested and stated.mean() < _SMOOTH / self._nside:
-            return False  # a band of latitude is smoother still as NESTED, where it is a few whole faces
+        stated, other, along = np.concatenate(self._steps, axis=1)
+        # A RING map that varies with latitude alone is smoother still as NESTED, where a ring is a compact
+        # patch. But no NESTED map is much smoother along its numbering than between neighbours.
+        zonal = along.mean() < _ZONAL * other.mean() or stated.mean() < _SMOOTH / self._nside
+        if zonal and not self._nested:
+            return False
         excess = stated - other
         significant = excess.mean() * np.sqrt(len(excess)) > _SIGNIFICANCE * excess.std()
         return bool(len(excess) > 20 and significant and stated.mean() > _ROUGHER * other.mean())

@@ -55,6 +55,11 @@ def file_settings(source: MapSource) -> tuple[Any, ...]:
 def open_map_table(source: MapSource, key: str, nside: int = 1) -> Table:
     """One row a pixel. A multi-order map is flattened finely enough for an analysis at `nside`."""
     table = open_source(source, key)
+    if map_layout.holds_alm(table):
+        raise InputError(
+            "holds a_ℓm, not pixels. Only the map of a [clean.tracers.NAME] table may, in HEALPix's FITS "
+            "layout. Make a map of it with healpy.alm2map."
+        )
     if not isinstance(table, MultiOrderTable) and is_multi_order(table):
         table = multi_order(table)
     if isinstance(table, MultiOrderTable):
