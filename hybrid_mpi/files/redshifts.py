@@ -206,7 +206,7 @@ class RedshiftFile:
             z = self._read(axis[0])
             if not (finite := np.isfinite(z)).all():
                 raise InputError(
-                    f"column {axis[0]} has no redshift in row {finite.argmin() + 1} of the data."
+                    f"column {axis[0]} has no redshift in data row {finite.argmin() + 1}."
                 )
         if kind == "edges" and len(z) == len(values):
             if not np.isnan(values[-1]):
