@@ -3,7 +3,7 @@
 from hybrid_mpi.config.clean import TracerSettings
 from hybrid_mpi.config.settings import SkySettings
 from hybrid_mpi.config.sources import FRAME_SPELLINGS
-from hybrid_mpi.files.maps.outside import OutsideMap
+from hybrid_mpi.files.maps.outside import OutsideFile
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.smooth_coherence import ObservedField
 from hybrid_mpi.sky.smooth_spectrum import fit_smooth_spectrum
@@ -16,7 +16,7 @@ def load_outside(
     tracer: TracerSettings, key: str, sky: SkySettings, frame: str | None, record: InputRecord
 ) -> tuple[ObservedField, bool]:
     """Return the map, whose spectrum includes its noise, and whether it has the pixel window."""
-    found = OutsideMap(
+    found = OutsideFile(
         tracer, key, nside=sky.nside, frame=FRAME_SPELLINGS.get(frame or ""), min_coverage=sky.min_coverage
     )
     record.notes += found.notes

@@ -8,7 +8,7 @@ from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.clean import TracerSettings
 from hybrid_mpi.config.sources import TemplateSource
 from hybrid_mpi.files.maps.assemble import read_sky_maps
-from hybrid_mpi.files.maps.outside import OutsideMap
+from hybrid_mpi.files.maps.outside import OutsideFile
 
 NSIDE, FINE, LMAX = 32, 128, 95
 EDGES = [2, 16, 32, 48, 65]
@@ -43,7 +43,7 @@ def read(folder, values, mask=None, frame="C", **keys):
         hp.write_map(
             keys.setdefault("mask", folder / "mask.fits"), mask, coord=frame, dtype=float, overwrite=True
         )
-    return OutsideMap(TracerSettings(**keys), "k", nside=NSIDE, frame="equatorial", min_coverage=0.25)
+    return OutsideFile(TracerSettings(**keys), "k", nside=NSIDE, frame="equatorial", min_coverage=0.25)
 
 
 def over_truth(found):

@@ -38,7 +38,7 @@ class _Harmonics:
     frame: Frame | None
 
 
-class OutsideMap:
+class OutsideFile:
     """The map of a [clean.tracers.NAME] table, at `nside` and in `frame`.
 
     Attributes
