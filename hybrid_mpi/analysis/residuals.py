@@ -9,6 +9,7 @@ import numpy as np
 from hybrid_mpi.analysis import sampling
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.sky.spectra import FIRST_ELL
 
 Band: TypeAlias = tuple[int, int]  # the first and the last ℓ
 
@@ -48,10 +49,8 @@ class Columns:
         if np.shape(band) != (2,):
             raise InputError(f"A band is a pair (first ℓ, last ℓ), such as (2, 20), not {band!r}.")
         first, last = band
-        if not self.lower[0] <= first <= last <= self.lmax:
-            raise InputError(
-                f"The band ℓ {first}–{last} must run upwards, within ℓ {self.lower[0]}–{self.lmax}."
-            )
+        if not FIRST_ELL <= first <= last <= self.lmax:
+            raise InputError(f"The band ℓ {first}–{last} must run upwards, within ℓ {FIRST_ELL}–{self.lmax}.")
         inside = np.flatnonzero((self.centres >= first) & (self.centres <= last))
         if not len(inside):
             inside = np.abs(self.centres - (first + last) / 2).argmin(keepdims=True)

@@ -111,7 +111,7 @@ def joint_config(
         "shells": shells,
         "scenarios": {SCENARIO: Scenario(shells=scenarios)},
         "sky": config.sky.model_copy(update=dict.fromkeys(SKY_KEYS)),
-        "spectra": config.spectra.model_copy(update={"band_width": band_width}),
+        "spectra": config.spectra.with_width(band_width),
     }
     return for_cleaning(config).model_copy(update=joint)
 

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import AfterValidator, Field, StrictInt, ValidationInfo, field_validator, model_validator
 
 from hybrid_mpi.common.settings import Frozen, Name
 from hybrid_mpi.config.clean import CleanSettings
@@ -59,7 +59,34 @@ class SkySettings(Frozen):
 class SpectraSettings(Frozen):
     lmax: int | None = Field(None, ge=3)
     band_width: int | None = Field(None, ge=1)
+    band_edges: tuple[StrictInt, ...] | None = None
+    """Your own bands, in place of `band_width`. Each runs from one edge up to, but not including, the next:
+    `[2, 6, 12]` gives ℓ = 2–5 and 6–11. The last edge raises the default `lmax` if it must."""
     iterations: int = Field(0, ge=0, le=10)
+
+    @field_validator("band_edges")
+    @classmethod
+    def _edges_rise(cls, edges: tuple[int, ...] | None) -> tuple[int, ...] | None:
+        if edges is not None and (len(edges) < 2 or edges[0] < 2 or list(edges) != sorted(set(edges))):
+            raise ValueError("must be two or more rising multipoles, from 2 up, such as [2, 6, 12, 24]")
+        return edges
+
+    @model_validator(mode="after")
+    def _one_choice_of_bands(self) -> Self:
+        if self.band_edges and self.band_width:
+            raise ValueError("has both band_edges and band_width; keep one")
+        if self.band_edges and self.lmax and self.band_edges[-1] > self.lmax + 1:
+            raise ValueError(f"band_edges reach ℓ = {self.band_edges[-1] - 1}; raise or remove lmax")
+        return self
+
+    @property
+    def bands(self) -> int | tuple[int, ...] | None:
+        """The bands' edges or their width, if either is given."""
+        return self.band_edges or self.band_width
+
+    def with_width(self, band_width: int) -> Self:
+        """Return these settings with bands of this width, unless they have edges of their own."""
+        return self if self.band_edges else self.model_copy(update={"band_width": band_width})
 
 
 class TrendSettings(Frozen):
@@ -135,8 +162,9 @@ class Config(Frozen):
     @model_validator(mode="after")
     def _lmax_fits_nside(self) -> Self:
         if self.lmax > 3 * self.sky.nside - 1:
+            reach = "spectra.lmax =" if self.spectra.lmax else "spectra.band_edges: the last band's end, ℓ ="
             raise ValueError(
-                f"spectra.lmax = {self.lmax} is above 3·Nside − 1 = {3 * self.sky.nside - 1}; "
+                f"{reach} {self.lmax} is above 3·Nside − 1 = {3 * self.sky.nside - 1}; "
                 "lower it or raise sky.nside"
             )
         return self
@@ -151,7 +179,8 @@ class Config(Frozen):
     @property
     def lmax(self) -> int:
         """The highest multipole reported."""
-        return self.spectra.lmax or 2 * self.sky.nside
+        last_edge = (self.spectra.band_edges or (0,))[-1]
+        return self.spectra.lmax or max(2 * self.sky.nside, last_edge - 1)
 
     def method_kinds(self) -> dict[str, tuple[type[Method], Frozen]]:
         """Each of `methods`, as its class and its options."""

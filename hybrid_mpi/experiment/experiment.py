@@ -96,7 +96,7 @@ class Experiment:
 
     @cached_property
     def pairs(self) -> PairSpectra:
-        return PairSpectra(self._spectra, self.config.lmax, self.config.spectra.band_width)
+        return PairSpectra(self._spectra, self.config.lmax, self.config.spectra.bands)
 
     @cached_property
     def fields(self) -> JointFields:

@@ -106,7 +106,7 @@ class Pipeline:
         self.injections = _injections(config.scenarios, maps or {}, survey, config.seed)
         self.spectra = PseudoSpectra(Transforms(survey.footprint), config.spectra.iterations)
         self.field = LognormalField(self.spectra.transforms, survey.spectrum)
-        self.bandpowers = Bandpowers.regular(self.spectra.coupling(), config.lmax, config.spectra.band_width)
+        self.bandpowers = Bandpowers.chosen(self.spectra.coupling(), config.lmax, config.spectra.bands)
         self.ell = np.arange(FIRST_ELL, config.lmax + 1)
 
         kinds, seed = config.method_kinds(), config.seed

@@ -205,9 +205,7 @@ class RedshiftFile:
         else:
             z = self._read(axis[0])
             if not (finite := np.isfinite(z)).all():
-                raise InputError(
-                    f"column {axis[0]} has no redshift in data row {finite.argmin() + 1}."
-                )
+                raise InputError(f"column {axis[0]} has no redshift in data row {finite.argmin() + 1}.")
         if kind == "edges" and len(z) == len(values):
             if not np.isnan(values[-1]):
                 raise self._ask_z_is(f"column {axis[0]} has as many edges as there are values")

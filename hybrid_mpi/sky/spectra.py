@@ -1,6 +1,6 @@
 """Auto- and cross-spectra of masked maps: pseudo-spectra, their shot noise, and decoupled bandpowers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache
 from weakref import WeakKeyDictionary
 
@@ -18,7 +18,8 @@ DEFAULT_BAND_WIDTH = 10
 GOOD_CONDITION = 30.0
 WORST_CONDITION = 1e4
 REMEMBERED = 4  # spectra
-BANDS_WITH_MEAN = 6  # a footprint's mean has next to no power beyond these
+Bands = int | Sequence[int] | None  # one width, or each band's edges; None leaves them to the footprint
+BANDS_WITH_MEAN, ELL_WITH_MEAN = 6, 62  # a footprint's mean has next to no power beyond both
 LEAST_OVERLAP = 0.05  # of the smaller footprint; below this the coupling says little of the true spectrum
 FIRST_OCTAVE = 12
 GAIN_MARGIN = 0.25
@@ -124,20 +125,46 @@ def band_means(values: Floats, edges: Integers) -> Floats:
 
 
 class Bandpowers:
-    """Decouples pseudo-spectra in the bands between `edges`, and reports those that end by `lmax`.
+    """Decouples pseudo-spectra in the bands between `edges`, and reports those within `lmin` to `lmax`.
 
     `windows[b] @ C_ℓ` is what band b measures of a true spectrum.
     """
 
-    def __init__(self, coupling: Floats, edges: Integers, lmax: int) -> None:
+    def __init__(self, coupling: Floats, edges: Integers, lmax: int, lmin: int = FIRST_ELL) -> None:
         binned = band_means(coupling, edges)
         square = np.add.reduceat(binned[:, : edges[-1]], edges[:-1], axis=1)
-        reported = int(np.count_nonzero(edges[1:] <= lmax + 1))
+        first, end = np.count_nonzero(edges < lmin), np.count_nonzero(edges[1:] <= lmax + 1)
         self.condition = float(np.linalg.cond(square))
         self.all_edges = edges
-        self._decouple = np.linalg.pinv(square)[:reported]
-        self.edges = edges[: reported + 1]
+        self._decouple = np.linalg.pinv(square)[first:end]
+        self.edges = edges[first : end + 1]
         self.windows = self._decouple @ binned
+
+    @classmethod
+    def chosen(cls, coupling: Floats, lmax: int, bands: Bands) -> "Bandpowers":
+        """Make the bands that the user chose: by their edges, by their width, or not at all."""
+        if not isinstance(bands, Sequence):
+            return cls.regular(coupling, lmax, bands)
+
+        def filling(start: int, stop: int, width: int) -> Integers:
+            count = max((stop - start) // max(width, DEFAULT_BAND_WIDTH), 1)
+            return np.linspace(start, stop, count + 1).round().astype(int)
+
+        # The mask couples all other multipoles into the user's bands, so they are decoupled too.
+        below = filling(FIRST_ELL, bands[0], bands[1] - bands[0])
+        above = filling(bands[-1], len(coupling), bands[-1] - bands[-2])
+        made = cls(coupling, np.unique([*below, *bands, *above]), bands[-1] - 1, bands[0])
+        if made.condition > WORST_CONDITION:
+            raise InputError(
+                f"spectra.band_edges: these bands cannot be decoupled on this footprint (condition number "
+                f"{made.condition:.1e}). Widen the narrowest; without the key, they would be "
+                f"{np.diff(cls.regular(coupling, lmax).all_edges)[0]} multipoles wide."
+            )
+        return made
+
+    def for_coupling(self, coupling: Floats) -> "Bandpowers":
+        """Make the same bands for other masks."""
+        return Bandpowers(coupling, self.all_edges, self.edges[-1] - 1, self.edges[0])
 
     @classmethod
     def regular(cls, coupling: Floats, lmax: int, width: int | None = None) -> "Bandpowers":
@@ -182,7 +209,8 @@ def lost_to_means(first: PseudoSpectra, second: PseudoSpectra, bands: Bandpowers
     masks = [own.mask_alm() for own in meters]
     means = [own.mean_alm() for own in meters]
     lost = np.zeros_like(bands.windows)
-    for row, kernel in zip(lost[:BANDS_WITH_MEAN], bands.kernels, strict=False):
+    count = max(BANDS_WITH_MEAN, np.count_nonzero(bands.edges < ELL_WITH_MEAN))
+    for row, kernel in zip(lost[:count], bands.kernels, strict=False):
         for own, mask, mean in zip(meters, masks[::-1], means[::-1], strict=True):
             weights = own.footprint.coverage * own.transforms.synthesise(
                 mask * (kernel / modes)[transforms.ell]
@@ -193,18 +221,18 @@ def lost_to_means(first: PseudoSpectra, second: PseudoSpectra, bands: Bandpowers
 
 
 class PairSpectra:
-    """The bands are `band_width` wide, or else as wide as the smallest footprint needs.
+    """The spectra of every pair, in the chosen `bands`, or else in those that the smallest footprint needs.
 
     Two maps whose masks overlap too little to be decoupled are `left_out` of the `pairs`.
     """
 
-    def __init__(self, spectra: Mapping[str, PseudoSpectra], lmax: int, band_width: int | None) -> None:
+    def __init__(self, spectra: Mapping[str, PseudoSpectra], lmax: int, bands: Bands) -> None:
         self.spectra = spectra
         masks = {name: digest(own.footprint.pixels, own.footprint.coverage) for name, own in spectra.items()}
         distinct = {masks[name]: own for name, own in spectra.items()}
-        edges = max(
-            (Bandpowers.regular(own.coupling(), lmax, band_width).all_edges for own in distinct.values()),
-            key=lambda edges: edges[1],
+        widest = max(
+            (Bandpowers.chosen(own.coupling(), lmax, bands) for own in distinct.values()),
+            key=lambda own: own.all_edges[1],
         )
         self.bandpowers: dict[Pair, Bandpowers] = {}
         self.left_out: list[Pair] = []
@@ -214,7 +242,7 @@ class PairSpectra:
             first, second = spectra[a].footprint, spectra[b].footprint
             key = tuple(sorted((masks[a], masks[b])))
             if key not in known:
-                known[key] = Bandpowers(distinct[key[0]].coupling(distinct[key[1]]), edges, lmax)
+                known[key] = widest.for_coupling(distinct[key[0]].coupling(distinct[key[1]]))
             overlap = 1 if a == b else len(self.common((a, b))[0]) / min(first.size, second.size)
             if a == b or (overlap >= LEAST_OVERLAP and known[key].condition <= WORST_CONDITION):
                 self.bandpowers[a, b] = known[key]

@@ -44,6 +44,7 @@ class InputRecord:
     warnings: list[str] = field(default_factory=list)
     hashes: dict[str, str] = field(default_factory=dict)  # config key: SHA-256 of its file or array
     masked: dict[str, float] = field(default_factory=dict)  # cause: the share of the area that it took
+    redshifts: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)  # config key: z and n(z)
 
     def tell(self, console: Console) -> None:
         """Print the notes and the warnings, early enough for a long job on doubtful input to be stopped."""

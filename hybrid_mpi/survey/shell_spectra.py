@@ -44,6 +44,7 @@ def load_redshifts(
     mean = np.trapezoid(z * nz, z)
     rms = np.sqrt(np.trapezoid((z - mean) ** 2 * nz, z))
     record.notes.append(f"{key}: mean {mean:.4g}, rms {rms:.3g}.{read_as}")
+    record.redshifts[key] = z, nz
     return z, nz
 
 

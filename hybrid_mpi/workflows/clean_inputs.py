@@ -102,7 +102,7 @@ def _in_common_bands(
 ) -> list[ObservedShell]:
     """Pairs need one set of bands, so all shells take those of the smallest footprint."""
     width = max(shell.band_width for shell in shells)
-    bands = {"spectra": config.spectra.model_copy(update={"band_width": width})}
+    bands = {"spectra": config.spectra.with_width(width)}
     if any(shell.band_width < width for shell in shells):
         record.notes.append(f"All bands are {width} wide, as the smallest footprint needs.")
     return [
@@ -121,7 +121,7 @@ def _obstacles(config: Config, shells: Sequence[ObservedShell]) -> list[str]:
     names = [*pipelines, *tracers]
     found = {
         f"{count} shells are more than the limit of {MAX_JOINT_SHELLS}; split them": count > MAX_JOINT_SHELLS,
-        f"the pairs have {size:,} bandpowers, and the limit is {MAX_BANDPOWERS:,}; raise spectra.band_width "
+        f"the pairs have {size:,} bandpowers, and the limit is {MAX_BANDPOWERS:,}; widen the bands "
         "or lower spectra.lmax": size > MAX_BANDPOWERS,
         "their maps are in different frames; make them in one": len(frames) > 1,
         "a name holds *, which joins the names of a pair; rename it": any("*" in name for name in names),
@@ -141,7 +141,9 @@ def _load_outside(
     key, settings = f"clean.tracers.{name}", (config.clean.tracers or {})[name]
     surveys = [shell.survey for shell in shells]
     frame = next((survey.frame for survey in surveys if survey.frame), None)
-    found, windowed = load_outside(settings, key, config.sky, frame, record)
+    found, windowed = load_outside(
+        settings, key, config.sky, frame, record, shells[0].pipeline.bandpowers.edges
+    )
     own = found.footprint
     if all(
         len(np.intersect1d(own.pixels, x.footprint.pixels)) < LEAST_OVERLAP * min(own.size, x.footprint.size)
@@ -151,7 +153,8 @@ def _load_outside(
             f"{key}: its footprint barely overlaps any shell's. Check its mask, ordering and frame."
         )
     try:
-        Bandpowers.regular(PseudoSpectra(Transforms(own)).coupling(), config.lmax, shells[0].band_width)
+        bands = config.spectra.with_width(shells[0].band_width).bands
+        Bandpowers.chosen(PseudoSpectra(Transforms(own)).coupling(), config.lmax, bands)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
     return OutsideMap(found, settings.quantity, windowed)

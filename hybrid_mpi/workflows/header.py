@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from hybrid_mpi import __version__
-from hybrid_mpi.common.arrays import Integers
+from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.common.shell_names import PAIR, SHELL, SHELL_ATTRIBUTES, pair_label, shell_folder
@@ -117,7 +117,18 @@ def _provenance(config: Config, record: InputRecord) -> dict[str, Any]:
         "packages": package_versions(*(["camb"] if theory else [])),
         "notes": record.notes,
         "warnings": record.warnings,
+        "redshifts": {
+            name: _outline(*record.redshifts[key])
+            for name in config.shells or ()
+            if (key := f"shells.{name}.redshift") in record.redshifts
+        },
     }
+
+
+def _outline(z: Floats, nz: Floats) -> list[list[float]]:
+    """Return z and n(z) without the points inside a flat stretch, which make up most of a histogram."""
+    steps = np.diff(nz, prepend=np.nan, append=np.nan) != 0
+    return [values[steps[:-1] | steps[1:]].round(6).tolist() for values in (z, nz)]
 
 
 def _defaults(options: type[Frozen]) -> dict[str, Any]:

@@ -83,13 +83,13 @@ def test_alm_are_cut_at_the_maps_lmax_and_take_their_masks_frame(tmp_path):
     assert "galactic like its mask" in found.notes[0]
 
 
-def test_alm_without_a_frame_or_without_large_scales_are_warned_of(tmp_path):
+def test_alm_without_a_frame_are_warned_of_and_tell_their_multipoles(tmp_path):
     np.save(path := tmp_path / "alm.npy", ALM)
     found = read(tmp_path, ALM, map=path)
     np.testing.assert_allclose(found.values, SAMPLES, atol=1e-8)
     assert ["Set k.map.frame" in text for text in found.warnings] == [True]
     found = read(tmp_path, GALACTIC * (ELL >= 8), map={"path": tmp_path / "map.fits", "frame": "galactic"})
-    assert ["only from ℓ = 8 to 95" in text for text in found.warnings] == [True]
+    assert (found.multipoles, found.warnings) == ((8, LMAX), [])
 
 
 def test_alm_are_refused_as_a_template_for_what_they_are(tmp_path):

@@ -122,8 +122,9 @@ def _wholly_within(rows: Rows, band: Band | None) -> slice:
     inside = np.flatnonzero((lower >= band[0]) & (upper <= band[1]))
     if not len(inside):
         raise InputError(
-            f"No bandpower lies wholly within ℓ {band[0]}–{band[1]}. They are {upper[0] - lower[0] + 1} "
-            f"multipoles wide, and run from ℓ = {lower[0]} to {upper[-1]}. Widen the range."
+            f"No bandpower lies wholly within ℓ {band[0]}–{band[1]}. The narrowest holds "
+            f"{np.min(upper - lower) + 1} multipoles, and they run from ℓ = {lower[0]} to {upper[-1]}. "
+            "Widen the range."
         )
     return slice(int(inside[0]), int(inside[-1]) + 1)
 

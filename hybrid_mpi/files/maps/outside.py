@@ -47,6 +47,8 @@ class OutsideFile:
         The mask, and the field on it as it would be without the mask.
     has_pixel_window
         Whether `values` are means over the pixels, and not samples at their centres.
+    multipoles
+        The first and the last ℓ at which the map has its full power.
     notes, warnings, hashes
         What there is to tell of the files.
     """
@@ -55,6 +57,7 @@ class OutsideFile:
         self, tracer: TracerSettings, key: str, *, nside: int, frame: Frame | None, min_coverage: float
     ) -> None:
         self._tracer, self._key, self._nside = tracer, key, nside
+        self.multipoles = 0, 3 * nside - 1
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.hashes: dict[str, str] = {}
@@ -114,11 +117,7 @@ class OutsideFile:
             alm = np.where(finite, alm, 0)
         if not len(filled := np.flatnonzero(hp.alm2cl(alm))):
             raise InputError(f"{where}: has no power up to ℓ = {3 * self._nside - 1}.")
-        if filled[0] > 2 or filled[-1] < 2 * self._nside:
-            self.warnings.append(
-                f"{where}: has power only from ℓ = {filled[0]} to {filled[-1]}. Bands that reach outside "
-                "that range are too low: leave them out of a fit."
-            )
+        self.multipoles = int(filled[0]), int(filled[-1])
         if frame and own_frame and frame != own_frame:
             alm = _rotated(alm, own_frame, frame)
             facts.append(f"rotated to {frame}")
@@ -207,6 +206,8 @@ class OutsideFile:
             alm = hp.almxfl(hp.map2alm(full, lmax, iter=3), sharpen)
             return np.asarray(hp.alm2map(_rotated(alm, old, new) if old and new else alm, nside))
 
+        # Beyond this, the pixels do not determine the a_ℓm, and the mask moves power past the last ℓ.
+        self.multipoles = 0, 2 * nside
         masked, weights = moved(weights * values), moved(weights)
         steps = [f"rotated to {new}"] if new and old != new else []
         steps += ["freed of the pixel window that averaging gave it"] if own_nside > nside else []

@@ -163,7 +163,7 @@ def spectra(summary: Summary) -> Figure:
     bands, ell = summary["bandpowers"], _ell(summary)
     for place, (stage, look) in enumerate(_STAGES.items()):
         values, errors = (ell * _array(bands[key]) for key in (stage, f"{stage}_error"))
-        shifted = ell + 0.2 * (place - 1) * (bands["upper"][0] - bands["lower"][0] + 1)
+        shifted = ell + 0.2 * (place - 1) * (_array(bands["upper"]) - bands["lower"] + 1)
         axes.errorbar(shifted, values, errors, markersize=2.5, **look, **_BARS)
     _zero_line(axes)  # a linear axis, since shot noise can leave a band below zero
     axes.set(xlabel="$\\ell$", ylabel="$\\ell\\,C_\\ell$")

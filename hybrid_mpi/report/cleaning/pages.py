@@ -1,6 +1,6 @@
 """The reports of a cleaning, each one self-contained page: a shell's own, and the overview of several."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 from urllib.parse import quote
 
@@ -11,6 +11,7 @@ from hybrid_mpi.cleaning.spectra import MeasuredBandpowers
 from hybrid_mpi.cleaning.trend_tests import FALSE_ALARMS
 from hybrid_mpi.common.shell_names import pair_label
 from hybrid_mpi.config.for_cleaning import SCENARIO
+from hybrid_mpi.report import redshifts
 from hybrid_mpi.report.cleaning import figures, tables
 from hybrid_mpi.report.page import embed, render
 from hybrid_mpi.report.shifts import ShiftSection, shift_figure
@@ -34,6 +35,7 @@ def shell_report(shell: CleanedShell, summary: Mapping[str, Any], lone: bool) ->
             used=[name for name, own in shell.templates.items() if own.active],
             level=FALSE_ALARMS / len(shell.templates),
             maps=_maps(shell),
+            distributions=_distributions([shell]),
             figures=images,
             shifts=ShiftSection.of(shell.shifts, shell.warnings),
             drawn=lambda start: {k.removeprefix(start): x for k, x in images.items() if k.startswith(start)},
@@ -52,6 +54,7 @@ def overview_report(cleaning: Cleaning, summary: Mapping[str, Any]) -> str:
             cleaning=cleaning,
             links={name: f"./{quote(name)}/report.html" for name in cleaning.shells},
             tables=tables,
+            distributions=_distributions(cleaning.shells.values()),
             pairs=_pair_table(pairs, {pair_label(pair): x for pair, x in cleaning.surveys.shared.items()}),
             figures=_pair_figures(pairs, summary["spectra"]) if joint else {},
             shifts=joint and ShiftSection.of(joint.shifts, cleaning.warnings),
@@ -64,6 +67,12 @@ def weights_report(found: Corrections[WeightedShell]) -> str:
     with figure_style():
         maps = {name: _maps(shell) for name, shell in found.shells.items()}
         return render(__package__, "weights.html", title="Weights", found=found, maps=maps, tables=tables)
+
+
+def _distributions(shells: Iterable[CleanedShell]) -> tuple[str, str] | None:
+    """Return the image and the caption of the shells' n(z), if any has one."""
+    given = {shell.observed.name: shell.observed.redshifts for shell in shells if shell.observed.redshifts}
+    return (embed(redshifts.redshift_figure(given)), redshifts.CAPTION) if given else None
 
 
 def _largest_change(bands: MeasuredBandpowers) -> tuple[int, float]:

@@ -13,6 +13,7 @@ from hybrid_mpi.analysis.formats import NEGLIGIBLE
 from hybrid_mpi.analysis.shifts.outcome import Shifts
 from hybrid_mpi.analysis.statistics import Spectrum
 from hybrid_mpi.analysis.summary import SPECTRUM_TITLES, of_pair
+from hybrid_mpi.report import redshifts
 from hybrid_mpi.report.ensemble.figures import (
     CROSS_LABEL,
     bias_figure,
@@ -56,6 +57,8 @@ class Panels:
             yield from self._cleaning()
             yield from self._survey()
             return
+        if distributions := self.results.provenance.get("redshifts"):  # earlier releases stored none
+            yield Panel("survey", "redshifts", redshifts.CAPTION, redshifts.redshift_figure(distributions))
         if len(self.results.pairs) > 1:
             yield from map(self._overview, self.scenarios)
         one_survey = "survey/templates" in self.results._constants
