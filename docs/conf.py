@@ -1,5 +1,6 @@
 """The settings of the manual. `tools/docs` builds it."""
 
+import os
 import sys
 from pathlib import Path
 
@@ -25,7 +26,7 @@ nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_show_tb = True
 nb_execution_timeout = 1200
-nb_merge_streams = True
+os.environ["PYTHONSTARTUP"] = str(Path(__file__).resolve().with_name("notebook_startup.py"))
 suppress_warnings = ["myst-nb.lexer"]  # a notebook that was left unrun has no language to highlight
 
 autodoc_member_order = "bysource"
