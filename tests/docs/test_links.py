@@ -1,4 +1,4 @@
-"""Every link in the README and the manual leads to a file and a heading."""
+"""Every link in the README and the manual leads to a file and a heading, and so does the code."""
 
 import re
 from urllib.parse import unquote
@@ -30,3 +30,15 @@ def test_the_index_lists_every_page():
     listed = (ROOT / "docs" / "index.md").read_text("utf-8").splitlines()
     names = [page.relative_to(ROOT / "docs").with_suffix("").as_posix() for page in PAGES[1:]]
     assert [name for name in names if name not in listed] == ["index"]
+
+
+def test_the_code_names_only_pages_that_exist():
+    named = {
+        (source.relative_to(ROOT).as_posix(), page)
+        for folder in ("hybrid_mpi", "jobs", "tools")
+        for source in (ROOT / folder).rglob("*")
+        if source.suffix in (".py", ".toml", ".html", ".sbatch", ".sh")
+        for page in re.findall(r"docs/[\w/-]+\.md", source.read_text("utf-8"))
+    }
+    assert named
+    assert {(source, page) for source, page in named if not (ROOT / page).is_file()} == set()

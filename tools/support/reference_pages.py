@@ -83,9 +83,9 @@ def config_tables() -> dict[str, Model]:
     def visit(model: Model, path: str) -> None:
         if model in tables or not model.model_fields:
             return
-        kind = re.sub(r"(?<=.)([A-Z])", r" \1", model.__name__.removesuffix("Source")).lower()
         if "path" in model.model_fields:
-            tables[model] = f"Keys of a {kind} file"
+            kind = re.sub(r"(?<=.)([A-Z])", r" \1", model.__name__.removesuffix("Source"))
+            tables[model] = f"Files: {kind.lower()}"
         else:
             tables[model] = f"`[{path}]`" if path else "The top level"
         for key, field in keys_of(model).items():
@@ -105,6 +105,11 @@ def keys_of(model: Model) -> dict[str, FieldInfo]:
     # The loader fills `method_options` from the methods' own tables, so a user never writes it.
     fields = model.model_fields.items()
     return {key: field for key, field in fields if not field.exclude and key != "method_options"}
+
+
+def is_table(field: FieldInfo) -> bool:
+    """Whether the key holds a table of settings, which has a heading of its own."""
+    return any("path" not in model.model_fields for model in _models_in(field.annotation))
 
 
 @cache
@@ -131,6 +136,8 @@ def config_page() -> str:
         rows, repeats = [], dict[str, list[str]]()
         for key, field in keys_of(model).items():
             meaning = descriptions(model).get(key, "")
+            if is_table(field) and not meaning:
+                continue
             if (home := described.setdefault((key, meaning), heading)) == heading:
                 rows.append((f"`{key}`", _default(field), meaning))
             else:
