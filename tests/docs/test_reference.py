@@ -8,7 +8,14 @@ import numpy as np
 import pytest
 
 import hybrid_mpi
-from tools.support.reference_pages import commands, config_page, config_tables, descriptions, is_table, keys_of
+from tools.support.reference_pages import (
+    commands,
+    config_page,
+    config_tables,
+    descriptions,
+    is_table,
+    keys_of,
+)
 
 
 def test_every_config_key_is_described():
