@@ -1,4 +1,4 @@
-"""A covariance of bandpowers that can be inverted however few the mocks are. docs/shifts.md describes it.
+"""A covariance of bandpowers that can be inverted however few the mocks are.
 
 The mocks are whitened by a guess. Their principal axes are kept, but the variance along each is measured on
 mocks that did not choose it (as in Abadir, Distaso & Žikeš 2014, and Joachimi 2017). So another mock's mean

@@ -114,12 +114,24 @@ class Rows:
         return view
 
     def shell(self, name: str) -> Self:
-        """One shell, as if the file held no other."""
+        """Choose one shell.
+
+        Returns
+        -------
+        Results
+            That shell, as if the file held no other.
+        """
         position("shell", name, self.shells)
         return self._view([name])
 
     def pair(self, label: str) -> Self:
-        """The bandpowers of one pair, such as "a*b". That of a shell with itself is the shell."""
+        """Choose one pair of shells, such as "a*b".
+
+        Returns
+        -------
+        Results
+            The bandpowers of that pair. The pair of a shell with itself is the shell.
+        """
         if label not in self.pairs and (turned := "*".join(label.split("*")[::-1])) in self.pairs:
             label = turned
         position("pair", label, self.pairs)
@@ -137,7 +149,12 @@ class Rows:
         return {view._pair or pair_label(view._shown * 2): view for view in views}
 
     def constant(self, dataset: str) -> np.ndarray:
-        """A dataset of the set-up, such as "band_window" or "survey/spectrum"."""
+        """Read a dataset of the set-up, such as "band_window" or "survey/spectrum", or an axis.
+
+        Returns
+        -------
+        array
+        """
         if dataset == "band_window" and self._pair:
             return self.pair_windows()[self._labels[PAIR].index(self._pair)]
         names = (*self._constants, *self._labels)
@@ -147,7 +164,12 @@ class Rows:
             return file[name][()]
 
     def pair_windows(self) -> Floats:
-        """(pair, band, window_ell): the `band_window` of each pair, which depends on its two masks."""
+        """Read the band windows of every pair of shells.
+
+        Returns
+        -------
+        array of shape (pair, band, ℓ)
+        """
         with self._opened() as file:
             if "pairs/band_window" in file:
                 return file["pairs/band_window"][:]
@@ -177,17 +199,35 @@ class Rows:
         return self._found(dataset, self._fields, "dataset of rows named")
 
     def counts(self, scenario: str | None = None) -> RowCounts:
-        """How many rows are in each state, in one scenario or in the whole file."""
+        """Count the rows of one scenario, or of the whole file.
+
+        Returns
+        -------
+        RowCounts
+            It has ``done``, ``failed``, ``damaged``, ``pending`` and ``total``.
+        """
         states = self._states if scenario is None else self._states[self._scenario(scenario)]
         order = (State.DONE, State.FAILED, State.DAMAGED, State.PENDING)
         return RowCounts(*(int(np.count_nonzero(states == state)) for state in order))
 
     def mocks(self, scenario: str) -> Integers:
-        """The indices of the mocks that are done: the first axis of whatever `read` returns."""
+        """List the mocks of a scenario that are done.
+
+        Returns
+        -------
+        array of int
+            Their indices, which label the first axis of whatever `read` returns.
+        """
         return self._labels["mock"][self._states[self._scenario(scenario)] == State.DONE]
 
     def read(self, dataset: str, scenario: str, method: str | None = None) -> np.ndarray:
-        """A dataset's rows that are done, for one method or with the method axis left in."""
+        """Read the finished rows of a dataset, such as "bandpower".
+
+        Returns
+        -------
+        array
+            Its first axis is the mock. Without ``method``, any method axis is kept.
+        """
         if method is None:
             rows = self._read(dataset, scenario)
             if self._fields[self._locate(dataset)].per_method and self.methods != self._labels["method"]:

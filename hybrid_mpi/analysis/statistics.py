@@ -1,4 +1,4 @@
-"""Each method's spectra and amplitudes against the truth, mock by mock. docs/analysis.md has examples."""
+"""Each method's spectra and amplitudes against the truth, mock by mock."""
 
 import warnings
 from collections.abc import Sequence
@@ -115,7 +115,25 @@ class Statistics(Rows):
         spectrum: Spectrum | None = None,
         skip_diverged: bool = False,
     ) -> Errors:
-        """The median size, signed bias and scatter of ΔC_ℓ/C_ℓ, with their standard errors."""
+        """Measure the error ΔC_ℓ/C_ℓ that a method leaves.
+
+        Parameters
+        ----------
+        scenario, method : str
+            Their names.
+        bands : list of (int, int), optional
+            Ranges of ℓ to average over. By default each multipole or bandpower has its own entry.
+        spectrum : str, optional
+            "pseudo", "bandpower", "redshift-I" or "redshift-II". With shot noise the default is "bandpower".
+        skip_diverged : bool
+            Leave out the mocks in which the method diverged.
+
+        Returns
+        -------
+        Errors
+            It has the arrays ``ell``, ``ell_min``, ``ell_max``, ``median``, ``rms``, ``bias`` and
+            ``scatter``, and standard errors such as ``median_error``.
+        """
         with self._opened():
             return self._residuals(scenario, [method], spectrum, skip_diverged).errors(bands)
 
@@ -130,7 +148,14 @@ class Statistics(Rows):
         spectrum: Spectrum | None = None,
         skip_diverged: bool = False,
     ) -> Difference:
-        """The errors of `method` less those of `other`, mock by mock, so that the shared sky cancels."""
+        """Subtract the `errors` of ``other`` from those of ``method``, mock by mock.
+
+        Returns
+        -------
+        Difference
+            It has ``median`` and ``bias`` with their errors, and ``wins``, the share of mocks in which
+            ``method`` has the smaller error.
+        """
         with self._opened():
             ours = self._residuals(scenario, [method, other], spectrum, skip_diverged)
             return ours.less(self._residuals(scenario, [other, method], spectrum, skip_diverged), bands)
@@ -145,7 +170,13 @@ class Statistics(Rows):
         spectrum: Spectrum | None = None,
         skip_diverged: bool = False,
     ) -> Estimate:
-        """The power s of median |ΔC_ℓ/C_ℓ| ∝ ℓ^s; NaN where a median is zero or infinite."""
+        """Fit a power law in ℓ to the median of `errors`, over one range of ℓ.
+
+        Returns
+        -------
+        Estimate
+            It has the exponent's ``value`` and ``error``, which are NaN if a median is zero or infinite.
+        """
         with self._opened():
             return self._residuals(scenario, [method], spectrum, skip_diverged).slope(band)
 
@@ -158,7 +189,14 @@ class Statistics(Rows):
         *,
         skip_diverged: bool = False,
     ) -> Recovery:
-        """The recovered ε, β or ζ of each template, against the injected one; that of ζ is ε + β."""
+        """Compare the recovered "epsilon", "beta" or "zeta" with the injected one, which for ζ is ε + β.
+
+        Returns
+        -------
+        Recovery
+            For each of ``templates`` it has the mean ``injected`` and ``recovered``, and the ``error`` and
+            ``scatter`` of their difference. An inactive template counts as 0.
+        """
         position("parameter", parameter, ("epsilon", "beta", "zeta"))
         kept, diverged = self._kept(scenario, [method], skip_diverged)
         parts = ("epsilon", "beta") if parameter == "zeta" else (parameter,)
@@ -177,7 +215,14 @@ class Statistics(Rows):
 
     @_quiet
     def detection(self, scenario: str, method: str) -> DetectionRates:
-        """How often the method found templates active, among those injected and among the rest."""
+        """Count how often the method found templates active.
+
+        Returns
+        -------
+        DetectionRates
+            It has the shares ``detected`` and ``false_alarms`` with their errors, each template's ``rate``,
+            and ``any_active``, the share of mocks with an active template.
+        """
         injected = (self.read("true_epsilon", scenario) != 0) | (self.read("true_beta", scenario) != 0)
         found = detection_rates(self.templates, injected, self.read("active", scenario, method))
         # Nobody knows which templates a given map has to do with, so none of them is a false alarm.
@@ -187,9 +232,12 @@ class Statistics(Rows):
         return replace(found, false_alarms=np.nan, false_alarms_error=np.nan) if given else found
 
     def covariance(self, scenario: str, method: str | None = None, *, skip_diverged: bool = False) -> Floats:
-        """The covariance over mocks of a method's bandpowers, or without one of the reference's.
+        """Estimate the covariance of a method's bandpowers, or without a method that of the reference's.
 
-        With shells it is that of all `pairs` together: the bands of the first, then those of the second.
+        Returns
+        -------
+        array
+            The sample covariance over mocks. With shells, the pairs follow one another.
         """
         if method is None:
             values = self._in_one_row("reference_bandpower", scenario)
@@ -210,7 +258,16 @@ class Statistics(Rows):
     def delta_chi2(
         self, scenario: str, method: str, band: Band | None = None, *, skip_diverged: bool = False
     ) -> Estimate:
-        """The χ² of the mean residual of the bandpowers in `band`, under one survey's covariance."""
+        """Compute the χ² of the bandpowers' mean residual, under one survey's covariance.
+
+        Below 1, the bias cannot move any parameter by as much as its error. The noise of the mocks is taken
+        out, so it can be slightly negative. It needs at least five more mocks than bandpowers.
+
+        Returns
+        -------
+        Estimate
+            It has a ``value`` and an ``error``.
+        """
         kept, diverged = self._kept(scenario, [method], skip_diverged)
         chosen = np.zeros((len(self.pairs) or 1, len(self.bandpower_ranges)), bool)
         chosen[:, self._columns("bandpower").within(band)] = True
@@ -220,7 +277,14 @@ class Statistics(Rows):
         return Estimate(*sampling.delta_chi2(cleaned, reference), len(cleaned), diverged)
 
     def over_cleaning(self, scenario: str, method: str, *, skip_diverged: bool = False) -> OverCleaning:
-        """The power that the method takes from each bandpower. Its `correct` adds that back."""
+        """Measure the power that the method removes from each bandpower.
+
+        Returns
+        -------
+        OverCleaning
+            It has ``power`` and ``fraction`` with their errors, and ``scatter``. Its ``correct(bandpowers)``
+            returns them with that power added back, and an error that holds no cosmic variance.
+        """
         return OverCleaning.from_mocks(*self._sound_bandpowers(scenario, method, skip_diverged))
 
     def _kept(self, scenario: str, methods: Sequence[str], skip_diverged: bool) -> tuple[Booleans, int]:

@@ -14,7 +14,7 @@ from hybrid_mpi.sky.streams import stream
 UNSPLIT_MOCKS = 1 / 3
 REDRAWS = 24
 LEAST_RESPONSE = 0.05
-# The share of the removed power that a response of unknown shape may leave; see docs/errors.md.
+# The share of the removed power that a response of unknown shape may leave; see docs/reference/errors.md.
 SHAPE_ERROR = 0.002
 
 Statistic = Callable[[Floats], Floats]  # a linear function of a pseudo-spectrum

@@ -1,7 +1,7 @@
 """The one estimator of observed spectra: every pair's bandpowers and each map's w(θ), with their covariance.
 
 `before` is measured on the observed maps and `after` on the cleaned ones. `debiased` is `after` less the mean
-change that cleaning left in the forecast's mocks. docs/errors.md derives the covariance.
+change that cleaning left in the forecast's mocks. docs/reference/errors.md derives the covariance.
 """
 
 from collections.abc import Mapping, Sequence

@@ -19,7 +19,9 @@ def add_config(parser: argparse.ArgumentParser) -> None:
 
 
 def add_mocks(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--mocks", type=positive_integer, metavar="N", help="in place of the config's number")
+    parser.add_argument(
+        "--mocks", type=positive_integer, metavar="N", help="the number of mocks, in place of the config's"
+    )
 
 
 def add_threads(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +29,7 @@ def add_threads(parser: argparse.ArgumentParser) -> None:
         "--threads",
         type=positive_integer,
         metavar="N",
-        help="threads a rank (default: OMP_NUM_THREADS, else 1)",
+        help="the threads of each rank (default: OMP_NUM_THREADS, else 1)",
     )
 
 
@@ -72,7 +74,7 @@ def whole_job(threads: int | None, stop: StopRequest | None = None) -> Iterator[
 def add_job_options(parser: argparse.ArgumentParser) -> None:
     for flag, purpose in {
         "--time-limit": "hand out no task after this long, and exit 75: seconds, or 90m, 2h, [D-]HH:MM:SS",
-        "--grace": "cut off a task so long after the time limit or a signal (default: 30 s, or twice the "
+        "--grace": "cut off a task this long after the time limit or a signal (default: 30 s, or twice the "
         "longest finished task)",
         "--task-timeout": "record a task that takes longer as failed",
     }.items():
@@ -81,8 +83,15 @@ def add_job_options(parser: argparse.ArgumentParser) -> None:
         "--in-process", action="store_true", help="run tasks in the rank itself, for a debugger or a GPU"
     )
     add_threads(parser)
-    parser.add_argument("--single-writer", action="store_true", help="rank 0 writes every row, without mpio")
-    parser.add_argument("--progress", choices=("auto", "bar", "lines"), default="auto", help="default: auto")
+    parser.add_argument(
+        "--single-writer", action="store_true", help="let rank 0 write every row, without parallel HDF5"
+    )
+    parser.add_argument(
+        "--progress",
+        choices=("auto", "bar", "lines"),
+        default="auto",
+        help="show a bar or lines (default: a bar on a terminal)",
+    )
     parser.add_argument("-v", "--verbose", action="store_true", help="print a line for each row written")
 
 

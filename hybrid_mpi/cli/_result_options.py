@@ -9,7 +9,10 @@ from hybrid_mpi.common.errors import InputError
 
 DERIVATIVE = "--derivative"
 _ABOUT_TABLES: dict[str, dict[str, Any]] = {
-    "column": {"metavar": "NAME", "help": "their column, for one shell (default: the parameter's name)"},
+    "column": {
+        "metavar": "NAME",
+        "help": "the derivatives' column, for one shell (default: the parameter's name)",
+    },
     "ell_column": {"metavar": "NAME", "help": "their column of multipoles"},
     "first_ell": {"metavar": "L", "type": int, "help": "the ℓ of the first row, if there is no such column"},
     "convention": {"choices": ("cl", "dl"), "help": "whether they are of C_ℓ or of ℓ(ℓ+1)C_ℓ/2π"},

@@ -12,11 +12,17 @@ from hybrid_mpi.cli._job_options import add_config, add_mocks, add_threads, whol
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
     parser.add_argument(
-        "-o", "--output", type=Path, metavar="OUT.h5", help="the file to make or resume; it is not written"
+        "-o",
+        "--output",
+        type=Path,
+        metavar="OUT.h5",
+        help="check whether this file can be made or resumed, without writing it",
     )
     add_mocks(parser)
     add_threads(parser)
-    parser.add_argument("--quick", action="store_true", help="time no task: no core-hours and no memory")
+    parser.add_argument(
+        "--quick", action="store_true", help="do not time a task, and so give no core-hours or memory"
+    )
 
 
 def main(args: argparse.Namespace) -> int:

@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="METHOD",
-        help="set these methods beside it, and leave out each template in turn",
+        help="compare these methods with it, and leave out each template in turn",
     )
     add_mocks(parser)
     parser.add_argument("--overwrite", action="store_true", help="replace earlier output in DIR")

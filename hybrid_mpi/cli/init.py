@@ -9,7 +9,13 @@ from hybrid_mpi.config.presets import preset_names, preset_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("preset", nargs="?", default="starter", metavar="PRESET", help="default: starter")
+    parser.add_argument(
+        "preset",
+        nargs="?",
+        default="starter",
+        metavar="PRESET",
+        help="the preset to print (default: starter)",
+    )
     parser.add_argument("--list", action="store_true", help="list the presets")
     parser.add_argument(
         "--from",

@@ -20,8 +20,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         **_FILES,
         help="FITS, CSV, text, Parquet, HDF5, VOTable or NumPy tables, or their folders",
     )
-    parser.add_argument("-o", "--output", type=Path, required=True, metavar="MAPS.fits")
-    parser.add_argument("--nside", type=int, default=64, help="of the maps (default: %(default)s)")
+    parser.add_argument(
+        "-o", "--output", type=Path, required=True, metavar="MAPS.fits", help="the file of maps"
+    )
+    parser.add_argument(
+        "--nside", type=int, default=64, help="the resolution of the maps (default: %(default)s)"
+    )
     parser.add_argument(
         "--shell",
         type=float,
@@ -46,12 +50,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "the catalogue", "Give a column by name; in a text file also by number, from 1."
     )
     _add_table(galaxies, "--")
-    galaxies.add_argument("--redshift", metavar="COLUMN", help="(default: by name, if there is a shell)")
+    galaxies.add_argument(
+        "--redshift",
+        metavar="COLUMN",
+        help="the column of redshifts (default: found by name, if there is a shell)",
+    )
 
     randoms = parser.add_argument_group("random points", "They give the footprint, and have their own cuts.")
-    randoms.add_argument("--randoms", **_FILES, action="extend", metavar="FILE")
     randoms.add_argument(
-        "--randoms-density", type=float, metavar="PER_DEG2", help="of all files together (default: estimated)"
+        "--randoms", **_FILES, action="extend", metavar="FILE", help="random points that trace the footprint"
+    )
+    randoms.add_argument(
+        "--randoms-density",
+        type=float,
+        metavar="PER_DEG2",
+        help="the density of the randoms in all files together (default: estimated)",
     )
     _add_table(randoms, "--randoms-")
     _add_mask(parser.add_argument_group("the mask", "The density contrast needs a mask, or randoms."))
@@ -62,19 +75,29 @@ def _add_table(group: Any, prefix: str) -> None:
         f"{prefix}cut",
         **_MANY,
         metavar="CONDITION",
-        help="such as '0.1 < z <= 0.3', 'MASKBITS & 2 == 0' or 'survey == 2MRS'; repeat for several",
+        help="keep the rows that meet this, such as '0.1 < z <= 0.3'; repeat for several",
     )
     group.add_argument(
-        f"{prefix}weight", **_MANY, metavar="FORMULA", help="or a column; several are multiplied"
+        f"{prefix}weight", **_MANY, metavar="FORMULA", help="each row's weight; several are multiplied"
     )
     group.add_argument(
-        f"{prefix}ra", metavar="COLUMN", help="right ascension or longitude (default: by name)"
+        f"{prefix}ra", metavar="COLUMN", help="right ascension or longitude (default: found by name)"
     )
-    group.add_argument(f"{prefix}dec", metavar="COLUMN", help="declination or latitude (default: by name)")
-    group.add_argument(f"{prefix}units", choices=("deg", "rad", "hours"), help="hours: for RA only")
-    group.add_argument(f"{prefix}frame", choices=_FRAMES, help="(default: by the names, else equatorial)")
+    group.add_argument(
+        f"{prefix}dec", metavar="COLUMN", help="declination or latitude (default: found by name)"
+    )
+    group.add_argument(
+        f"{prefix}units", choices=("deg", "rad", "hours"), help="the angles' unit; hours applies to RA alone"
+    )
+    group.add_argument(
+        f"{prefix}frame",
+        choices=_FRAMES,
+        help="the positions' frame (default: by their names, else equatorial)",
+    )
     group.add_argument(f"{prefix}hdu", metavar="HDU", help="the FITS extension, or the HDF5 group or dataset")
-    group.add_argument(f"{prefix}ignore", **_MANY, metavar="COLUMN", help="one that only some files have")
+    group.add_argument(
+        f"{prefix}ignore", **_MANY, metavar="COLUMN", help="ignore a column that only some files have"
+    )
 
 
 def _add_mask(group: Any) -> None:
@@ -83,16 +106,22 @@ def _add_mask(group: Any) -> None:
         "--mask", type=Path, metavar="FILE", help="coverage at any Nside, a MOC or a bit mask"
     )
     either.add_argument("--full-sky", action="store_true", help="the whole sky was observed")
-    group.add_argument("--mask-column", metavar="COLUMN")
-    group.add_argument("--mask-hdu", metavar="HDU")
-    group.add_argument("--mask-ordering", type=str.lower, choices=("ring", "nested"))
-    group.add_argument("--mask-frame", choices=_FRAMES)
-    group.add_argument("--mask-nside", type=int, metavar="NSIDE", help="for a list of pixels that lacks it")
-    group.add_argument("--mask-pixel-column", metavar="COLUMN")
-    group.add_argument("--mask-unobserved", type=float, action="append", metavar="VALUE")
+    group.add_argument("--mask-column", metavar="COLUMN", help="the mask's column")
+    group.add_argument("--mask-hdu", metavar="HDU", help="its FITS extension, or HDF5 group or dataset")
+    group.add_argument("--mask-ordering", type=str.lower, choices=("ring", "nested"), help="its ordering")
+    group.add_argument("--mask-frame", choices=_FRAMES, help="its frame")
+    group.add_argument("--mask-nside", type=int, metavar="NSIDE", help="its Nside, if it does not state it")
+    group.add_argument("--mask-pixel-column", metavar="COLUMN", help="its column of pixel numbers")
+    group.add_argument(
+        "--mask-unobserved",
+        type=float,
+        action="append",
+        metavar="VALUE",
+        help="a value that marks unobserved pixels",
+    )
     group.add_argument("--mask-above", type=float, metavar="VALUE", help="keep the pixels above this, whole")
-    group.add_argument("--mask-bits", **_BITS, help="any of these means observed")
-    group.add_argument("--mask-veto-bits", **_BITS, help="any of these means not observed")
+    group.add_argument("--mask-bits", **_BITS, help="a pixel with any of these bits is observed")
+    group.add_argument("--mask-veto-bits", **_BITS, help="a pixel with any of these bits is not")
 
 
 def main(args: argparse.Namespace) -> int:

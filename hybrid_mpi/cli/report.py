@@ -10,9 +10,13 @@ from hybrid_mpi.common.errors import InputError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_selection(parser)
-    parser.add_argument("-o", "--output", required=True, type=Path, metavar="R.html", help="the page")
+    parser.add_argument(
+        "-o", "--output", required=True, type=Path, metavar="R.html", help="the page to write"
+    )
     parser.add_argument("--figures", type=Path, metavar="DIR", help="also save each figure in this folder")
-    parser.add_argument("--figure-format", choices=("pdf", "png"), help="of those files (default: pdf)")
+    parser.add_argument(
+        "--figure-format", choices=("pdf", "png"), help="the format of those files (default: pdf)"
+    )
     add_fitting(parser)
 
 

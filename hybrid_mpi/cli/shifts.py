@@ -9,7 +9,12 @@ from hybrid_mpi.common.console import Console
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_rows(parser)
-    parser.add_argument("--format", choices=("table", "csv", "json"), default="table", help="default: table")
+    parser.add_argument(
+        "--format",
+        choices=("table", "csv", "json"),
+        default="table",
+        help="the form of the output (default: table)",
+    )
     add_fitting(parser)
 
 

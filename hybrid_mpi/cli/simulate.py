@@ -19,13 +19,15 @@ def _amplitude(text: str) -> tuple[str, float]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", required=True, type=Path, metavar="DIR", help="the output folder")
-    parser.add_argument("--nside", type=int, default=64, help="of the maps (default: %(default)s)")
+    parser.add_argument(
+        "--nside", type=int, default=64, help="the resolution, up to 512 (default: %(default)s)"
+    )
     parser.add_argument(
         "--galaxies",
         type=positive_integer,
         default=500_000,
         metavar="N",
-        help="expected without contamination (default: %(default)s)",
+        help="the number of galaxies before contamination (default: %(default)s)",
     )
     for kind, word in (("epsilon", "an additive"), ("beta", "a multiplicative")):
         parser.add_argument(
@@ -52,9 +54,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "theory says (this needs CAMB)",
     )
     parser.add_argument(
-        "--bias", type=float, nargs=2, metavar=("B0", "B1"), help="with --shell, b = B0 + B1·z (default: 1 1)"
+        "--bias",
+        type=float,
+        nargs=2,
+        metavar=("B0", "B1"),
+        help="with --shell, the bias b = B0 + B1·z (default: 1 1)",
     )
-    parser.add_argument("--seed", type=int, default=1, help="of the galaxies (default: %(default)s)")
+    parser.add_argument(
+        "--seed", type=int, default=1, help="the seed of the sky and the galaxies (default: %(default)s)"
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace earlier output in DIR")
 
 

@@ -1,4 +1,4 @@
-"""Show how far a run has come, while it runs or after. Checks every row's seal."""
+"""Show how far a run has come, while it runs or after. It verifies every row's checksum."""
 
 import argparse
 import json
@@ -14,7 +14,7 @@ TASKS_SHOWN = 5  # of each cause
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="OUT.h5", help="the result file")
     parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
-    parser.add_argument("--quick", action="store_true", help="check no seal, which spares reading the rows")
+    parser.add_argument("--quick", action="store_true", help="do not read the rows to find damaged ones")
 
 
 def main(args: argparse.Namespace) -> int:

@@ -8,7 +8,9 @@ from hybrid_mpi.parallel.supervisor import Supervisor
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("supervised", choices=("run", "clean"), metavar="COMMAND", help="run or clean")
-    parser.add_argument("arguments", nargs=argparse.REMAINDER, metavar="ARGUMENT", help="passed on to it")
+    parser.add_argument(
+        "arguments", nargs=argparse.REMAINDER, metavar="ARGUMENT", help="that command's own arguments"
+    )
 
 
 def main(args: argparse.Namespace) -> int:

@@ -8,7 +8,16 @@ Result = TypeVar("Result")
 
 
 class InputError(ValueError):
-    """Bad input. Each argument is one fault, with its cause and its fix."""
+    """A ``ValueError`` for bad input. Each of its ``args`` names one fault and its fix.
+
+    Examples
+    --------
+    >>> try:
+    ...     hybrid_mpi.run({"mock": 5}, "out.h5")
+    ... except hybrid_mpi.InputError as error:
+    ...     print(error)
+    mock: unknown key. Did you mean 'mocks'?
+    """
 
     exit_code = 2
 
@@ -17,7 +26,16 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """A run cannot go on, through no fault of its input. Commands print it without a traceback."""
+    """A ``RuntimeError`` for work that cannot be finished, through no fault of the input.
+
+    Examples
+    --------
+    >>> def run_what_can_be_run(config, output):
+    ...     try:
+    ...         return hybrid_mpi.run(config, output)
+    ...     except hybrid_mpi.RunError:
+    ...         return hybrid_mpi.Results(output)  # the finished rows are kept
+    """
 
     exit_code = 1
 

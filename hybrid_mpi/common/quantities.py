@@ -10,9 +10,22 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Quantity:
-    """A number, or an array along `axes`, that the result file holds for each scenario and mock.
+    """A diagnostic that the result file keeps for each mock, under ``diagnostics/METHOD/NAME``.
 
-    An axis is one of the file's, such as "template", "ell" or "band", or has its length in `lengths`.
+    Parameters
+    ----------
+    name, description : str
+        Its key in a correction's ``diagnostics``, and what it means.
+    axes : tuple of str
+        The axes of an array. Each is one of the file's, such as "template", or is in ``lengths``.
+    dtype : str
+        Its NumPy type.
+    lengths : dict
+        The length of each new axis.
+
+    Examples
+    --------
+    >>> curve = hybrid_mpi.Quantity("curve", "fitted response", ("template", "knot"), lengths={"knot": 5})
     """
 
     name: str
@@ -43,7 +56,26 @@ class Field(Quantity):
 
 
 class Flag(IntFlag):
-    """The bits of a result's `flags`."""
+    """The bits of a result's ``flags``.
+
+    Attributes
+    ----------
+    DIVERGED : 1
+        The divisor or the estimated n̄ reaches zero, or the spectrum is not finite.
+    NOT_CONVERGED : 2
+        The fit stopped short of its optimum.
+    AT_FLOOR : 4
+        A factor of the correction was held at its limit.
+    SPLIT_UNKNOWN : 8
+        The data cannot tell additive from multiplicative contamination.
+    MADE_WORSE : 16
+        On some scales the cleaned map has far more power than before.
+
+    Examples
+    --------
+    >>> hybrid_mpi.Flag.AT_FLOOR in hybrid_mpi.Flag(12)
+    True
+    """
 
     NONE = 0
     DIVERGED = 1  # the divisor or the estimated n̄ reaches zero, or the spectrum is not finite

@@ -6,7 +6,17 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, fiel
 
 
 class Frozen(BaseModel):
-    """Settings that cannot change, and that refuse unknown keys and non-finite numbers."""
+    """The base class of settings, such as a method's options.
+
+    It is a pydantic model that cannot change, and that refuses unknown keys and non-finite numbers.
+
+    Examples
+    --------
+    >>> class Options(hybrid_mpi.Options):
+    ...     strength: float = 1.0
+    >>> Options(strength=2).strength
+    2.0
+    """
 
     # By name too: an option with an alias is stored, and read back, under its own name.
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, populate_by_name=True)

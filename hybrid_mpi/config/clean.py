@@ -21,7 +21,10 @@ class TracerSettings(Frozen):
     map: MapSource
     """A HEALPix map in any frame; or its a_ℓm, as `healpy.write_alm` or `numpy.save` writes them."""
     mask: MapSource | None = None
+    """Its weight in each pixel, which may be apodised."""
     quantity: Quantity = "generic"
+    """`"cmb_convergence"`, `"cmb_temperature"`, `"galaxy_convergence"` or `"generic"`. It sets the SACC data
+    type."""
     pixel_window: bool | None = None
     """Whether the file's values are means over its pixels, and not samples at their centres. The default is
     true for a map, and false for a_ℓm."""
@@ -49,18 +52,26 @@ def folder_faults(names: Iterable[str]) -> Iterator[str]:
 
 class ShellSettings(Sample):
     counts: MapSource
+    """The observed map of galaxy counts."""
     spectrum: SpectrumSource | None = None
+    """The C_ℓ of the mocks, without shot noise. By default it is measured from the counts."""
     templates: dict[Name, TemplateSource] = Field(default_factory=dict)
-    """Besides those that all shells share, or in their place if the names are the same."""
+    """Templates that join the shared ones, or replace those of the same name."""
 
 
 class CleanSettings(Sample):
     method: Name = DEFAULT_METHOD
+    """The method that corrects the map."""
     compare: tuple[Name, ...] = ()
+    """Further methods to compare with it."""
     redshift_fluctuations: bool = True
+    """Whether to clean the redshift fluctuations too, if the counts' file has them."""
     trend_bins: int = Field(10, ge=2, le=100)
+    """The number of bins along each template in the null tests."""
     group_correlation: float = Field(0.5, gt=0, le=1)
+    """Templates that correlate this strongly are reported as a group."""
     shells: dict[Name, ShellSettings] = Field(default_factory=dict, max_length=MAX_SHELLS)
+    """Shells for `clean` alone, whose keys overrule those of `[shells.NAME]`."""
     joint: bool | None = None
     """False leaves out the pairs, and the second forecast that they need."""
     tracers: dict[Name, TracerSettings] | None = Field(None, max_length=MAX_TRACERS)

@@ -16,21 +16,34 @@ Group = Annotated[tuple[Name, ...], Field(min_length=1)]
 
 class ScenarioKeys(Frozen):
     epsilon: dict[Name, Amplitude] = Field(default_factory=dict)
+    """The additive amplitude of each template named, in units of n̄."""
     beta: dict[Name, Amplitude] = Field(default_factory=dict)
+    """The multiplicative amplitude of each template named. 1 + β δM must stay positive."""
     # Standard deviations of normal draws that each mock adds to the amplitudes above.
     epsilon_scatter: dict[Name, Scatter] = Field(default_factory=dict)
+    """The standard deviation of a normal draw that each mock adds to each ε."""
     beta_scatter: dict[Name, Scatter] = Field(default_factory=dict)
+    """The standard deviation of a normal draw that each mock adds to each β."""
     monopole: bool = False
+    """Inject the templates with their means, and estimate n̄ from the cleaned map. Otherwise n̄ is known."""
     # Any contamination, on top of the amplitudes.
     multiplicative: MapSource | None = None
+    """A positive map, which is divided by its mean."""
     weights: MapSource | None = None
+    """The inverse of `multiplicative`, such as a survey's published weights."""
     additive: MapSource | None = None
+    """A map in units of n̄, whose mean is removed."""
     response: Name | None = None
+    """On the built-in survey, one of the responses that `hybrid-mpi init realistic` describes."""
     # Ways in which the methods' model is wrong.
     withhold: tuple[Name, ...] = ()
+    """Templates that act, but that no method is given."""
     template_noise: float = Field(default=0.0, ge=0, le=100)
+    """The rms of white noise in the templates that the methods get, in units of their own."""
     curvature: float = Field(default=0.0, ge=-10, le=10)
+    """Templates act through δM + `curvature` × δM², less its mean."""
     mean_error: float = Field(default=0.0, gt=-1, le=10)
+    """The n̄ that the methods are given is too high by this fraction."""
 
     @model_validator(mode="after")
     def _one_factor(self) -> Self:
@@ -44,8 +57,10 @@ class ScenarioKeys(Frozen):
 
 
 class Scenario(ScenarioKeys):
+    """A contamination to inject. Maps act on top of ε and β, as (1 + δ + `additive`) × `multiplicative`."""
+
     shells: dict[Name, ScenarioKeys] | None = None
-    """Each key that is given here takes the place of the scenario's, for that shell."""
+    """Under `shells.NAME`, each key replaces the scenario's for that shell."""
 
     @field_serializer("shells")
     def _given_keys_alone(self, shells: dict[str, ScenarioKeys] | None) -> dict[str, Any] | None:
@@ -63,12 +78,16 @@ class Scenario(ScenarioKeys):
 
 
 class ScenarioGrid(Frozen):
-    """A scenario for each entry of `templates` (one name, or several acting together), amplitude and kind."""
+    """A scenario for each entry of `templates`, amplitude and kind, named like `NAME-stars-0.02-add`."""
 
     templates: tuple[Name | Group, ...] = Field(min_length=1, max_length=200)
+    """Names of templates, or lists of names that act together."""
     amplitudes: tuple[Amplitude, ...] = Field(min_length=1, max_length=100)
+    """The values of ε or β."""
     kinds: tuple[Kind, ...] = Field(default=("add", "mul", "both"), min_length=1, max_length=3)
+    """`"add"` sets ε, `"mul"` sets β, and `"both"` sets both."""
     monopole: bool = False
+    """Inject the templates with their means, and estimate n̄ from the cleaned map. Otherwise n̄ is known."""
 
     def scenarios(self, prefix: str) -> list[tuple[str, Scenario]]:
         """Names are PREFIX-TEMPLATE-AMPLITUDE-KIND; a group that is the only entry goes unnamed.

@@ -40,29 +40,54 @@ Nside = Annotated[int, AfterValidator(_power_of_two)]
 
 
 class SkySettings(Frozen):
+    """The survey. Without a mask, counts or templates, the built-in simulated one is used."""
+
     nside: Nside = 128
+    """The resolution of the analysis, a power of two from 16 to 4096. Inputs are converted to it."""
     mask: MapSource | None = None
+    """A map of each pixel's observed fraction."""
     spectrum: SpectrumSource | None = None
+    """The C_ℓ of the mocks, without shot noise. By default it is measured from the counts."""
     counts: MapSource | None = None
+    """The observed map of galaxy counts."""
     mock_maps: MockMaps | None = None
+    """Your own mocks. The null mocks stay lognormal, so `spectrum` should match yours."""
     regions: RegionSource | None = None
+    """A map of whole numbers that label up to 16 regions. Each region but the largest gets its own slope with
+    each template, named `TEMPLATE@LABEL`."""
     mean_count: float | None = Field(None, gt=0, le=1e12)
+    """The galaxies in a whole pixel of a mock, which set its shot noise. The default is that of the counts,
+    and without counts the mocks have no noise."""
     rescale: Literal["paper", "linear", "none"] | None = None
+    """How a positive template M is transformed, given the fit n ∝ M^α. `"paper"`, the default with counts,
+    uses M^(1/|α|) if |α| > 1; `"linear"` uses M^α; and `"none"` keeps M."""
     outlier_sigma: Annotated[float, Field(ge=2)] | Literal[False] | None = None
+    """Pixels this many standard deviations from a template's mean are masked, and `false` keeps them. With
+    counts, the default is 5."""
     depleted_edge: Literal["mask", "keep"] = "mask"
+    """Whether to `"mask"` or `"keep"` the footprint's rim if its density is clearly low."""
     min_coverage: float = Field(0.25, ge=0, le=1)
+    """Pixels with less coverage are dropped."""
     frame: Frame | None = None
+    """The frame of the analysis if the counts state none: `"equatorial"`, `"galactic"` or `"ecliptic"`."""
     survey_seed: int = Field(0, ge=0)
+    """The seed of the built-in survey, and of the templates of `full_sky`."""
     full_sky: bool = False
+    """For `run`, replace the templates by full-sky lognormal fields with their spectra, correlations and
+    skewness (up to 2.3). Tile patterns and the Galaxy's shape are lost."""
 
 
 class SpectraSettings(Frozen):
     lmax: int | None = Field(None, ge=3)
+    """The highest multipole reported, up to 3·Nside − 1. The default is 2·Nside, above which aliasing
+    matters."""
     band_width: int | None = Field(None, ge=1)
+    """The number of multipoles in a band. The default is 10, or as many more as the footprint needs."""
     band_edges: tuple[StrictInt, ...] | None = None
     """Your own bands, in place of `band_width`. Each runs from one edge up to, but not including, the next:
     `[2, 6, 12]` gives ℓ = 2–5 and 6–11. The last edge raises the default `lmax` if it must."""
     iterations: int = Field(0, ge=0, le=10)
+    """The Jacobi iterations in each transform of a map. NaMaster's default is 3."""
 
     @field_validator("band_edges")
     @classmethod
@@ -90,18 +115,23 @@ class SpectraSettings(Frozen):
 
 
 class TrendSettings(Frozen):
-    """Asks for what the null tests and errors of `clean` need to know of every mock."""
+    """This table makes `run` store each cleaned map's trends with the templates, as `clean` does."""
 
     bins: int = Field(10, ge=2, le=100)
+    """The number of bins along each template."""
 
 
 class RedshiftSettings(Frozen):
-    """A Gaussian shell, cut into slices, for angular redshift fluctuations."""
+    """This table makes `run` measure angular redshift fluctuations too."""
 
     width: float = Field(0.03, gt=0)
+    """The σ_z of the Gaussian shell."""
     slices: int = Field(7, ge=3, le=64)
+    """The number of slices between −3σ_z and 3σ_z."""
     contaminant_offset: float = 0.0
+    """The mean redshift of the additive contaminant under the shell, less the shell's centre."""
     contaminant_width: float | None = Field(None, gt=0)
+    """The contaminant's σ_z under the shell, which is `width` by default."""
 
     @model_validator(mode="after")
     def _contaminant_under_shell(self) -> Self:
@@ -115,11 +145,17 @@ class RedshiftSettings(Frozen):
 
 class Config(Frozen):
     seed: int = Field(1, ge=0)
+    """Every random stream derives from this seed."""
     mocks: int = Field(200, ge=1, le=MAX_MOCKS)
+    """The number of mocks in each scenario of `run`, or in the forecast of `clean`, which needs at least
+    20."""
     methods: tuple[Name, ...] = Field(("none", "additive", "multiplicative", "hybrid"), min_length=1)
+    """The methods that `run` compares. A method's options go in a table of its name."""
     plugins: dict[Name, str] = Field(default_factory=dict)
+    """Methods of your own, each as `name = "file.py:Class"` or `name = "module:Class"`."""
     sky: SkySettings = SkySettings()
     templates: dict[Name, TemplateSource] = Field(default_factory=dict, max_length=MAX_TEMPLATES)
+    """The templates, each as `name = path` or as a table with the keys of a template file."""
     shells: dict[Name, Shell] | None = None
     cosmology: Cosmology | None = None
     scenarios: dict[Name, Scenario] = Field(default_factory=dict)

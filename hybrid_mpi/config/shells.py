@@ -27,12 +27,13 @@ class Sample(Frozen):
     """What may be known of the galaxies besides their map."""
 
     mean_count: float | None = Field(None, gt=0)
-    """An external n̄: true galaxies in a whole pixel, weighted as the counts are."""
+    """An n̄ known from elsewhere: the true galaxies in a whole pixel, weighted as the counts are."""
     mean_count_error: float = Field(0.0, ge=0)
+    """The 1σ error of the external n̄."""
     catalogue: CatalogueSource | None = None
-    """Each of its rows gets a weight."""
+    """The galaxies that made the map. Each row gets a weight."""
     randoms: CatalogueSource | None = None
-    """Likewise, for the random points that go with it."""
+    """The random points that go with them. Each row gets a weight."""
 
     @property
     def known_mean(self) -> float | None:
@@ -50,7 +51,9 @@ class Sample(Frozen):
 
 class GaussianRedshifts(Frozen):
     centre: float = Field(gt=0, le=MAX_REDSHIFT)
+    """The Gaussian's mean redshift."""
     width: float = Field(ge=1e-3, le=2)
+    """The Gaussian's standard deviation. It is cut at z = 0."""
 
 
 class RedshiftTable(ColumnSource):
@@ -93,12 +96,16 @@ def _from_arrays(z: Any, nz: Any) -> RedshiftTable:
 
 
 class Shell(Sample):
-    """Each key that [sky] has as well takes its place for this shell."""
+    """A redshift shell, whose keys overrule those of `[sky]`. Its name cannot hold a slash or `*`."""
 
     mask: MapSource | None = None
+    """A map of each pixel's observed fraction."""
     counts: MapSource | None = None
+    """The observed map of galaxy counts."""
     spectrum: SpectrumSource | None = None
+    """The C_ℓ of the mocks, without shot noise. By default it is measured from the counts."""
     mock_maps: MockMaps | None = None
+    """Your own mocks, for every shell or for none. They carry their own correlations."""
     mock_mean_count: float | None = Field(None, gt=0, le=1e12)
     """The galaxies a pixel in the mocks of `run`, which set their shot noise. `clean` ignores it: its mocks
     take the shot noise of the map."""
@@ -109,12 +116,15 @@ class Shell(Sample):
     """Stands for whichever of `mock_mean_count` and `external_mean_count` is left out. Prefer those two
     in a config that serves both `run` and `clean`."""
     templates: dict[Name, TemplateSource] = Field(default_factory=dict)
-    """Besides those that all shells share, or in their place if the names are the same."""
+    """Templates that join the shared ones, or replace those of the same name."""
     redshift: GaussianRedshifts | RedshiftTable | None = None
+    """The n(z) of the weighted galaxies, as a Gaussian's `[centre, width]` or as a file."""
     bias: float | None = Field(None, gt=0, le=20)
+    """The linear bias. With `redshift`, it gives the mocks of `run` their spectra from theory."""
     cross: dict[Name, SpectrumSource] = Field(default_factory=dict)
+    """For `run`, the cross-spectrum with another shell, as `{ OTHER = "cl.txt" }`."""
     shared: dict[Name, Annotated[float, Field(strict=True, ge=0, le=1)]] = Field(default_factory=dict)
-    """The correlation coefficient of this shell's shot noise with another's."""
+    """The correlation of this shell's shot noise with another's, as `{ OTHER = 0.3 }`."""
 
     @property
     def known_mean(self) -> float | None:
@@ -154,17 +164,27 @@ class Cosmology(Frozen):
     """A flat universe. The defaults are those of Planck 2018."""
 
     h: float = Field(0.6766, ge=0.4, le=1)
+    """The Hubble constant in units of 100 km/s/Mpc."""
     omega_m: float = Field(0.3111, ge=0.1, le=0.9)
+    """The density of matter, neutrinos included."""
     omega_b: float = Field(0.049, ge=0.02, le=0.08)
+    """The density of baryons."""
     n_s: float = Field(0.9665, ge=0.7, le=1.3)
+    """The spectral index."""
     sigma8: float = Field(0.8102, ge=0.3, le=1.5)
+    """The amplitude σ₈ today."""
     m_nu: float = Field(0.06, ge=0, le=1)
+    """The sum of the neutrinos' masses, in eV."""
     w: float = Field(-1.0, ge=-2, le=-0.4)
+    """The equation of state of dark energy."""
     f_nl: float = Field(0.0, ge=-2000, le=2000)
+    """Local f_NL, in the CMB's convention. It changes the mocks' spectra, but not their higher moments."""
     merger_bias: float = Field(1.0, ge=0, le=3)
-    """The p of the response to f_NL, which is proportional to b − p."""
+    """The p in the response to f_NL, which is proportional to b − p. Recent mergers have about 1.6."""
     nonlinear: bool = True
+    """Whether the matter spectrum is that of CAMB's halo model, or linear."""
     rsd: bool = True
+    """Whether to include linear redshift-space distortions."""
 
 
 def naming_faults(shells: Mapping[str, Shell]) -> Iterator[str]:

@@ -99,6 +99,7 @@ class FileSource(Frozen):
     """A table in a file. A bare string stands for the path."""
 
     path: Path
+    """The file."""
     hdu: StrictStr | StrictInt | None = None
     """The FITS extension, the HDF5 group or dataset, or the array of an .npz file."""
 
@@ -120,8 +121,10 @@ class ColumnSource(FileSource):
     ARRAY_DEFAULTS: ClassVar[dict[str, Any]] = {}
 
     column: StrictStr | StrictInt | None = None
-    """Its name in any letter case; in a text file or a bare array also its number, from 1."""
+    """The column's name in any letter case, or in text its number from 1. The default is the only column, or
+    the one named like the template."""
     array: InMemory | None = None
+    """From Python, an array in place of the file."""
 
     @model_validator(mode="before")
     @classmethod
@@ -145,7 +148,9 @@ class MapSource(ColumnSource):
     ARRAY_DEFAULTS: ClassVar[dict[str, Any]] = {"ordering": "ring"}
 
     ordering: Ordering | None = None
+    """`"ring"` or `"nested"`, which is needed if the header states neither."""
     frame: Frame | None = None
+    """`"equatorial"`, `"galactic"` or `"ecliptic"`."""
     nside: Annotated[StrictInt, Field(ge=1)] | None = None
     """The file's own Nside, for a list of pixels that does not state it."""
     pixel_column: StrictStr | StrictInt | None = None
@@ -173,10 +178,12 @@ class MapSource(ColumnSource):
 
 
 class MockMaps(MapSource):
-    """The user's own mocks: `path` holds `{index}`, or for instance `{index:04d}`."""
+    """Your own mocks of the true, unmasked sky. `path` holds `{index}`, or a form such as `{index:04d}`."""
 
     kind: Literal["overdensity", "density"]
+    """`"overdensity"` for δ, or `"density"` for 1 + δ in any unit."""
     first: int = Field(0, ge=0)
+    """The index of the first file."""
 
     @field_validator("path")
     @classmethod
@@ -193,15 +200,15 @@ class TemplateSource(MapSource):
     """An entry of a [templates] table: one template, or those of a folder, a pattern or `columns`."""
 
     formula: StrictStr | None = None
-    """Over the other templates; or, with a `path` or an array, over its columns."""
+    """A formula of the other templates or, with a `path`, of that file's columns."""
     columns: Words | None = None
-    """A template for each of these columns. * stands for any letters."""
+    """Names or patterns of columns, each of which becomes a template."""
     exclude: Words | None = None
     """Names or patterns to leave out of a set."""
     prefix: StrictStr | None = None
-    """Put in front of the names of a set."""
+    """Text to put before the names of a set's templates."""
     use: bool | None = None
-    """False keeps it out of the analysis, so that it serves formulas only."""
+    """`false` keeps the template out of the analysis, so that it serves only formulas."""
 
     @model_validator(mode="before")
     @classmethod
@@ -255,11 +262,17 @@ class CatalogueSource(Frozen):
     path: Annotated[tuple[Path, ...], ONE_OR_MORE, Field(min_length=1)]
     """Files or folders. A pattern stands for the files that match it."""
     hdu: StrictStr | StrictInt | None = None
+    """The FITS extension, or the HDF5 group or dataset."""
     ra: StrictStr | StrictInt | None = None
+    """The column of right ascension or longitude."""
     dec: StrictStr | StrictInt | None = None
+    """The column of declination or latitude."""
     redshift: StrictStr | StrictInt | None = None
+    """The column of redshifts."""
     units: AngleUnits | None = None
+    """`"deg"`, `"rad"`, or `"hours"` for a right ascension in hours."""
     frame: Frame | None = None
+    """`"equatorial"`, `"galactic"` or `"ecliptic"`."""
     weight: Annotated[tuple[StrictStr | StrictInt, ...], ONE_OR_MORE] = ()
     """Columns or formulas whose product is a row's weight."""
     cut: Words = ()

@@ -1,4 +1,4 @@
-"""The largest inputs that are read. docs/inputs.md states them."""
+"""The largest inputs that are read. docs/reference/inputs.md states them."""
 
 from hybrid_mpi.common.console import byte_size
 from hybrid_mpi.common.errors import InputError

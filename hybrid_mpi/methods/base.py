@@ -51,9 +51,27 @@ class Responses:
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """The cleaned map is density/`multiplicative` − `additive`.
+    """What a method found. The cleaned map is density/``multiplicative`` − ``additive``.
 
-    Parameters hold one number a template, in units of n̄, and are None where a method has no such number.
+    Parameters
+    ----------
+    multiplicative, additive : array
+        One value for each pixel. Only these two are required.
+    active, zeta, epsilon, beta, epsilon_error, beta_error : array, optional
+        One value for each template: whether it was used, and its amplitudes in units of n̄.
+    spectrum_bias : array, optional
+        What to subtract from the cleaned map's pseudo-spectrum, from ℓ = 0 to 3·Nside − 1. It is not
+        applied to cross-spectra.
+    flags : Flag
+        Any trouble with the fit.
+    diagnostics : dict
+        Further numbers or arrays, by name.
+
+    Examples
+    --------
+    >>> correction = hybrid_mpi.Correction(np.array([2.0, 1.0]), additive=np.array([0.0, 0.5]))
+    >>> correction.apply(hybrid_mpi.Observation(np.array([2.0, 1.5]))).density
+    array([1., 1.])
     """
 
     multiplicative: Floats
@@ -84,7 +102,32 @@ class Correction:
 
 
 class Method(ABC):
-    """A way to clean a map. It is built once, pickled to every rank, calibrated, then given many maps."""
+    """The base class of a way to clean a map.
+
+    A method is built once on rank 0, pickled to the other ranks, calibrated, and then given many maps. Every
+    map is an array over the footprint's pixels.
+
+    Attributes
+    ----------
+    context
+        What a method may know, which it must not change: the standardised ``templates``, of shape
+        (template, pixel), and their ``names``; the mocks' ``spectrum`` and ``mean_count``; and the
+        ``footprint``, with ``nside``, ``pixels``, ``coverage``, ``mean(values)`` and ``expand(values)``.
+    options : Options
+        The values of the config's table for this method, checked by the class attribute ``Options``.
+    version : int
+        Raise it when the method's numbers change, so that no result file mixes the two.
+    stored_diagnostics : tuple of Quantity
+        The diagnostics that the result file keeps.
+
+    Examples
+    --------
+    >>> class FirstTemplate(hybrid_mpi.Method):
+    ...     def clean(self, observation, rng):
+    ...         template = self.context.templates[0]
+    ...         slope = self.context.footprint.mean(template * observation.density)
+    ...         return hybrid_mpi.Correction(np.ones_like(template), slope * template)
+    """
 
     Options: ClassVar[type[Frozen]] = Frozen  # the config table that has the method's name
     version: ClassVar[int] = 1  # raise it when the numbers change, so that no result file mixes the two
@@ -104,15 +147,39 @@ class Method(ABC):
         return Demand()
 
     def null_statistic(self, observation: Observation) -> Floats:
-        """Numbers to measure on each uncontaminated start-up mock."""
+        """Measure whatever `calibrate` needs to know of one uncontaminated mock. This is optional.
+
+        Returns
+        -------
+        array
+            The result file keeps it, so a resumed run does not measure it again.
+        """
         return np.empty(0)
 
     def calibrate(self, statistics: Floats) -> None:  # noqa: B027
-        """Receives every mock's `null_statistic`, stacked along the first axis."""
+        """Learn from the uncontaminated mocks, before the first map is cleaned. This is optional.
+
+        Parameters
+        ----------
+        statistics : array
+            Every mock's `null_statistic`, stacked along the first axis.
+        """
 
     @abstractmethod
     def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
-        """All randomness must come from `rng`, and no state may carry over to the next map."""
+        """Fit one map. This must not use MPI, or carry any state over to the next map.
+
+        Parameters
+        ----------
+        observation : Observation
+            The map.
+        rng : numpy.random.Generator
+            The source of all randomness.
+
+        Returns
+        -------
+        Correction
+        """
 
 
 class InformedMethod(Method):

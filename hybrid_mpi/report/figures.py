@@ -21,10 +21,28 @@ def figures(
     pairs: Sequence[str] | None = None,
     skip_diverged: bool = False,
 ) -> dict[str, Figure]:
-    """A report's figures by name, such as "errors-one-both", from `Results` or from the summary of `clean`.
+    """Draw a report's figures.
 
-    What `Results.shifts` returns gives the figures of that fit alone.
-    They belong to no pyplot window: a notebook shows one that ends a cell, and `savefig` writes it.
+    Parameters
+    ----------
+    source : Results, Shifts or dict
+        An ensemble, the result of `Results.shifts`, or the summary of one cleaned map.
+    scenarios, methods, pairs : list of str, optional
+        For an ensemble, draw only these.
+    skip_diverged : bool
+        Leave out the mocks in which a method diverged.
+
+    Returns
+    -------
+    dict of matplotlib.figure.Figure
+        The figures by name. They open no window, but a notebook shows one that ends a cell.
+
+    Examples
+    --------
+    >>> config = {"mocks": 5, "methods": ["none", "additive"], "sky": {"nside": 16}}
+    >>> config["scenarios"] = {"dusty": {"epsilon": {"ebv": 0.3}}}
+    >>> results = hybrid_mpi.run(config, "dusty.h5", quiet=True)
+    >>> hybrid_mpi.figures(results)["errors-dusty"].savefig("errors.png")
     """
     with figure_style():
         if isinstance(source, Shifts):

@@ -14,7 +14,21 @@ SCENARIOS_NAMED = 5
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    """`density` is n_obs/n̄ on the footprint; `noise` its shot-noise variance per pixel, None without any."""
+    """A galaxy map as a method sees it.
+
+    Parameters
+    ----------
+    density : array
+        The counts over n̄ in each pixel of the footprint, corrected for coverage.
+    noise : array or None
+        The variance of its shot noise in each pixel, if it has any.
+
+    Examples
+    --------
+    >>> counts = np.array([8, 12])
+    >>> hybrid_mpi.Observation(counts / 10, noise=counts / 10**2).density
+    array([0.8, 1.2])
+    """
 
     density: Floats
     noise: Floats | None = None

@@ -1,4 +1,4 @@
-"""The datasets of a result file, and their seals. docs/result-file.md describes them for users."""
+"""The datasets of a result file, and their seals. docs/reference/result-file.md describes them for users."""
 
 import dataclasses
 import hashlib

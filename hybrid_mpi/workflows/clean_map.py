@@ -60,12 +60,51 @@ def clean_map(
     mean_count_error: float = 0.0,
     settings: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> CleanedMap:
-    """Clean a map of galaxy counts, and measure the errors on `mocks` mocks that match it.
+    """Clean one map that is given as arrays, in this process and without writing a file.
 
-    All maps are full-sky HEALPix arrays in RING order, of one Nside and one frame. `mask` is the observed
-    share of each pixel. `count_variance` is Σw² where the galaxies are weighted. `mean_count` is an external
-    n̄, for a whole pixel. `settings` holds further tables of a config, such as {"sky": {"rescale": "none"}}.
-    `method` defaults to "flexible", as in a config. Raises InputError for bad input.
+    Parameters
+    ----------
+    counts, mask : array
+        The galaxies in each pixel, and its observed fraction. All maps are full-sky RING arrays of one Nside
+        and one frame. A pixel that is NaN, UNSEEN or masked leaves the footprint.
+    templates : dict of array
+        The templates, by name.
+    seed : int
+        The seed of the mocks.
+    method : str, optional
+        The method, which is "flexible" by default.
+    mocks : int
+        The number of mocks that give the errors.
+    count_variance : array, optional
+        Σw² in each pixel, if the galaxies are weighted.
+    mean_count, mean_count_error : float, optional
+        An external n̄ for a whole pixel, and its error.
+    settings : dict, optional
+        Further tables of a config, such as ``{"sky": {"rescale": "none"}}``.
+
+    Returns
+    -------
+    CleanedMap
+        It has the maps ``corrected``, ``delta``, ``weights``, ``smooth_weights``, ``multiplicative``,
+        ``additive`` and ``mask``; the ``summary``; the ``correlation`` function; and ``bandpowers``, with
+        ``ell``, ``lower``, ``upper``, ``windows``, ``before``, ``after``, ``debiased``, ``error(stage)``,
+        ``covariance(stage)``, ``joint_covariance`` and ``doubts``.
+
+    Raises
+    ------
+    InputError
+        For bad input.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(1)
+    >>> seeing = rng.uniform(0.8, 1.2, 12 * 16**2)
+    >>> counts = rng.poisson(100 / seeing)
+    >>> cleaned = hybrid_mpi.clean_map(
+    ...     counts, np.ones_like(seeing), {"seeing": seeing}, seed=1, method="multiplicative", mocks=20
+    ... )
+    >>> cleaned.summary["templates"]["seeing"]["active"]
+    True
     """
     tables = _checked_settings(settings or {})
     if not isinstance(templates, Mapping) or not templates:

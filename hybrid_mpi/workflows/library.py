@@ -35,12 +35,44 @@ def run(
     single_writer: bool = False,
     quiet: bool = False,
 ) -> Results:
-    """Run, resume or extend the ensemble in the file `output`, as `hybrid-mpi run` does.
+    """Run, resume or extend an ensemble of mocks, as ``hybrid-mpi run`` does.
 
-    `config` is a path, a preset's name or a dict of the config's tables, in which a map may be a full-sky
-    RING array and a spectrum an array from ℓ = 0. Every rank of `comm` (default: the whole job) must call
-    this; rank 0's `config` counts. After `time_limit` seconds the results so far are returned. Bad input
-    raises InputError, and a failed task RunError, on every rank.
+    Parameters
+    ----------
+    config : str, Path or dict
+        A TOML file, a preset's name, or a dict of the config's tables, which may hold arrays.
+    output : str or Path
+        The result file.
+    mocks : int, optional
+        The number of mocks, in place of the config's.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share the work, which are the whole job by default. All of them must make the call.
+    shard : (int, int)
+        With (I, N), run only the mocks I, I + N, I + 2N and so on.
+    redo : list of str
+        Methods to compute again.
+    time_limit, task_timeout, grace : float, optional
+        As the command's flags, in seconds. After the time limit, the results so far are returned.
+    in_process, threads, single_writer
+        As the command's flags.
+    quiet : bool
+        Print nothing. The output still records the warnings.
+
+    Returns
+    -------
+    Results
+
+    Raises
+    ------
+    InputError, RunError
+        For bad input and for failed tasks, on every rank.
+
+    Examples
+    --------
+    >>> config = {"mocks": 5, "methods": ["none", "additive"], "sky": {"nside": 16}}
+    >>> config["scenarios"] = {"dusty": {"epsilon": {"ebv": 0.3}}}
+    >>> hybrid_mpi.run(config, "dusty.h5", quiet=True).methods
+    ('none', 'additive')
     """
     if len(shard) != 2 or not 0 <= shard[0] < shard[1]:
         raise InputError(f"shard: {shard!r} is not (I, N) with I from 0 to N − 1, such as (0, 8).")
@@ -72,11 +104,48 @@ def clean(
     single_writer: bool = False,
     quiet: bool = False,
 ) -> dict[str, Any]:
-    """Clean the config's observed counts into the folder `output`, as `hybrid-mpi clean` does.
+    """Clean the config's observed counts into a folder, as ``hybrid-mpi clean`` does.
 
-    `config`, `comm` and the errors are as for `run`. Every rank gets what summary.json holds; read its
-    "warnings". If `time_limit` seconds pass first, RunError is raised and the work so far is kept. After
-    that, or an interruption, the same call resumes.
+    After an interruption, the same call resumes.
+
+    Parameters
+    ----------
+    config : str, Path or dict
+        A TOML file, or a dict of the config's tables, which may hold arrays.
+    output : str or Path
+        The folder.
+    method : str, optional
+        The method, in place of ``clean.method``.
+    compare : list of str
+        Methods to compare with it, in place of ``clean.compare``.
+    weights_only : bool
+        Write the maps and the weights, and run no forecast. There are then no errors and no verdict.
+    overwrite : bool
+        Replace earlier output.
+    time_limit : float, optional
+        After so many seconds, keep the work so far and raise RunError.
+    mocks, comm, task_timeout, grace, in_process, threads, single_writer, quiet
+        As for `run`.
+
+    Returns
+    -------
+    dict
+        The contents of summary.json. Read its "verdict" and "warnings".
+
+    Raises
+    ------
+    InputError, RunError
+        For bad input and for work that cannot be finished, on every rank.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(1)
+    >>> seeing = rng.uniform(0.8, 1.2, 12 * 16**2)
+    >>> sky = {"nside": 16, "counts": rng.poisson(100 / seeing)}
+    >>> config = {"mocks": 20, "sky": sky, "templates": {"seeing": seeing}}
+    >>> summary = hybrid_mpi.clean(config, "cleaned", method="multiplicative", quiet=True)
+    >>> summary["templates"]["seeing"]["active"]
+    True
     """
     from hybrid_mpi.workflows.clean import clean_into  # brings in the slow file writers
 

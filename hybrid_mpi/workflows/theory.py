@@ -16,10 +16,28 @@ from hybrid_mpi.survey.shell_spectra import load_redshifts
 def theory(
     shells: Mapping[str, Mapping[str, Any]], lmax: int, cosmology: Mapping[str, Any] | None = None
 ) -> dict[tuple[str, str], Floats]:
-    """C_ℓ from ℓ = 0 to `lmax`, without a pixel window, for each two shells in either order. It needs CAMB.
+    """Compute the angular power spectra of redshift shells from theory. This needs CAMB.
 
-    `shells` and `cosmology` are a config's tables of those names. Each shell has a `bias` and a `redshift`,
-    which may also be two arrays, (z, n(z)). Raises InputError for bad input.
+    Parameters
+    ----------
+    shells : dict
+        The config's table of that name. Each shell has a "bias" and a "redshift", which is a Gaussian's
+        centre and width, a file, or the arrays (z, n(z)).
+    lmax : int
+        The highest multipole.
+    cosmology : dict, optional
+        The config's table of that name. The default is Planck 2018.
+
+    Returns
+    -------
+    dict of array
+        For each two names, in either order, C_ℓ from ℓ = 0, without a pixel window.
+
+    Examples
+    --------
+    >>> spectra = hybrid_mpi.theory({"red": {"redshift": [0.5, 0.05], "bias": 2}}, lmax=100)
+    >>> spectra["red", "red"].shape
+    (101,)
     """
     if not 2 <= lmax < 3 * MAX_NSIDE:
         raise InputError(f"lmax: must be from 2 to {3 * MAX_NSIDE - 1}, not {lmax}.")

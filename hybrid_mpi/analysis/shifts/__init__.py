@@ -1,1 +1,1 @@
-"""What each method's residual does to fitted parameters. docs/shifts.md has the equations."""
+"""What each method's residual does to fitted parameters. docs/guides/shifts.md has the equations."""

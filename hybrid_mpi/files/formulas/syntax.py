@@ -1,4 +1,4 @@
-"""From a formula's text to its tree. docs/formulas.md gives the grammar."""
+"""From a formula's text to its tree. docs/reference/formulas.md gives the grammar."""
 
 import re
 from collections.abc import Iterator

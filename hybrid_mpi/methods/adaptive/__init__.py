@@ -1,4 +1,4 @@
-"""The adaptive method. docs/adaptive.md describes it."""
+"""The adaptive method. docs/reference/methods.md describes it."""
 
 from hybrid_mpi.methods.adaptive.method import Adaptive
 

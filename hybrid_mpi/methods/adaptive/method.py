@@ -23,7 +23,9 @@ FORMAL_MOCKS = 20  # what the formal variances are worth, beside the mocks
 
 class AdaptiveOptions(Frozen):
     false_alarm: float = Field(0.03, gt=0, le=1)
+    """At most about this share of uncontaminated maps is altered."""
     sweeps: int = Field(600, ge=50, le=100_000)
+    """The number of the Gibbs sampler's sweeps in the final average."""
 
 
 class Adaptive(Method):

@@ -1,4 +1,4 @@
-"""The flexible method. docs/flexible.md describes it."""
+"""The flexible method. docs/reference/methods.md describes it."""
 
 from hybrid_mpi.methods.flexible.method import Flexible
 

@@ -29,7 +29,9 @@ FORMAL_MOCKS = 2  # what the formal variances are worth, beside the mocks
 
 class FlexibleOptions(Frozen):
     false_alarm: float = Field(0.03, gt=0, le=1)
+    """At most about this share of uncontaminated maps is altered."""
     sweeps: int = Field(150, ge=50, le=10_000)
+    """The number of the Gibbs sampler's sweeps in the final average."""
 
 
 class Flexible(Method):

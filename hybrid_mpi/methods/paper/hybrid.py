@@ -1,4 +1,4 @@
-"""The paper's hybrid method. Its β is biased low, to 2/3 without shot noise; see docs/method.md."""
+"""The paper's hybrid method. Its β is biased low, to 2/3 without shot noise."""
 
 from collections.abc import Iterable
 

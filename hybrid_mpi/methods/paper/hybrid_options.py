@@ -13,9 +13,17 @@ CHAIN_DIAGNOSTICS = (
 
 
 class HybridOptions(Frozen):
+    """The options of the paper's methods. `null_mocks` serves every method."""
+
     n_sigma: float = Field(3.0, ge=0)
+    """A template is active if its amplitude exceeds this many times its scatter by chance."""
     null_mocks: int = Field(200, ge=20, le=100_000)
+    """The number of uncontaminated mocks that calibrate the methods and the null tests."""
     xi_mocks: int = Field(20, ge=1, le=10_000)
+    """The number of mocks from which each task measures ξ."""
     xi_draws: int = Field(100, ge=1, le=100_000)
+    """The number of random β vectors that are tried on each of those mocks."""
     walkers: int = Field(32, ge=4, le=1024)
+    """The number of emcee's walkers, which is raised to 2K + 4 for K active templates."""
     steps: int = Field(100, ge=1, le=100_000)
+    """The length of the chain."""

@@ -21,7 +21,9 @@ PATCHES_PER_FOLD = 2  # at least, however small the footprint
 
 class PatchOptions(Frozen):
     folds: int = Field(default=6, ge=2, le=50)
+    """The number of folds in the cross-validation."""
     patch_area: float = Field(default=52.0, gt=0)
+    """The area, in deg², of the patches that make up a fold."""
 
 
 def patch_folds(footprint: Footprint, folds: int, patch_area: float) -> Integers:

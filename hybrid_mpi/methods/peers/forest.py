@@ -19,11 +19,17 @@ REGRESSIS = {"trees": 200, "min_leaf": 20, "sample_fraction": 1.0, "min_coverage
 class ForestOptions(PatchOptions):
     """The defaults take seconds a map at Nside 128, and `setup = "regressis"` takes minutes."""
 
-    setup: Literal["regressis"] | None = None  # its weights of pixels, and its values of the keys not given
+    setup: Literal["regressis"] | None = None
+    """`"regressis"` takes that package's settings: 200 trees, leaves of 20, all pixels with a coverage over
+    0.9, and weights of 1/√density."""
     trees: int = Field(default=40, ge=1, le=10_000)
+    """The number of trees for each fold."""
     min_leaf: int = Field(default=50, ge=1)
+    """The fewest pixels in a leaf."""
     sample_fraction: float = Field(default=0.1, gt=0, le=1)
-    min_coverage: float | None = Field(default=None, ge=0, lt=1)  # only pixels above it are trained on
+    """The share of the training pixels that each tree draws, but at least 1,500 pixels."""
+    min_coverage: float | None = Field(default=None, ge=0, lt=1)
+    """Only pixels with more coverage are trained on."""
 
     @model_validator(mode="before")
     @classmethod

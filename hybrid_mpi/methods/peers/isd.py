@@ -20,8 +20,11 @@ TAIL = 0.005  # of the pixels, at each end of a template
 
 class IsdOptions(Frozen):
     threshold: float = Field(default=2.0, gt=0)
-    bins: int = Field(default=10, ge=2, le=15)  # the fewest null mocks, 20, must give their covariance
+    """A trend is removed if its Δχ² is this many times the 68th percentile of the null mocks'."""
+    bins: int = Field(default=10, ge=2, le=15)
+    """The number of bins of equal area. It is at most 15, so that 20 mocks give their covariance."""
     order: int = Field(default=1, ge=1, le=5)
+    """The degree of the fitted polynomial, from 1 to 5."""
 
     @model_validator(mode="after")
     def _enough_bins(self) -> Self:

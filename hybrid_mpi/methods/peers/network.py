@@ -23,11 +23,16 @@ Sample = tuple[np.ndarray, np.ndarray, np.ndarray]  # features, relative density
 
 
 class NetworkOptions(PatchOptions):
-    folds: int = Field(default=5, ge=3, le=50)  # one to predict, one to validate on, the rest to train on
+    folds: int = Field(default=5, ge=3, le=50)
+    """The number of folds. One is predicted, one validates, and the rest train."""
     members: int = Field(default=4, ge=1, le=1000)
+    """The number of networks that are averaged for each fold."""
     layers: int = Field(default=3, ge=1, le=20)
+    """The number of hidden layers."""
     units: int = Field(default=20, ge=1, le=1000)
+    """The number of units in each hidden layer."""
     max_epochs: int = Field(default=200, ge=1, le=100_000)
+    """The most passes over the training pixels."""
 
 
 class Network(Learner):
