@@ -34,6 +34,7 @@ from hybrid_mpi.workflows.clean_steps import fit, simulate
 from hybrid_mpi.workflows.demands import judge_demands
 from hybrid_mpi.workflows.header import package_versions
 from hybrid_mpi.workflows.job import Workers
+from hybrid_mpi.workflows.set_up import KeptSetUp
 
 
 def clean_into(
@@ -54,13 +55,15 @@ def clean_into(
         update={"clean": clean.model_copy(update={"compare": ()}) if weights_only else clean}
     )
     checked_folder = partial(_checked_folder, config, source, path, overwrite, weights_only)
-    checked_folder(None)  # before the slow reading, which tells whether there will be pairs
+    folder = checked_folder(None)  # before the slow reading, which tells whether there will be pairs
 
-    surveys = loaded(config, workers)
+    set_up = KeptSetUp(config, folder.checkpoints)
+    surveys = loaded(config, workers, set_up)
     folder, digest = checked_folder(surveys), _fit_digest(surveys)
     with folder.drafting(console.warn, _work_digest(surveys), f"{FORECAST}*") as resumed:
         if resumed:
             console.say(f"Resuming the work of an earlier job. To begin afresh, delete {folder.draft}.")
+        set_up.save(surveys)
         fits = fit(surveys, workers, folder.checkpoints, for_tests=not weights_only)
         # Before the forecast, since some faults of a catalogue show only at its last row.
         weights = write_maps(surveys, fits, folder.draft)
@@ -76,10 +79,11 @@ def clean_into(
     return result, summary
 
 
-def loaded(config: Config, workers: Workers) -> Surveys:
+def loaded(config: Config, workers: Workers, kept: KeptSetUp | None = None) -> Surveys:
     """Read the inputs, refuse work that the workers have no memory for, and say what will be done."""
     workers.load_methods(for_cleaning(config))
-    surveys = load(config)
+    workers.console.say("Reading the inputs and preparing the mocks.")
+    surveys = (kept and kept.load()) or load(config)
     judge_demands([shell.pipeline for shell in surveys.shells], workers.memory, workers.console)
     workers.console.say(config.clean.method_reason)
     surveys.record.tell(workers.console)

@@ -10,6 +10,8 @@ from astropy.io import fits
 
 from hybrid_mpi import RunError, clean
 from hybrid_mpi.cli import main
+from hybrid_mpi.config.load import load_config
+from hybrid_mpi.workflows.set_up import KeptSetUp
 from tools.support.commands import hybrid_mpi, write_config
 
 ODD = '<b>seeing</b> $é"'
@@ -152,14 +154,30 @@ def test_a_lone_maps_two_sacc_files_give_the_same_science(home):
     )
 
 
-def test_the_function_stops_at_its_time_limit_and_the_same_call_resumes(home, tmp_path):
+def test_the_function_stops_at_its_time_limit_and_the_same_call_resumes(home, tmp_path, monkeypatch):
+    monkeypatch.setattr("hybrid_mpi.workflows.set_up.WORTH_KEEPING", 0)
     with pytest.raises(RunError, match="Stopped early by the time limit"):
         clean(home / "clean.toml", tmp_path, time_limit=0, quiet=True)
     assert not (tmp_path / "summary.json").exists()
     assert any(tmp_path.rglob("calibration-*.h5"))
+    config, (kept,) = load_config(home / "clean.toml"), tmp_path.rglob("set-up-*")
+    kept.chmod(0o666)
+    assert KeptSetUp(config, kept.parent).load() is None
+    kept.chmod(0o600)
+    monkeypatch.setattr("hybrid_mpi.workflows.clean.load", lambda _: pytest.fail("the set-up was repeated"))
     assert clean(home / "clean.toml", tmp_path, quiet=True) == json.loads(
         (home / "out/summary.json").read_text()
     )
+
+
+def test_a_kept_set_up_is_not_used_once_an_input_is_edited(home, tmp_path, monkeypatch):
+    monkeypatch.setattr("hybrid_mpi.workflows.set_up.WORTH_KEEPING", 0)
+    counts = shutil.copy(home / "maps.fits", tmp_path)
+    config = load_config(write_config(home / "copy.toml", TABLE | {"sky": {"nside": 32, "counts": counts}}))
+    KeptSetUp(config, tmp_path).save("the surveys")
+    assert KeptSetUp(config, tmp_path).load() == "the surveys"
+    shutil.copy2(home / "maps.fits", counts)
+    assert KeptSetUp(config, tmp_path).load() is None
 
 
 def test_the_correlations_files_hold_what_the_summary_does(home):
