@@ -36,7 +36,7 @@ def percent(value: float, error: float) -> str:
 
 
 def with_error(value: float, error: float) -> str:
-    """Both to the error's second digit, but to no more than three digits of the larger."""
+    """Format a value and its error to the error's second digit, but to at most three digits of the larger."""
     if not math.isfinite(value):
         return ABSENT if math.isnan(value) else f"{value}"
     if not math.isfinite(error) or error == 0:

@@ -30,7 +30,7 @@ _OF_A_PAIR = {"bandpower": PAIR_BANDPOWER, "reference_bandpower": PAIR_REFERENCE
 
 @dataclass(frozen=True)
 class RowCounts:
-    """Only rows that are `done` enter any statistic."""
+    """The number of rows in each state. Only those that are `done` enter any statistic."""
 
     done: int
     failed: int
@@ -61,7 +61,7 @@ def position(kind: str, name: str, names: Sequence[str]) -> int:
 
 
 class Rows:
-    """Checks every seal once, and then shows the file as it was at that moment. It keeps no file open.
+    """The finished rows of a result file, as they were when it was opened. It keeps no file open.
 
     A file with `shells` has `pairs` too. `shell` and `pair` give views that show one, and have neither.
     With `methods`, it shows only those, and a task in which only another method failed counts as done.
@@ -141,7 +141,10 @@ class Rows:
         return self._view([name for name in self.shells if name in label.split("*")], label)
 
     def _views(self, pairs: Sequence[str] | None = None) -> dict[str, Self]:
-        """A view of each pair, by its label. A file without shells is its own view, with an empty label."""
+        """Return a view of each pair, by its label.
+
+        A file without shells is its own view, with an empty label.
+        """
         if not (pairs or self.pairs):
             return {"": self}
         labels = [pair_label((name, name)) if name in self.shells else name for name in pairs or self.pairs]
@@ -176,7 +179,7 @@ class Rows:
             return np.repeat(file["band_window"][:][None], len(self._labels.get(PAIR, [""])), axis=0)
 
     def _place(self, name: str, names: Collection[str]) -> str:
-        """Where it lies: in the folder of the one shell that is shown, or else at the root."""
+        """Find a dataset, which lies in the folder of the one shell that is shown, or else at the root."""
         own = shell_folder(self._shown[0]) + name if len(self._shown) == 1 and not self._pair else name
         return own if own in names else name
 
@@ -241,7 +244,7 @@ class Rows:
         return self._flags(scenario, method) & int(Flag.DIVERGED) != 0
 
     def _flags(self, scenario: str, method: str) -> Integers:
-        """Those that are set in any of the shells shown."""
+        """Return, for each mock, the flags that the method raised in any of the shells shown."""
         folders = [shell_folder(name) for name in self._shown] or [""]
         with self._opened():
             return np.bitwise_or.reduce([self.read(f"{folder}flags", scenario, method) for folder in folders])
@@ -263,7 +266,7 @@ class Rows:
 
     @contextmanager
     def _opened(self) -> Iterator[h5py.File]:
-        """The file. Nested uses share one handle, which saves time over many reads."""
+        """Open the file. Nested uses share one handle, which saves time over many reads."""
         if self._handle:
             yield self._handle[0]
             return

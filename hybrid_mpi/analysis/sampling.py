@@ -26,12 +26,12 @@ class Estimate:
 
 
 def mean(values: Floats) -> Floats:
-    """NaN without a mock."""
+    """Return the mean over mocks, or NaN if there are none."""
     return values.mean(axis=0) if len(values) else np.full(values.shape[1:], np.nan)
 
 
 def scatter(values: Floats) -> Floats:
-    """The standard deviation; NaN with fewer than two mocks."""
+    """Return the standard deviation over mocks, or NaN if there are fewer than two."""
     return values.std(axis=0, ddof=1) if len(values) > 1 else np.full(values.shape[1:], np.nan)
 
 
@@ -40,13 +40,16 @@ def standard_error(pulls: Floats) -> Floats:
 
 
 def scatter_error(values: Floats) -> Floats:
-    """The standard error of `scatter`, without assuming a normal distribution."""
+    """Return the standard error of `scatter`, without assuming a normal distribution."""
     spread = scatter(values)
     return np.where(spread == 0, 0, standard_error((values - mean(values)) ** 2) / (2 * spread))
 
 
 def median_with_pulls(values: Floats) -> tuple[Floats, Floats]:
-    """A mock pulls the median by ±1/2f, where the density f comes from the quantiles on either side."""
+    """Return the median, and how far each mock pulls it.
+
+    A mock pulls it by ±1/2f, where the density f comes from the quantiles on either side.
+    """
     count = len(values)
     if not count:
         return mean(values), values
@@ -60,7 +63,7 @@ def median_with_pulls(values: Floats) -> tuple[Floats, Floats]:
 
 
 def chance_of(measured: Floats, mocks: Floats) -> float:
-    """The p-value of `measured` about zero, given the scatter of `mocks`, of shape (mock, component).
+    """Return the p-value of `measured` about zero, given the scatter of `mocks`, of shape (mock, component).
 
     Hotelling's T² allows for the noise in the mocks' covariance and reaches far into the tail. Where the
     mocks, each judged by the others, stray that far more often than Gaussian ones would, their share counts.
@@ -80,7 +83,9 @@ def chance_of(measured: Floats, mocks: Floats) -> float:
 
 
 def delta_chi2(cleaned: Floats, reference: Floats) -> tuple[float, float]:
-    """bᵀC⁻¹b and its error, for the mean b of cleaned − reference and the covariance C of the reference.
+    """Return bᵀC⁻¹b and its error.
+
+    Here b is the mean of cleaned − reference, and C the covariance of the reference.
 
     Two effects of a finite ensemble are taken out: the bias of C⁻¹ (Hartlap, Simon & Schneider 2007), and
     what the noise of b adds. So a bias that is too small to see can give a slightly negative value.

@@ -57,7 +57,7 @@ class DetectionRates:
 
 
 def detection_rates(templates: tuple[str, ...], injected: Booleans, active: Floats) -> DetectionRates:
-    """`active` is 0 or 1, and NaN for a template that the method did not test."""
+    """Count the detections in `active`, which is 0 or 1, or NaN for a template that was not tested."""
     tested, found = np.isfinite(active), active == 1
     return DetectionRates(
         templates,
@@ -70,7 +70,10 @@ def detection_rates(templates: tuple[str, ...], injected: Booleans, active: Floa
 
 
 def _share(found: Booleans, tested: Booleans) -> tuple[float, float]:
-    """Correlated templates light up together, so the error comes from whole mocks."""
+    """Return the share of tests that found a template, and its error.
+
+    Correlated templates are found together, so the error comes from whole mocks.
+    """
     if not tested.any():
         return np.nan, np.nan
     hits, trials = (found & tested).sum(axis=1), tested.sum(axis=1)
@@ -81,7 +84,7 @@ def _share(found: Booleans, tested: Booleans) -> tuple[float, float]:
 
 
 class Statistics(Rows):
-    """The statistics that `Results` offers of one scenario and method. It describes their arguments."""
+    """The statistics that `Results` offers for one scenario and method."""
 
     @property
     def spectra(self) -> tuple[Spectrum, ...]:
@@ -288,7 +291,7 @@ class Statistics(Rows):
         return OverCleaning.from_mocks(*self._sound_bandpowers(scenario, method, skip_diverged))
 
     def _kept(self, scenario: str, methods: Sequence[str], skip_diverged: bool) -> tuple[Booleans, int]:
-        """The mocks to use, and in how many of them one of `methods` diverged."""
+        """Return the mocks to use, and the number of those in which one of `methods` diverged."""
         diverged = np.any([self._diverged(scenario, method) for method in methods], axis=0)
         return (~diverged, 0) if skip_diverged else (np.ones_like(diverged), int(diverged.sum()))
 
@@ -300,14 +303,14 @@ class Statistics(Rows):
         return cleaned.astype(float), reference.astype(float)
 
     def _in_one_row(self, dataset: str, scenario: str, method: str | None = None) -> Floats:
-        """(mock, bandpower); with shells, one pair after another."""
+        """Read bandpowers with the shape (mock, bandpower). With shells, the pairs follow one another."""
         if not self.pairs:
             return self.read(dataset, scenario, method)
         values = self.read(f"pairs/{dataset}", scenario, method)
         return values.reshape(len(values), values.shape[1] * values.shape[2])
 
     def _cross_scale(self, scenario: str, kept: Booleans) -> Floats:
-        """√(⟨C_aa⟩⟨C_bb⟩) of each bandpower: a cross-spectrum itself may be zero."""
+        """Return √(⟨C_aa⟩⟨C_bb⟩) in each band, as the scale of a cross-spectrum, which may itself be zero."""
         labels, names = self._labels[PAIR], str(self._pair).split("*")
         first, second = (
             sampling.mean(self._read(PAIR_REFERENCE, scenario, labels.index(pair_label((name, name))))[kept])
@@ -316,7 +319,7 @@ class Statistics(Rows):
         return np.sqrt(np.abs(first * second))
 
     def _sound_bandpowers(self, scenario: str, method: str, skip_diverged: bool) -> tuple[Floats, Floats]:
-        """For results that have no place for a count of diverged mocks."""
+        """Return the cleaned and reference bandpowers. Diverged mocks are refused unless they are skipped."""
         kept, diverged = self._kept(scenario, [method], skip_diverged)
         if diverged:
             raise InputError(
@@ -333,7 +336,7 @@ class Statistics(Rows):
     def _residuals(
         self, scenario: str, methods: Sequence[str], spectrum: str | None, skip_diverged: bool
     ) -> SpectrumResiduals:
-        """Those of the first method, on the mocks that all of `methods` keep."""
+        """Return the residuals of the first of `methods`, on the mocks that all of them keep."""
         spectrum = spectrum or self.spectra[0]
         self._locate("bandpower")  # with several shells, one must be chosen
         others = ("bandpower",) if self._pair else ("pseudo", "bandpower")

@@ -47,7 +47,7 @@ class EnsembleSummary:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """With shells, a row also says which pair it is of."""
+        """The keys of a row. With shells, they include the pair that the row describes."""
         return ("pair", *COLUMNS) if "pair" in self.rows[0] else COLUMNS
 
 
@@ -155,7 +155,7 @@ def _swamped(results: Statistics, scenarios: Sequence[str], bands: Sequence[Band
 
 
 def as_json(summary: EnsembleSummary) -> str:
-    """JSON has no NaN or infinity, so they become null."""
+    """Write the summary as JSON, in which NaN and infinity become null."""
     rows = [{name: finite_or_none(row[name]) for name in summary.columns} for row in summary.rows]
     return json.dumps(asdict(summary) | {"rows": rows}, indent=1, allow_nan=False) + "\n"
 
@@ -177,7 +177,7 @@ def as_table(summary: EnsembleSummary) -> str:
 
 
 def table_cells(rows: Sequence[dict[str, Any]], statistic: str) -> list[list[str]]:
-    """A heading, then for each scenario a line with its name and a line for each method."""
+    """Lay out a table: a heading, and then each scenario's name followed by a line for each method."""
     with_rates = statistic == "median" and rows[0]["spectrum"] in ("pseudo", "bandpower")
     lines: list[list[str]] = []
     titled = (row | {"title": of_pair(row.get("pair", ""), row["scenario"])} for row in rows)

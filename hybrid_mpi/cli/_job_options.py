@@ -63,7 +63,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def whole_job(threads: int | None, stop: StopRequest | None = None) -> Iterator["World"]:
-    """Every rank that the launcher started. An error that only one of them knows of aborts them all."""
+    """Join every rank that the launcher started. An error that only one of them knows of aborts them all."""
     limit_threads(threads)
     from hybrid_mpi.parallel.mpi import World
 

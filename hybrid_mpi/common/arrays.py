@@ -15,7 +15,10 @@ ARRAY_PATH = "<array>"  # stands in a config, and in messages, for the path of a
 
 
 def keep_freed_arrays() -> None:
-    """Once glibc has freed a block of up to 32 MiB, it reuses smaller ones instead of mapping fresh pages."""
+    """Make glibc reuse freed memory for arrays.
+
+    Once it has freed a block of up to 32 MiB, it reuses smaller ones instead of mapping fresh pages.
+    """
     np.empty(30 << 20, np.uint8)
 
 

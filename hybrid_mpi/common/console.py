@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Console:
-    """Its messages go to standard error, since results go to standard output."""
+    """Prints messages to standard error, since results go to standard output."""
 
     verbose: bool = False
     quiet: bool = False

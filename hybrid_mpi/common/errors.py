@@ -50,7 +50,7 @@ def attempt(faults: list[str], step: Callable[[], Result]) -> Result | None:
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that names the valid word nearest to `word`, or else all of them."""
+    """Return a sentence that names the valid word nearest to `word`, or else all of them."""
     by_lower = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(word.lower(), by_lower, n=1)
     if nearest:

@@ -12,7 +12,10 @@ from pathlib import Path
 
 @dataclass(frozen=True)
 class Demand:
-    """The `seconds` are CPU time on a server core of about 2022, and good to a factor of two or three."""
+    """The time and memory that a step needs.
+
+    The `seconds` are CPU time on a server core of about 2022, and are good to a factor of two or three.
+    """
 
     seconds: float = 0.0
     memory: float = 0.0  # bytes
@@ -21,7 +24,7 @@ class Demand:
 
 @dataclass(frozen=True)
 class Limit:
-    """Processes whose limits have the same `pool` share that memory."""
+    """A limit on memory. Processes whose limits have the same `pool` share that memory."""
 
     pool: tuple[str, str]  # a host, and what on it is limited
     name: str  # for a message
@@ -32,7 +35,7 @@ class Limit:
 
 @dataclass(frozen=True)
 class MemoryBudget:
-    """What is `free` under a `limit`, and how many `workers` share it."""
+    """The memory that is `free` under a `limit`, and the number of `workers` that share it."""
 
     limit: Limit
     free: int
@@ -40,7 +43,7 @@ class MemoryBudget:
 
 
 def memory_limits(root: Path = Path("/")) -> list[Limit]:
-    """The limits of this process. `root` is the folder that holds proc/ and sys/."""
+    """Find this process's limits on memory. `root` is the folder that holds proc/ and sys/."""
     host, used = socket.gethostname(), _usage(root)
     installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     limits = [Limit((host, "machine"), "the machine's memory", installed, used["RssAnon"])]
@@ -56,7 +59,10 @@ def memory_limits(root: Path = Path("/")) -> list[Limit]:
 
 
 def memory_budgets(limits_by_rank: Sequence[Sequence[Limit]]) -> list[MemoryBudget]:
-    """A budget for each pool. Rank 0 counts as a worker only where it has a pool to itself."""
+    """Return a budget for each pool of memory.
+
+    Rank 0 counts as a worker only where it has a pool to itself.
+    """
     pools: dict[tuple[str, str], list[tuple[int, Limit]]] = {}
     for rank, limits in enumerate(limits_by_rank):
         for limit in limits:
@@ -82,7 +88,10 @@ def _usage(root: Path) -> Counter[str]:
 
 
 def _group_limits(root: Path) -> Iterator[tuple[Path, int]]:
-    """SLURM limits a job or a step, and not the group that holds the process, so every ancestor counts."""
+    """Find the limits of this process's control groups.
+
+    SLURM limits a job or a step, and not the group that holds the process, so every ancestor counts.
+    """
     try:
         entries = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
     except OSError:

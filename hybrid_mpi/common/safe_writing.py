@@ -80,7 +80,7 @@ def exclusive(path: Path, warn: Callable[[str], None]) -> Iterator[None]:
 
 
 def holder(path: Path) -> str | None:
-    """Who is writing `path` now, if anyone."""
+    """Name the job that is writing `path` now, if there is one."""
     with suppress(OSError), _sidecar(path.resolve()).open() as sidecar:
         try:
             fcntl.flock(sidecar, fcntl.LOCK_SH | fcntl.LOCK_NB)

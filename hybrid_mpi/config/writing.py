@@ -23,14 +23,14 @@ def toml_pair(key: str, value: Any) -> str:
 
 
 def toml_value(value: Any) -> str:
-    """JSON and TOML spell all but tables alike."""
+    """Write a value as TOML, which spells everything but tables as JSON does."""
     if isinstance(value, dict):
         return "{ " + ", ".join(toml_pair(*entry) for entry in value.items()) + " }"
     return json.dumps(value, ensure_ascii=False)
 
 
 def adapt_preset(name: str, survey: str | None, inject: Sequence[str] | None) -> str:
-    """[sky] and [templates] come from the config `survey`; the grids contaminate with `inject`."""
+    """Move a preset to the [sky] and [templates] of the config `survey`, and contaminate with `inject`."""
     text = preset_text(name)
     if not _GRID_TEMPLATES.search(text):
         raise InputError(f"--survey and --inject need one of the paper-… presets; edit {name!r} by hand.")

@@ -16,19 +16,19 @@ _NO_DATES = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": Non
 
 
 def figure_bytes(figure: Figure, kind: str, dpi: int = 300) -> bytes:
-    """The figure as "svg", "pdf" or "png". The same figure gives the same bytes."""
+    """Render the figure as "svg", "pdf" or "png". The same figure always gives the same bytes."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=dpi, metadata=_NO_DATES[kind])
     return buffer.getvalue()
 
 
 def embed(figure: Figure) -> str:
-    """The figure as the `src` of an image."""
+    """Encode the figure as the `src` of an HTML image."""
     return "data:image/svg+xml;base64," + base64.b64encode(figure_bytes(figure, "svg", dpi=200)).decode()
 
 
 def render(package: str, template: str, **context: Any) -> str:
-    """The `template` that lies in `package`, filled in. It may extend base.html and import macros.html."""
+    """Fill in the `template` that lies in `package`. It may extend base.html and import macros.html."""
     environment = jinja2.Environment(
         loader=jinja2.ChoiceLoader(
             [jinja2.PackageLoader(name, "") for name in (package, "hybrid_mpi.report")]
@@ -42,7 +42,7 @@ def render(package: str, template: str, **context: Any) -> str:
 
 
 def write_file(path: Path, content: bytes) -> None:
-    """Whole or not at all."""
+    """Write the file whole, or not at all."""
     try:
         with replacing(path) as draft:
             draft.write_bytes(content)

@@ -17,7 +17,7 @@ REACH = 300  # in σ; what lies beyond is drawn at the edge
 
 
 def shift_figure(shifts: Shifts, scenario: str, all_methods: Sequence[str] = ()) -> Figure:
-    """A panel for each parameter. The shells' biases share one, which shows each method's worst."""
+    """Draw a panel for each parameter. The shells' biases share one, which shows each method's worst."""
     methods, band = shifts[scenario], shifts.band
     panels = list(_panels(methods, shifts.biases).items())[:MAX_PANELS]
     height = 0.95 + len(panels) * (0.32 + 0.17 * len(methods))
@@ -112,5 +112,5 @@ class ShiftSection:
 
     @classmethod
     def of(cls, shifts: Shifts, told: list[str]) -> "ShiftSection":
-        """`told` are the warnings that the page has given already."""
+        """Build the report's section on the shifts, leaving out the warnings already `told` on the page."""
         return cls(shifts.notes, [text for text in shifts.warnings if text not in told], table_cells(shifts))

@@ -62,20 +62,26 @@ _SETTINGS: dict[Any, Any] = {
 
 @contextmanager
 def figure_style() -> Iterator[None]:
-    """Make and save figures inside this; it overrules the user's matplotlibrc and leaves it untouched."""
+    """Apply our style to the figures made and saved inside.
+
+    It overrules the user's matplotlibrc, and leaves it untouched.
+    """
     with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # captions show such names properly
         yield
 
 
 def new_figure(width: float = COLUMN_INCHES, height: float = 2.8) -> tuple[Figure, Axes]:
-    """One panel, without pyplot: no display is needed, and nothing has to be closed."""
+    """Make a figure of one panel without pyplot, so that it needs no display and no closing."""
     figure = Figure(figsize=(width, height), layout="constrained")
     return figure, figure.add_subplot()
 
 
 def method_style(method: str, methods: Sequence[str] = (), *, marker: bool = False) -> dict[str, Any]:
-    """Keywords for `plot`: a line, or a marker. Other methods get a style by their place in `methods`."""
+    """Return the keywords that `plot` needs for a method's line or marker.
+
+    A method without a style of its own gets one by its place in `methods`.
+    """
     if method in _METHODS:
         colour, dashes, symbol = _METHODS[method]
     else:
@@ -88,17 +94,20 @@ def method_style(method: str, methods: Sequence[str] = (), *, marker: bool = Fal
 
 
 def literal(text: str, limit: int = LABEL_CHARACTERS) -> str:
-    """A user's name as a label: shortened, never read as mathtext, never hidden from a legend."""
+    """Make a label of a user's name.
+
+    It is shortened, never read as mathtext, and never hidden from a legend.
+    """
     if len(text) > limit:
         text = text[: limit // 2] + "…" + text[limit // 2 + 1 - limit :]
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
 def add_legend(figure: Figure) -> None:
-    """Below the panel, where it hides no data."""
+    """Add the legend below the panel, where it hides no data."""
     figure.legend(loc="outside lower center", ncols=LEGEND_COLUMNS)
 
 
 def legend_height(entries: int) -> float:
-    """The inches to add to a figure for `add_legend`."""
+    """Return the inches that `add_legend` needs below a figure."""
     return 0.17 * math.ceil(entries / LEGEND_COLUMNS)

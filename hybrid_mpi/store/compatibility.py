@@ -20,7 +20,7 @@ _SAME_SCIENCE = {1: 2}
 
 
 def identity(header: Header) -> str:
-    """A digest of the prepared arrays, the inputs and every setting that shapes a row."""
+    """Return a digest of the prepared arrays, the inputs and every setting that shapes a row."""
     labels = header.layout.labels
     settings = _settings(header, header, list(labels["scenario"]), list(labels["method"]))
     facts = [settings, header.provenance["input_hashes"], digest(*_prepared(header).values())]
@@ -30,7 +30,7 @@ def identity(header: Header) -> str:
 def differences(
     first: Header, second: Header, names: tuple[str, str], apart_from: Collection[str] = ()
 ) -> list[str]:
-    """What would make a row common to both come out differently. `names` call the two sides.
+    """List what would make a row come out differently in the two set-ups, which are called by `names`.
 
     Paths do not count, since the files' hashes do; nor does anything that only one side runs, or the
     methods that it is `apart_from`.
@@ -72,7 +72,7 @@ def differences(
 
 
 def changed_methods(first: Header, second: Header) -> list[str]:
-    """The methods of both set-ups whose options, version or code differ."""
+    """List the methods whose options, version or code differ between the two set-ups."""
     return [
         name
         for name in first.layout.labels["method"]
@@ -82,7 +82,7 @@ def changed_methods(first: Header, second: Header) -> list[str]:
 
 
 def mended(older: Header, newer: Header) -> list[str]:
-    """The methods whose version in `newer` only mends faults of that in `older`."""
+    """List the methods whose version in `newer` only mends faults of that in `older`."""
     return [
         name
         for name, version in older.provenance["method_versions"].items()
@@ -91,7 +91,7 @@ def mended(older: Header, newer: Header) -> list[str]:
 
 
 def lacking(first: Header, second: Header) -> list[str]:
-    """The scenarios and methods of `first` that `second` does not have."""
+    """List the scenarios and methods of `first` that `second` does not have."""
     return [
         f"{axis} {label!r}"
         for axis in ("scenario", "method")
@@ -157,7 +157,7 @@ def _settings_of(method: str, header: Header, other: Header) -> dict[str, Any]:
 
 
 def _without_places(value: Any) -> Any:
-    """The settings without the paths of files and the digests of arrays, since the hashes cover both."""
+    """Remove the paths of files and the digests of arrays from settings, since the hashes cover both."""
     if not isinstance(value, dict):
         return value
     if value.get("path") == ARRAY_PATH:
@@ -185,7 +185,7 @@ def package_sets(provenance: Provenance) -> list[dict[str, str]]:
 
 
 def package_changes(first: Provenance, second: Provenance) -> str | None:
-    """The end of a warning, if some package has more than one version in the two."""
+    """Describe the packages whose versions differ between the two, as the end of a warning, if any do."""
     versions: dict[str, dict[str, None]] = {}
     for packages in (*package_sets(first), *package_sets(second)):
         for name, version in packages.items():

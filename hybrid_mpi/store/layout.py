@@ -52,7 +52,10 @@ FIRST_SHAPING_KEYS = ("seed", "sky", "templates", "spectra", "redshift", "hybrid
 
 
 class State(IntEnum):
-    """The first three are stored in `status`. A row is damaged when its seal does not match its data."""
+    """The state of a row.
+
+    `status` stores the first three, and a row is damaged when its seal does not match its data.
+    """
 
     PENDING = 0
     DONE = 1
@@ -95,7 +98,7 @@ class Layout:
         return 1 if fits_first else FORMAT_VERSION
 
     def joined(self, other: "Layout") -> "Layout":
-        """This layout, with room for the quantities that only `other` has."""
+        """Return this layout, with room for the quantities that only `other` has."""
         names = {field.name for field in self.measured}
         more = tuple(field for field in other.measured if field.name not in names)
         axes = {axis: other.labels[axis] for field in more for axis in field.axes}
@@ -117,7 +120,7 @@ class Layout:
         return sum(prod(self.row_shape(field)) * np.dtype(field.dtype).itemsize for field in self.fields)
 
     def mock_blocks(self, megabytes: int = 16) -> list[slice]:
-        """Runs of mocks of which one scenario's rows fit in that much memory."""
+        """Split the mocks into blocks in which one scenario's rows fit in so many megabytes."""
         step, mocks = max(1, (megabytes << 20) // self.row_bytes), self.rows[1]
         return [slice(start, min(start + step, mocks)) for start in range(0, mocks, step)]
 
@@ -143,7 +146,7 @@ class Header:
         )
 
     def with_mocks(self, mocks: Any) -> "Header":
-        """The same header for other mock indices, which its config is made to cover."""
+        """Return the same header for other mock indices, with a config that covers them."""
         mocks = np.asarray(mocks, np.int64)
         config = self.provenance["config"]
         config = config | {"mocks": max(config["mocks"], int(mocks.max()) + 1)}

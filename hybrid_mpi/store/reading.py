@@ -31,7 +31,7 @@ from hybrid_mpi.store.layout import (
 
 @contextmanager
 def open_results(path: str | Path) -> Iterator[h5py.File]:
-    """The file, read-only. Raises InputError unless it is a whole result file of a known format."""
+    """Open a result file for reading. Raise InputError unless it is whole and of a known format."""
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}. Check the path.")
@@ -78,7 +78,7 @@ def _open(path: Path, stack: ExitStack) -> h5py.File:
 
 
 def read_layout(file: h5py.File) -> Layout:
-    """The file's own layout, whatever this release would measure."""
+    """Read the layout that the file states, which may differ from what this release would measure."""
     if file.attrs["format_version"] == 1:
         constants = FIRST_CONSTANTS
         measured = [

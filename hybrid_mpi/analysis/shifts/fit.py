@@ -33,7 +33,7 @@ def are_degenerate(parameters: Sequence[Parameter], guess: Floats) -> bool:
 
 
 class LinearFit:
-    """Least squares for one scenario. No mock has a part in the covariance that weighs it.
+    """A least-squares fit for one scenario, in which no mock enters the covariance that weighs it.
 
     Weights that had seen a mock would be tuned to its noise, and so give too small an error.
     """
@@ -47,7 +47,7 @@ class LinearFit:
         ]
 
     def errors(self, together: Sequence[int]) -> tuple[Floats, Floats]:
-        """The scatter of the parameters over the mocks without systematics, and its standard error."""
+        """Return the parameters' scatter over the mocks without systematics, and its standard error."""
         fitted = self._fitted(self._reference - self._reference.mean(axis=0), together)
         fitted = fitted @ np.linalg.inv(self._responses(together).mean(axis=0)).T
         sigma = sampling.scatter(fitted)
@@ -55,7 +55,7 @@ class LinearFit:
         return sigma, np.maximum(sampling.scatter_error(fitted), least)
 
     def shifts(self, cleaned: Floats, kept: Booleans, together: Sequence[int]) -> tuple[Floats, ...]:
-        """The mean change of each parameter in the mocks that are `kept`, its error, and its scatter."""
+        """Return each parameter's mean change in the `kept` mocks, its error, and its scatter."""
         if not kept.any():
             return tuple(np.full((3, len(together)), np.nan))
         # Against what these very skies give for a unit of each parameter, so that their amplitude cancels.
@@ -68,7 +68,7 @@ class LinearFit:
         return shift, error, sampling.scatter(changes @ unit)
 
     def _error_of_weights(self, cleaned: Floats, kept: Booleans, together: Sequence[int]) -> Floats:
-        """A jackknife over the folds. A large residual is projected only as well as the weights are known."""
+        """Estimate the error that the noisy weights add to the shifts, by a jackknife over the folds."""
         level = self._reference[kept].mean(axis=0)
         residual = (cleaned[kept].mean(axis=0) - level).ravel()
         chosen = [self._parameters[index] for index in together]
@@ -84,7 +84,7 @@ class LinearFit:
         return np.sqrt((len(shifts) - 1) * np.var(shifts, axis=0))
 
     def _fitted(self, spectra: Floats, together: Sequence[int]) -> Floats:
-        """(mock, parameter)."""
+        """Fit the parameters to each mock's `spectra`, and return them with the shape (mock, parameter)."""
         fitted = np.empty((len(spectra), len(together)))
         for held, weights, fisher in self._folds:
             estimator = weights[:, together] @ np.linalg.inv(fisher[np.ix_(together, together)])
@@ -92,7 +92,10 @@ class LinearFit:
         return fitted
 
     def _responses(self, together: Sequence[int]) -> Floats:
-        """(mock, fitted parameter, changed parameter): the unit matrix, but for each sky's own power."""
+        """Return how each fitted parameter responds to each true one, in each mock.
+
+        The shape is (mock, fitted, changed). It would be the unit matrix if every sky had the mean power.
+        """
         responses = np.tile(np.eye(len(together)), (len(self._reference), 1, 1))
         for column, index in enumerate(together):
             if (scaling := self._parameters[index].scaling) is not None:
@@ -101,7 +104,7 @@ class LinearFit:
 
 
 def _weights(reference: Floats, derivatives: Floats, guess: Floats) -> Iterator[tuple[Booleans, Floats]]:
-    """Some mocks, and C⁻¹D for them, as (bandpower, parameter)."""
+    """Split the mocks into groups, and give each group's weights C⁻¹D, of shape (bandpower, parameter)."""
     needed = MOCKS_A_BANDPOWER * derivatives[0].size
     if len(reference) < needed or not (reference.std(axis=0) > 0).all():  # a user's mocks may all be one map
         yield np.ones(len(reference), bool), _gaussian_weights(derivatives, guess)

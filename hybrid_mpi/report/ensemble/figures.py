@@ -35,12 +35,12 @@ SMALLEST_GAP = 1e-8
 
 
 def cosmic_variance(errors: Errors, f_sky: float) -> Floats:
-    """σ(C_ℓ)/C_ℓ = √(2/((2ℓ + 1) f_sky)), with the modes of a bandpower added up."""
+    """Return σ(C_ℓ)/C_ℓ = √(2/((2ℓ + 1) f_sky)), with the modes of a bandpower added up."""
     return np.sqrt(2 / (f_sky * ((errors.ell_max + 1) ** 2 - errors.ell_min**2)))
 
 
 def error_figure(title: str, curves: Mapping[str, Errors], methods: Sequence[str], f_sky: float) -> Figure:
-    """The paper's panel: the median of |ΔC_ℓ/C_ℓ|, shaded up to the median plus the rms."""
+    """Draw the paper's panel: the median of |ΔC_ℓ/C_ℓ|, shaded up to the median plus the rms."""
     figure, axes = new_figure(height=HEIGHT + legend_height(len(curves) + 1))
     first = next(iter(curves.values()))
     scale = cosmic_variance(first, f_sky)
@@ -63,7 +63,7 @@ def error_figure(title: str, curves: Mapping[str, Errors], methods: Sequence[str
 
 
 def bias_figure(title: str, curves: Mapping[str, Errors], methods: Sequence[str]) -> Figure:
-    """The mean signed error of each bandpower, shaded by its standard error. Below zero is over-cleaning."""
+    """Draw each bandpower's mean signed error, shaded by its standard error. Below zero is over-cleaning."""
     figure, axes = new_figure(height=HEIGHT + legend_height(len(curves)))
     axes.axhline(0, color=GREY, linewidth=0.5)
     axes.set_yscale("symlog", linthresh=1, linscale=0.8)
@@ -98,7 +98,10 @@ def _finish(figure: Figure, axes: Axes, title: str) -> Figure:
 
 
 def pair_figure(title: str, names: Sequence[str], biases: Mapping[str, Floats]) -> Figure:
-    """A triangle for each method. `biases` are fractions, as (shell, shell), and NaN where there is none."""
+    """Draw the bias of every pair of shells, as a triangle for each method.
+
+    `biases` are fractions of shape (shell, shell), and NaN for a pair that was not measured.
+    """
     columns = min(len(biases), 2)
     rows = -(-len(biases) // columns)
     figure = Figure(figsize=(COLUMN_INCHES, 0.8 + rows * 3 / columns), layout="constrained")
@@ -125,7 +128,7 @@ def pair_figure(title: str, names: Sequence[str], biases: Mapping[str, Floats]) 
 
 
 def recovery_figure(title: str, symbol: str, found: Mapping[str, Recovery], methods: Sequence[str]) -> Figure:
-    """Each method's mean and mock-to-mock scatter, beside a bar at the injected value."""
+    """Draw each method's mean amplitude and its scatter over mocks, beside a bar at the injected value."""
     first = next(iter(found.values()))
     rows = np.arange(len(first.templates))
     row_inches = min(0.06 + 0.045 * len(found), 20 / len(rows))
@@ -159,7 +162,7 @@ def correlation_figure(names: Sequence[str], correlations: Floats) -> Figure:
 
 
 def chain_figures(acceptance: Floats, gap: Floats) -> dict[str, Figure]:
-    """Histograms of the chains of `hybrid`, by what they show; none if no chain ran."""
+    """Draw histograms of the acceptance and convergence of `hybrid`'s chains, if any chain ran."""
     if not len(gap):
         return {}
     return {

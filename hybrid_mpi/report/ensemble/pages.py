@@ -38,7 +38,9 @@ def write_report(
     skip_diverged: bool = False,
     fitting: Mapping[str, Any] | None = None,
 ) -> int:
-    """Returns how many figures the page holds. With `figures`, each is also saved in that folder.
+    """Write the page, and return the number of its figures.
+
+    With `figures`, each is also saved in that folder.
 
     `fitting` holds further keywords of `measure_shifts`.
     """
@@ -117,7 +119,7 @@ def _check_places(output: Path, figures: Path | None) -> None:
 
 
 def _file_stem(panel: Panel, taken: dict[str, bytes]) -> str:
-    """Safe in a shell and in LaTeX, and unique even where letter case is ignored."""
+    """Name a figure's file so that it is safe in a shell and in LaTeX, and unique in any letter case."""
     subject = re.sub(r"[^a-z0-9_-]+", "_", re.sub(r"(?<=\d)\.(?=\d)", "p", panel.subject.lower()))
     stem = candidate = f"{panel.section}-{subject[:100]}"
     number = 1

@@ -57,7 +57,7 @@ def cost_table(
 
 
 def failure_table(results: Results) -> list[list[str]]:
-    """Failed rows by cause, commonest first, and damaged rows."""
+    """List the failed rows by cause, with the commonest first, and then the damaged rows."""
     rows, mocks = [], results._labels["mock"]
     for scenario, states in zip(results.scenarios, results._states, strict=True):
         groups = {"damaged: the seal does not match the data": mocks[states == State.DAMAGED]}
@@ -95,6 +95,6 @@ def chain_table(shells: Mapping[str, Results], scenarios: Sequence[str]) -> list
 
 
 def chain_values(results: Results, dataset: str, scenarios: Sequence[str]) -> Floats:
-    """A diagnostic of every chain that ran."""
+    """Collect one diagnostic from every chain that ran."""
     values = np.concatenate([results.read(dataset, scenario) for scenario in scenarios])
     return values[np.isfinite(values)]
