@@ -33,6 +33,7 @@ def git_url(folder):
     return f"git+{ROOT.as_uri()}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("package", [wheel, git_url])
 def test_an_installed_copy_runs_the_main_job(tmp_path, package):
     site = tmp_path / "site"

@@ -119,6 +119,7 @@ def test_status_imports_nothing_slow():
     assert not set(loaded.split()) & SLOW
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "from_files", "used"),
     [

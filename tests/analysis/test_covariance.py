@@ -36,6 +36,7 @@ def test_the_gaussian_covariance_is_that_of_wishart_matrices():
     assert MODES[0] == pytest.approx(0.3 * sum(2 * ell + 1 for ell in range(2, 12)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [4, 12, 40, 120, 400])
 def test_another_mock_has_the_right_mean_chi2(count):
     ratios = [
@@ -45,6 +46,7 @@ def test_another_mock_has_the_right_mean_chi2(count):
     assert np.mean(ratios) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_fitted_amplitude_has_the_error_that_it_claims_with_half_as_many_mocks_as_bandpowers():
     def claimed_over_real(covariance):
         weights = np.linalg.solve(covariance, MEAN.ravel())

@@ -31,6 +31,7 @@ def assert_calibrated(values, errors, truth):
     assert values.mean() == pytest.approx(truth, abs=4 * values.std() / np.sqrt(len(values)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("band", [(5, 5), (2, 20)])
 def test_band_statistics_and_their_errors(band):
     rng = np.random.default_rng(1)
@@ -43,6 +44,7 @@ def test_band_statistics_and_their_errors(band):
     assert np.mean([e.rms for e in found]) == pytest.approx(halfnorm.std(), rel=4 / np.sqrt(MOCKS * REPEATS))
 
 
+@pytest.mark.slow
 def test_pairing_cancels_the_shared_sky():
     rng = np.random.default_rng(2)
     skies = [correlated(rng) for _ in range(REPEATS)]
@@ -75,6 +77,7 @@ def test_block_size_changes_nothing(monkeypatch):
     np.testing.assert_allclose(everything(), whole)
 
 
+@pytest.mark.slow
 def test_bandpower_bias_survives_a_reference_that_crosses_zero():
     rng = np.random.default_rng(5)
     found = []
@@ -90,6 +93,7 @@ def test_bandpower_bias_survives_a_reference_that_crosses_zero():
     assert_calibrated([e.bias for e in found], [e.bias_error for e in found], 0.1 * (1 + 0.7**2 / MOCKS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [0.05, 1.0])
 def test_delta_chi2_is_unbiased(shift):
     """At 0.05 the noise of the mean would add 40%; at 1 a plain inverse covariance would add 15%."""

@@ -26,6 +26,7 @@ def everyone(reference):
     return np.ones(len(reference), bool)
 
 
+@pytest.mark.slow
 def test_many_mocks_give_the_fisher_errors_alone_and_together():
     both = LinearFit(skies(3000, 0), [AMPLITUDE, TILT], GUESS)
     within = 4 / np.sqrt(2 * 3000)
@@ -33,6 +34,7 @@ def test_many_mocks_give_the_fisher_errors_alone_and_together():
     np.testing.assert_allclose(both.errors([1])[0], FISHER[1, 1] ** -0.5, rtol=within)
 
 
+@pytest.mark.slow
 def test_a_residual_is_projected_as_least_squares_would_within_the_error_of_the_weights():
     reference, residual = skies(3000, 1), 0.3 * LEVEL * (ELL / 2) ** -1
     both = LinearFit(reference, [AMPLITUDE, TILT], GUESS)
@@ -43,6 +45,7 @@ def test_a_residual_is_projected_as_least_squares_would_within_the_error_of_the_
     assert (error < 0.1 * np.abs(wanted)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "runs"), [(10, 40), (50, 8)])
 def test_weights_from_few_mocks_never_claim_less_than_the_best_error(count, runs, monkeypatch):
     """Weights from the very mocks that they weigh would."""

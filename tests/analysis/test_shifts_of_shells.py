@@ -9,6 +9,8 @@ from hybrid_mpi.analysis.shifts import fit
 from hybrid_mpi.analysis.shifts.parameters import FittedSpectra
 from hybrid_mpi.sky.pixel_window import pixel_window
 
+pytestmark = pytest.mark.slow
+
 F_NL = 5
 
 

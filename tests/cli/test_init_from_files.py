@@ -39,6 +39,7 @@ def loaded():
     return read_sky_maps(templates=config.templates, **keys)
 
 
+@pytest.mark.slow
 def test_files_that_say_everything_give_a_config_that_runs_as_it_is(init):
     healpy_file("footprint.fits", MASK)
     healpy_file("galaxy_counts.fits", np.random.default_rng(1).poisson(9 * MASK))

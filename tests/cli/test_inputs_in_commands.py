@@ -12,6 +12,8 @@ from sample_files import cap_mask, healpy_file, power_law, save_map, smooth_map,
 
 from tools.support.commands import hybrid_mpi, write_config
 
+pytestmark = pytest.mark.slow
+
 NSIDE, ELL = 16, np.arange(48)
 MASK, STARS, DUST = cap_mask(NSIDE), smooth_map(NSIDE), smooth_map(NSIDE, phase=2.0)
 COUNTS = np.random.default_rng(1).poisson(10 * STARS * MASK)

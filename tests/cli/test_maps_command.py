@@ -135,6 +135,7 @@ def test_2mrs_goes_through(shared_data, tmp_path, capsys):
     assert np.allclose(hp.read_map(output), np.bincount(pixels(16, table), weight, 12 * 16**2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("suffix", "rows"), [("fits", 900_000), ("csv", 60_000), ("parquet", 300_000)])
 def test_no_row_is_lost_between_chunks(tmp_path, suffix, rows):
     catalogue_memory.simulate(path := tmp_path / f"simulated.{suffix}", rows)

@@ -134,6 +134,7 @@ def test_diverged_mocks_are_counted_whether_kept_or_skipped(tmp_path_factory, ca
     assert "2 skipped" in printed(capsys, path, "--skip-diverged").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

@@ -67,6 +67,7 @@ def call(tmp_path, monkeypatch):
     return call
 
 
+@pytest.mark.slow
 def test_a_kernel_is_compiled_again_only_if_it_or_anything_in_it_has_changed(call):
     assert call() == (50, True)
     assert call() == (50, False)
@@ -118,6 +119,7 @@ def test_without_a_home_the_temporary_folder_serves_if_it_is_private(call, tmp_p
     assert call() == (50, True)
 
 
+@pytest.mark.slow
 def test_the_methods_give_the_same_bits_from_kept_code(tmp_path):
     def run():
         helpers = Path(__file__).parents[1] / "helpers"

@@ -55,6 +55,7 @@ def test_bad_grids_are_refused(change, message):
         config_from_table({"grids": {"g": {"templates": ["a"], "amplitudes": [0.1]} | change}})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", PAPER)
 def test_presets_run_on_a_users_templates(preset, tmp_path, capsys):
     odd = 'dust "é" \\1'

@@ -15,6 +15,8 @@ from conftest import ROOT
 from hybrid_mpi.config.load import config_from_table
 from tools.support.commands import hybrid_mpi
 
+pytestmark = pytest.mark.slow
+
 
 def follow(text):
     names = {}

@@ -36,6 +36,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_commands_run(folder, monkeypatch):
     monkeypatch.chdir(folder)
     monkeypatch.setattr(panels, "MAX_MAPS", 1)
@@ -62,6 +63,7 @@ def test_the_page_on_shifts_runs(folder, monkeypatch):
     assert names["found"].sigma > 0
 
 
+@pytest.mark.slow
 def test_the_page_on_python_runs(tmp_path):
     script = "".join(blocks(ROOT / "docs" / "guides" / "python.md", "python"))
     check = "assert table[table.method == 'additive']['median'].max() < table['median'].max()"

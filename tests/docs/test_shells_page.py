@@ -11,6 +11,8 @@ from test_docs_examples import blocks
 
 from hybrid_mpi.cli import main
 
+pytestmark = pytest.mark.slow
+
 PAGE = ROOT / "docs" / "guides" / "ensembles.md"
 
 

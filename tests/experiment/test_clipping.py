@@ -20,6 +20,7 @@ def test_the_expected_share_is_what_the_mocks_get():
     assert expected == pytest.approx(shares.mean(), abs=4 * shares.std() / np.sqrt(len(shares)))
 
 
+@pytest.mark.slow
 def test_run_check_and_summary_name_the_scenario(run_small, tmp_path, output, capsys):
     log = run_small(changes={"sky": {"nside": 32, "mean_count": 30}, "scenarios": SCENARIOS}).stderr
     assert main(["summary", str(output)]) == 0

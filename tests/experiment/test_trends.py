@@ -14,6 +14,7 @@ def chances(draw, trials=600, mocks=30):
     return np.array([chance_of(sample[0], sample[1:]) for sample in samples])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0.01, 0.05, 0.3])
 def test_false_alarms_keep_to_their_rate_even_with_few_mocks(level):
     found = chances(np.random.default_rng(1).standard_normal)

@@ -33,6 +33,7 @@ def maps(draw):
     return values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", MAP_FORMS)
 @settings(max_examples=12)
 @given(values=maps(), ordering=st.sampled_from(["ring", "nested"]))
@@ -76,6 +77,7 @@ def damaged(content, edits):
     assert all(str(path) in fault and len(fault) < 2000 for fault in faults)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [form for form in MAP_FORMS if "with" not in form])
 def test_a_damaged_map_is_refused_or_finite(tmp_path, form):
     table = save_map(form, tmp_path / "map", smooth_map(2))
@@ -140,6 +142,7 @@ def test_a_config_with_damaged_bytes_is_refused_or_valid(edits):
         assert load_config(path).mocks >= 1
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.sampled_from(list(_places(CONFIG))), ANY_VALUE)
 def test_a_config_with_any_value_anywhere_is_refused_or_valid(place, value):

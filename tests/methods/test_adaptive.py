@@ -39,6 +39,7 @@ def sampled():
     return small_pipeline(["adaptive"], SCENARIOS, mean_count=40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["add", "mul", "opposed", "apart"])
 @pytest.mark.parametrize("survey", ["pipeline", "sampled"])
 def test_finds_the_injected_amplitudes(request, survey, scenario):
@@ -50,6 +51,7 @@ def test_finds_the_injected_amplitudes(request, survey, scenario):
         assert error.std() < 0.06
 
 
+@pytest.mark.slow
 def test_errors_are_as_large_as_the_scatter(pipeline):
     found = results(pipeline, "opposed", "adaptive", 100)
     lowest, highest = stats.binom.interval(0.999, 100, 0.683)
@@ -71,6 +73,7 @@ def test_leaves_less_error_than_hybrid(pipeline):
     assert sigmas_from(0, papers - ours) > 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("survey", ["pipeline", "sampled"])
 def test_seldom_alters_an_uncontaminated_map(request, survey):
     found = results(request.getfixturevalue(survey), "clean", "adaptive", 300)
@@ -79,6 +82,7 @@ def test_seldom_alters_an_uncontaminated_map(request, survey):
     assert not found["rel_error"][~altered].any()
 
 
+@pytest.mark.slow
 def test_says_when_shot_noise_hides_the_split(pipeline):
     sparse = small_pipeline(["adaptive"], {"add": {"epsilon": {"fwhmg": 0.25}}}, mean_count=1)
     hidden, plain = (results(each, "add", "adaptive", 20) for each in (sparse, pipeline))
@@ -118,6 +122,7 @@ def patterns_left(pipeline):
         yield left.var() * len(left) * pipeline.survey.mean_count
 
 
+@pytest.mark.slow
 def test_does_not_run_away_where_clustering_is_weak(quasars, monkeypatch):
     # Four amplitudes cost a χ² of about 4. The guard lets 4σ pass, and its own choice may be as far off.
     assert max(patterns_left(quasars)) < 10**2
@@ -194,6 +199,7 @@ def exact_posterior(precision, pull, smallest, idle_weight):
     return moments / total
 
 
+@pytest.mark.slow
 def test_the_sampler_matches_a_sum_over_every_model():
     rng = np.random.default_rng(1)
     design = 15 * rng.standard_normal((8, 4))

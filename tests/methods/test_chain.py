@@ -71,6 +71,7 @@ def test_the_expansion_has_the_variance_s_numerical_derivatives(size):
     assert expansion(centre[None] + 5)[0] == np.inf
 
 
+@pytest.mark.slow
 def test_the_batched_mocks_give_xi_the_distribution_that_full_transforms_give():
     footprint, raw = builtin_maps(16, 0)
     templates = np.array([standardise(raw[name], footprint)[0] for name in ("fwhmg", "m50s", "ebv")])

@@ -54,6 +54,7 @@ def test_the_methods_are_found():
     )
 
 
+@pytest.mark.slow
 @with_controls()
 def test_returns_finite_maps_and_one_number_a_template(pipeline, name):
     correction = correction_by(method_of(pipeline, name), pipeline, 0)
@@ -85,11 +86,13 @@ def test_leaves_the_shared_templates_alone(pipeline, name):
     np.testing.assert_array_equal(method.context.templates, pipeline.survey.templates)
 
 
+@pytest.mark.slow
 @with_controls("none")
 def test_removes_most_of_the_contamination(pipeline, name):
     assert excess_power(pipeline, "both", name) < 0.5 * excess_power(pipeline, "both", "none")
 
 
+@pytest.mark.slow
 @with_controls("greedy")
 def test_keeps_the_power_of_an_uncontaminated_sky(pipeline, name):
     assert excess_power(pipeline, "clean", name) < 0.1

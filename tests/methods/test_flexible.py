@@ -147,6 +147,7 @@ def test_the_sampler_gives_the_probabilities_of_a_sum_over_every_model(monkeypat
     assert np.all(np.abs(draws.mean(axis=0) - weights @ means) < 0.12 * draws.std(axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mean_count", "power"), [(500, 0.02), (None, 1), (0.3, 1)])
 def test_leaves_uncontaminated_maps_exactly_as_they_are(mean_count, power):
     corrections = [bench(mean_count, power).clean(index) for index in range(120)]
@@ -247,6 +248,7 @@ def test_a_regions_terms_stay_lines():
     assert all(ZPT not in pair for pair in curves.interactions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "response"),
     [

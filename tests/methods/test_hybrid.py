@@ -11,6 +11,8 @@ from hybrid_mpi.workflows.loading import load_pipeline
 from tools.benchmarks.plain_pipeline import PlainPipeline
 from tools.support.reference_setup import SCENARIOS
 
+pytestmark = pytest.mark.slow
+
 
 def calibrated(scenarios, nside=64, **hybrid):
     table = {"sky": {"nside": nside}, "scenarios": scenarios, "hybrid": {"null_mocks": 50} | hybrid}

@@ -34,6 +34,7 @@ def divisor(method, observation):
     return method.clean(observation, np.random.default_rng(1)).multiplicative
 
 
+@pytest.mark.slow
 @LEARNERS
 def test_learns_a_response_that_no_line_can(pipeline, context, kind, options):
     template = context.templates[0]
@@ -43,6 +44,7 @@ def test_learns_a_response_that_no_line_can(pipeline, context, kind, options):
     assert np.std(found - response) < 0.5 * np.std(line - response)
 
 
+@pytest.mark.slow
 @LEARNERS
 def test_never_sees_the_fold_that_it_predicts(pipeline, context, kind, options):
     held_out = patch_folds(context.footprint, options.folds, options.patch_area) == 0
@@ -54,6 +56,7 @@ def test_never_sees_the_fold_that_it_predicts(pipeline, context, kind, options):
     assert np.ptp((after / before)[~held_out]) > 0.01
 
 
+@pytest.mark.slow
 @LEARNERS
 @pytest.mark.parametrize("offsets", [False, True])
 def test_each_region_has_its_own_response_and_its_own_level_only_on_request(context, kind, options, offsets):
@@ -98,6 +101,7 @@ def test_a_coverage_cut_that_leaves_nothing_is_refused(context):
         Forest(context, ForestOptions(min_coverage=0.999999))
 
 
+@pytest.mark.slow
 def test_network_flags_training_that_was_cut_short(pipeline, context):
     observation, rng = observed(pipeline, 0, np.exp(0.2 * context.templates[0])), np.random.default_rng(0)
     short, whole = (

@@ -15,6 +15,8 @@ from hybrid_mpi.methods.peers.cross_validation import patch_folds
 from hybrid_mpi.methods.peers.floor import FLOOR
 from hybrid_mpi.survey.builtin import builtin_maps
 
+pytestmark = pytest.mark.slow
+
 SCENARIOS = {
     "clean": {},
     "mul": {"beta": {"fwhmg": 0.2}},

@@ -6,6 +6,8 @@ from small_survey import QUICK, small_pipeline
 
 from hybrid_mpi import InputError, clean_map
 
+pytestmark = pytest.mark.slow
+
 QUICKER = {"hybrid": {"null_mocks": 20}, "network": {"members": 1, "folds": 3}}
 
 

@@ -40,6 +40,7 @@ def test_example_recovers_the_amplitude_under_mpi(example):
     assert cleaned < 0.2 * uncleaned
 
 
+@pytest.mark.slow
 def test_ranks_give_what_one_process_gives_with_the_configured_options(example):
     def epsilon(**overrides):
         pipeline = load_pipeline(load_config(example, **overrides))
@@ -58,6 +59,7 @@ def test_a_new_version_cannot_resume_the_file(example, tmp_path):
     assert "version of the method.shrunk is 1" in result.stderr
 
 
+@pytest.mark.slow
 def test_another_class_under_the_same_name_cannot_resume_the_file(example, tmp_path):
     config = write_example(tmp_path, BLOCKS["python"] + "\n\nclass Other(Shrunk): pass\n")
     assert (

@@ -30,6 +30,8 @@ from tools.support.commands import (
 )
 from tools.support.small_runs import differing, small_config
 
+pytestmark = pytest.mark.slow
+
 TASKS = 40
 THREE = {"mocks": TASKS // 2, "methods": ["additive", "puppet", "multiplicative"]}
 

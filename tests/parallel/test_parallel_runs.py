@@ -17,6 +17,8 @@ from hybrid_mpi.store.backlog import read_status
 from tools.support.commands import finish, hybrid_mpi, start, start_python, write_config
 from tools.support.small_runs import differing, small_config
 
+pytestmark = pytest.mark.slow
+
 EVERYTHING = {
     "methods": ["none", "additive", "multiplicative", "hybrid"],
     "sky": {"nside": 32, "mean_count": 200},

@@ -6,6 +6,8 @@ from conftest import skip_unless
 from tools.trials.slurm_cluster import obstacle
 from tools.trials.slurm_trial import IN_THE_TESTS, prepared_bench
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def bench():

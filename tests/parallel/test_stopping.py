@@ -11,6 +11,8 @@ from tools.support.small_runs import differing, small_config
 from tools.trials.killer import Killer
 from tools.trials.run_rounds import RunRounds
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def busy_job(tmp_path, output):

@@ -16,6 +16,8 @@ from hybrid_mpi.cli import main
 from hybrid_mpi.products.row_weights import names_for
 from tools.support.commands import hybrid_mpi, write_config
 
+pytestmark = pytest.mark.slow
+
 NSIDE, CENTRE, WIDTH = 16, 0.1, 0.012
 MASK, STARS = cap_mask(NSIDE), smooth_map(NSIDE)
 CUT, WEIGHT = "BITS & 2 == 0", "1 / FRAC"

@@ -13,6 +13,8 @@ from hybrid_mpi.store.layout import FORMAT_VERSION
 from tools.support.commands import hybrid_mpi
 from tools.support.small_runs import differing
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1))
 def released(request, tmp_path):

@@ -46,6 +46,7 @@ def report(*arguments):
     return main(["report", *map(str, arguments)])
 
 
+@pytest.mark.slow
 def test_the_page_is_whole_and_names_stay_text(folder, tmp_path):
     assert report(real_run(folder), "-o", tmp_path / "r.html", "--figures", tmp_path / "figures") == 0
     page = Page(tmp_path / "r.html")
@@ -66,6 +67,7 @@ def test_the_page_is_whole_and_names_stay_text(folder, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_partial_file_lists_its_failures(folder, tmp_path):
     options = ("--figures", tmp_path, "--figure-format", "png")
     assert report(troubled_file(folder), "-o", tmp_path / "r.html", *options) == 0
@@ -129,6 +131,7 @@ def test_a_field_across_zero_longitude_is_drawn_in_one_piece_and_in_place():
         assert np.abs((image.get_array() - places[axis] + 180) % 360 - 180).max() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("done", [0, 1])
 def test_a_run_that_has_hardly_begun_has_a_report(folder, tmp_path, done):
     path = shutil.copy(real_run(folder), tmp_path)

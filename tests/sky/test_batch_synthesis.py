@@ -27,6 +27,7 @@ def test_the_fields_are_healpy_s_for_the_same_alm(nside, skies, every):
         np.testing.assert_allclose(field, hp.alm2map(alm, nside)[pixels], atol=1e-4 * field.std())
 
 
+@pytest.mark.slow
 def test_orders_whose_first_legendre_function_underflows_are_kept():
     nside = 1024
     pixels = np.unique(hp.ang2pix(nside, *np.meshgrid([0, 0.02, 0.38, 1.2, np.pi / 2, 2.7], np.arange(6.0))))

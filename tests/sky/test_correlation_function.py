@@ -10,6 +10,8 @@ from hybrid_mpi.sky.spectra import PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.builtin import builtin_spectrum
 
+pytestmark = pytest.mark.slow
+
 MOCKS = 1000
 
 

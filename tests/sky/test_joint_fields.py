@@ -21,6 +21,7 @@ ELL = np.arange(3 * NSIDE)
 SPECTRUM = np.where(ELL > 1, 0.04 / (ELL + 3.0), 0)  # a pixel rms of 0.5: ignoring the logarithm would show
 
 
+@pytest.mark.slow
 def test_mocks_have_the_wanted_cross_spectra_of_either_sign():
     whole = Transforms(Footprint.full_sky(NSIDE))
     fields = {"a": LognormalField(whole, SPECTRUM), "b": LognormalField(whole, SPECTRUM / 2)}
@@ -76,6 +77,7 @@ def test_cross_bandpowers_under_two_masks_are_those_of_namaster():
     assert bands.windows == pytest.approx(workspace.get_bandpower_windows()[0, : len(ours), 0], abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("means", [(0.3, 0.5), (4, 30), (1000, 2000)])
 def test_counts_share_the_noise_that_was_asked_for_and_that_is_subtracted(means):
     footprint = Footprint.full_sky(128)
@@ -94,6 +96,7 @@ def test_counts_share_the_noise_that_was_asked_for_and_that_is_subtracted(means)
         assert abs(found.mean() - (wanted or expected.mean())) < 4 * found.std() / np.sqrt(len(found))
 
 
+@pytest.mark.slow
 def test_the_pixel_window_is_what_averaging_over_pixels_does():
     fine = Transforms(Footprint.full_sky(16 * NSIDE), 3 * NSIDE - 1)
     coarse, rng = Transforms(Footprint.full_sky(NSIDE)), np.random.default_rng(2)

@@ -22,6 +22,7 @@ def spectrum_pulls(draw):
     return (ratios.mean(axis=1) - 1) / stats.sem(ratios, axis=1)
 
 
+@pytest.mark.slow
 def test_mocks_have_their_input_spectrum_and_an_unsolved_field_does_not():
     transforms = Transforms(Footprint.full_sky(NSIDE))
     assert np.abs(spectrum_pulls(LognormalField(transforms, SPECTRUM).draw)).max() < 4
@@ -32,6 +33,7 @@ def test_mocks_have_their_input_spectrum_and_an_unsolved_field_does_not():
     assert np.abs(unsolved).max() > 10
 
 
+@pytest.mark.slow
 def test_mocks_are_positive_with_unit_mean():
     field = LognormalField(Transforms(builtin_maps(NSIDE, 0)[0]), SPECTRUM)
     rng = np.random.default_rng(2)

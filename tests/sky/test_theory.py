@@ -63,6 +63,7 @@ def test_large_scales_and_the_response_to_f_nl_agree_with_quadrature(theory):
         assert theory.derivatives["f_nl"]["b", "b"][ell] == pytest.approx(slope, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("centre", "width"), [(0.3, 0.07), (0.2, 0.15)])
 def test_a_broad_shell_approaches_limber_with_the_non_linear_power(centre, width):
     """The second has galaxies at z = 0."""

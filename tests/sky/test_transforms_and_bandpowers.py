@@ -31,6 +31,7 @@ def test_bandpowers_match_namaster_s_benchmark(shared_data):
     np.testing.assert_allclose(bandpowers(pseudo), np.loadtxt(folder / "bm_nc_np_c00.txt")[:, 1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_bandpowers_of_gaussian_fields_are_the_windowed_spectrum():
     rng = np.random.default_rng(2)
     footprint = Footprint(32, FOOTPRINT.pixels, rng.uniform(0.5, 1, FOOTPRINT.size))

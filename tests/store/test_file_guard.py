@@ -16,6 +16,8 @@ from hybrid_mpi.store.writing import FileGuard
 from tools.support.commands import finish, hybrid_mpi, start, write_config
 from tools.support.small_runs import differing, small_config
 
+pytestmark = pytest.mark.slow
+
 TASKS = 4000  # many minutes of work
 
 

@@ -17,6 +17,8 @@ from hybrid_mpi.methods.plugins import forget_edited_plugins, plugin_sources
 from tools.support.commands import finish, hybrid_mpi, start_python
 from tools.support.small_runs import differing, small_config
 
+pytestmark = pytest.mark.slow
+
 PLUGIN = """
 import numpy as np, hybrid_mpi
 class Mine(hybrid_mpi.Method):

@@ -8,6 +8,8 @@ import xarray
 from hybrid_mpi import InputError, Results
 from tools.support.commands import hybrid_mpi
 
+pytestmark = pytest.mark.slow
+
 PLUGIN = """
 import os, numpy as np, hybrid_mpi
 class Mine(hybrid_mpi.Method):

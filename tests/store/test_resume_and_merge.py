@@ -10,6 +10,8 @@ from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
 from tools.support.commands import hybrid_mpi, write_config
 from tools.support.small_runs import differing, small_config
 
+pytestmark = pytest.mark.slow
+
 BOTH = {"both": small_config()["scenarios"]["both"]}
 
 

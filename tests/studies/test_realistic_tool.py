@@ -16,6 +16,7 @@ def test_a_method_may_carry_options():
     }
 
 
+@pytest.mark.slow
 def test_scores_the_built_in_survey_and_resumes(tmp_path, capsys, monkeypatch):
     case = realistic_cases.all_cases(32)["builtin-deep"]
     case.table["scenarios"] = {"stars": {"response": "stars"}}

@@ -15,6 +15,7 @@ def in_clone(tmp_path_factory):
     return lambda *args: finish(start_python(*args, cwd=clone, env={"PYTHONPATH": str(ROOT)}))
 
 
+@pytest.mark.slow
 def test_every_scenario_of_the_scores_can_be_injected_on_the_built_in_survey(in_clone):
     result = in_clone(
         "-c",

@@ -36,6 +36,7 @@ def counts(seed, response):
     return rng.poisson(40 * FIELD.draw(rng) * RESPONSES[response][PIXELS]).astype(float)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("response", RESPONSES)
 def test_an_edge_that_the_templates_explain_is_kept(response):
     for seed in range(10):
@@ -57,6 +58,7 @@ def test_a_template_that_marks_the_rim_does_not_excuse_it():
     assert depleted_edge(observed, FOOTPRINT, [*TEMPLATES, 1.0 * edge]) is not None
 
 
+@pytest.mark.slow
 def test_the_exact_mask_of_quaia_loses_nothing(shared_data):
     case = RealisticCase("quaia-selection")
     samples = [case.counts(seed) for seed in range(40)]

@@ -87,6 +87,7 @@ def test_the_two_fields_are_the_two_pieces():
     np.testing.assert_array_equal(large_pieces(FOOTPRINT) == 1, SOUTH)
 
 
+@pytest.mark.slow
 def test_pieces_that_disagree_are_told_of_and_regions_cure_them():
     counts = SURVEY.counts(0, 200, added=OPPOSED, factor=np.where(SOUTH, 1.6, 1))
     plain = clean(counts)

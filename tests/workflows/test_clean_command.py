@@ -109,6 +109,7 @@ def test_galaxies_in_the_holes_of_a_finer_mask_get_no_weight(home, tmp_path):
     np.testing.assert_allclose(total, hp.read_map(tmp_path / "out/corrected.fits")[weights["PIXEL"]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "code", "text"),
     [
@@ -217,6 +218,7 @@ def test_the_shifts_are_those_of_the_forecast_file(home, capsys):
     assert "fitted, amplitude: σ = " in (home / "out/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_three_ranks_give_what_one_gives(home, tmp_path):
     result = hybrid_mpi("clean", home / "clean.toml", "-o", tmp_path, ranks=3, expect=0)
     assert result.stdout.count("Method: jittery") == 1
@@ -232,6 +234,7 @@ def test_three_ranks_give_what_one_gives(home, tmp_path):
         np.testing.assert_array_equal(one["seal"], three["seal"])
 
 
+@pytest.mark.slow
 def test_bad_input_under_mpi_gives_one_message_and_writes_nothing(home, tmp_path):
     result = hybrid_mpi(
         "clean", home / "clean.toml", "-o", tmp_path / "new", "--method", "oracle", ranks=2, expect=2
@@ -287,6 +290,7 @@ def test_the_input_mask_is_not_overwritten_by_the_output_mask(home, capsys):
     assert "replace mask.fits, an input" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_shell_among_several_is_cleaned_as_it_is_alone(home, tmp_path):
     out = shutil.copytree(home / "out", tmp_path / "out")
     (out / "notes.txt").write_text("mine")

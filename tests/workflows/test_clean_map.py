@@ -148,6 +148,7 @@ def test_an_external_mean_rescales_and_its_error_moves_all_bands_together(plain)
     assert unsure["zeta_error"] == pytest.approx(np.hypot(known["zeta_error"], 0.1 * known["zeta"]))
 
 
+@pytest.mark.slow
 def test_spikes_in_a_template_change_nothing(plain):
     spiked = {"fwhmg": with_spikes(SURVEY.templates["fwhmg"], INSIDE), "zpt": SURVEY.templates["zpt"]}
     masked, kept = clean(templates=spiked), clean(templates=spiked, sky={"outlier_sigma": False})
@@ -164,6 +165,7 @@ def test_a_curved_response_leaves_a_trend_and_a_warning():
     assert any(text.startswith("A trend with fwhmg remains") for text in result.summary["warnings"])
 
 
+@pytest.mark.slow
 def test_a_cleaning_that_does_harm_is_called_worse():
     result = clean(method="Backwards")
     assert any(
@@ -171,12 +173,14 @@ def test_a_cleaning_that_does_harm_is_called_worse():
     )
 
 
+@pytest.mark.slow
 def test_a_trend_that_was_left_alone_is_not_called_removed():
     for seed in range(3):
         summary = clean(SURVEY.counts(seed, MEAN, added=0.15 * SEEING), method="Erratic").summary
         assert summary["templates"]["fwhmg"]["trend"] == "remains"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "warning"),
     [

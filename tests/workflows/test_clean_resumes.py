@@ -10,6 +10,8 @@ from tools.support.commands import finish, hybrid_mpi, ranks_of, start
 from tools.trials.clean_rounds import CleanRounds, differing_products
 from tools.trials.killer import Killer
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def rounds(tmp_path_factory):

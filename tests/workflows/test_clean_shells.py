@@ -20,6 +20,8 @@ from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.workflows.clean_inputs import load
 from tools.support import commands
 
+pytestmark = pytest.mark.slow
+
 NSIDE, MEAN, COHERENCE = 16, 20, 0.6
 ELL = np.arange(3 * NSIDE)
 SPECTRUM = np.where(ELL >= 2, 2e-3 / (ELL + 5), 0)

@@ -8,6 +8,8 @@ from hybrid_mpi.cleaning.forecast import wild_mocks
 from hybrid_mpi.config.load import config_from_table
 from tools.studies.clean_calibration import simulated_survey
 
+pytestmark = pytest.mark.slow
+
 SURVEY = simulated_survey(32)
 MEAN, MOCKS = 200, 40
 SEEING, ZPT = SURVEY.unit["fwhmg"], SURVEY.unit["zpt"]

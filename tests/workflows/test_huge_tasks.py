@@ -55,6 +55,7 @@ def arguments(command, options, observed, folder):
     return command, write_config(folder / "huge.toml", table), "-o", folder / "out"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["check", "run", "clean"])
 def test_a_chain_too_large_for_the_ulimit_is_refused_and_nothing_is_written(command, observed, tmp_path):
     given = arguments(command, LONG_CHAIN, observed, tmp_path)
@@ -67,6 +68,7 @@ def test_a_chain_too_large_for_the_ulimit_is_refused_and_nothing_is_written(comm
     assert [path.name for path in tmp_path.iterdir()] == ["huge.toml"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ranks", "code"), [(2, 0), (3, 2)])
 def test_the_workers_of_a_node_share_its_memory(ranks, code, tmp_path):
     given = arguments("check", {"walkers": 1024, "steps": 25_000}, None, tmp_path)
@@ -75,6 +77,7 @@ def test_the_workers_of_a_node_share_its_memory(ranks, code, tmp_path):
     assert ("for the 2 workers that share a node" in result.stderr) == bool(code)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["check", "run", "clean"])
 def test_a_long_calibration_is_announced_before_any_task(command, observed, tmp_path):
     process = start(*arguments(command, LONG_CALIBRATION, observed, tmp_path), ranks=2)

@@ -15,6 +15,8 @@ from tools.support.commands import finish, start_python, write_config
 from tools.support.commands import hybrid_mpi as command
 from tools.support.small_runs import differing, small_config
 
+pytestmark = pytest.mark.slow
+
 PRELUDE = f"""
 import os, signal, sys, threading
 sys.path.append({str(ROOT)!r})

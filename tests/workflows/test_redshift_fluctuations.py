@@ -10,6 +10,8 @@ from astropy.table import Table
 from hybrid_mpi.cli import main
 from tools.support.commands import hybrid_mpi, write_config
 
+pytestmark = pytest.mark.slow
+
 NSIDE, SLOPE, WIDTH = 16, 0.004, 0.02
 
 

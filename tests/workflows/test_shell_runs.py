@@ -13,6 +13,8 @@ from hybrid_mpi.config.load import config_from_table
 from tools.support.commands import hybrid_mpi, write_config
 from tools.support.small_runs import differing, small_config
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def table(tmp_path_factory):
