@@ -12,6 +12,8 @@ from hybrid_mpi.common.errors import InputError
 K_COMPUTED, K_EXTRAPOLATED = 10.0, 1e3  # per Mpc
 K_GROWTH = 0.05
 PIVOT = 0.05
+HUBBLE_DISTANCE = 2997.92458  # c/H₀ in Mpc/h
+LAST_SCATTERING = 1090.0  # its redshift
 NEUTRINO_EV = 93.14  # the mass that gives Ω h² = 1
 
 
@@ -26,6 +28,8 @@ class Matter:
     growth_rate: Floats  # f = dlnD/dlna
     primordial_amplitude: float
     n_s: float
+    omega_m: float
+    h: float
     _linear: Any
     _power: Any
 
@@ -67,7 +71,7 @@ def solve_matter(
             "Spectra from redshift and bias need CAMB, which is not installed. Run `pip install camb` (it is "
             "the extra hybrid_mpi[theory]), or give each shell a spectrum in place of its bias."
         ) from None
-    redshifts = np.expm1(np.linspace(np.log1p(z_max), 0, 24))
+    redshifts = np.expm1(np.linspace(np.log1p(z_max), 0, max(24, int(8 * np.log1p(z_max)))))
     try:
         parameters = camb.set_params(
             H0=100 * h,
@@ -97,4 +101,5 @@ def solve_matter(
     log_growth = (linear(z, np.log(K_GROWTH))[:, 0] - linear(0, np.log(K_GROWTH))[0, 0]) / 2
     rate = -np.gradient(log_growth, np.log1p(z), edge_order=2)
     distance = solved.comoving_radial_distance(z)
-    return Matter(z, distance, solved.h_of_z(z), np.exp(log_growth), rate, amplitude, n_s, linear, power)
+    tables = z, distance, solved.h_of_z(z), np.exp(log_growth), rate
+    return Matter(*tables, amplitude, n_s, omega_m, h, linear, power)
