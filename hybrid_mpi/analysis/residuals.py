@@ -30,6 +30,22 @@ def default_bands(lmax: int) -> tuple[Band, ...]:
     return (first, min(large, low - 1)), (low, high), (last, lmax)
 
 
+def wholly_within(lower: Integers, upper: Integers, band: Band | None) -> slice:
+    """The bandpowers that a fit takes. A scale cut must let in none that reaches beyond it."""
+    if band is None:
+        return slice(0, len(lower))
+    if np.shape(band) != (2,):
+        raise InputError(f"A range of ℓ is a pair (first ℓ, last ℓ), such as (2, 100), not {band!r}.")
+    inside = np.flatnonzero((lower >= band[0]) & (upper <= band[1]))
+    if not len(inside):
+        raise InputError(
+            f"No bandpower lies wholly within ℓ {band[0]}–{band[1]}. The narrowest holds "
+            f"{np.min(upper - lower) + 1} multipoles, and they run from ℓ = {lower[0]} to {upper[-1]}. "
+            "Widen the range."
+        )
+    return slice(int(inside[0]), int(inside[-1]) + 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Columns:
     """The first and last ℓ of each column of a spectrum: single multipoles, or bandpowers."""

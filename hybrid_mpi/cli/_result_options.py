@@ -1,4 +1,4 @@
-"""The options with which `summary`, `shifts` and `report` choose what to show and what to fit."""
+"""The options with which `summary`, `shifts`, `report` and `fit` choose what to show and what to fit."""
 
 import argparse
 import re
@@ -63,14 +63,18 @@ def ell_ranges(text: str) -> list[tuple[int, int]]:
     return list(dict.fromkeys((int(match[1]), int(match[2] or match[1])) for match in matches if match))
 
 
-def add_fitting(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("the fit of parameters")
+def add_fitted_spectra(group: argparse._ActionsContainer) -> None:
     group.add_argument(
         "--ell", type=_range, metavar="A-B", help="fit the bandpowers wholly within this range (default: all)"
     )
     group.add_argument(
         "--shell", action="append", metavar="NAME", help="fit only the pairs of these shells; repeatable"
     )
+
+
+def add_fitting(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the fit of parameters")
+    add_fitted_spectra(group)
     group.add_argument(
         DERIVATIVE,
         action="append",

@@ -119,6 +119,9 @@ class Shell(Sample):
     """Templates that join the shared ones, or replace those of the same name."""
     redshift: GaussianRedshifts | RedshiftTable | None = None
     """The n(z) of the weighted galaxies, as a Gaussian's `[centre, width]` or as a file."""
+    magnification: float | None = Field(None, ge=-1, le=5)
+    """The slope s = dlog₁₀N(<m)/dm of the number counts at the sample's limit. Lensing adds (5s − 2)κ to the
+    density in theory's spectra, so 0.4, the default, has no effect."""
     bias: float | None = Field(None, gt=0, le=20)
     """The linear bias. With `redshift`, it gives the mocks of `run` their spectra from theory."""
     cross: dict[Name, SpectrumSource] = Field(default_factory=dict)
@@ -151,6 +154,8 @@ class Shell(Sample):
     def _theory_needs_redshifts(self) -> Self:
         if self.bias is not None and self.redshift is None:
             raise ValueError("bias asks for spectra from theory, which need redshift too; add it")
+        if self.magnification is not None and self.redshift is None:
+            raise ValueError("magnification is a part of the theory, which needs redshift too; add it")
         return self
 
     @model_validator(mode="after")

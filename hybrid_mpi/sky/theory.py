@@ -34,6 +34,7 @@ EVERY_ELL_TO, ELL_STEP = 12, 1.06
 EPOCHS = 5  # √P(k, z)/D(z) is a polynomial through so many redshifts of a shell
 LENSING_EPOCHS = 8  # and through so many scale factors of a line of sight
 TERMS = DENSITY, VELOCITY, POTENTIAL, LENSING = range(4)
+TYPICAL_BIAS = 1.5  # where a search for an unknown bias starts
 NO_MAGNIFICATION = 0.4  # at this slope, lensing brightens as many galaxies into a sample as it spreads out
 
 
@@ -82,7 +83,8 @@ class TermSpectra:
         self._fixed[:, LENSING] = [*map(_magnification, shells.values()), *[1.0] * len(lensing)]
         z_max = LAST_SCATTERING if lensing else float(np.ceil(max(own.z[-1] for own in shells.values())))
         self.matter = solve_matter(z_max, **universe)
-        self.products = _term_products(_Grid(self.matter), shells, len(lensing), lmax)
+        grid = _Grid(self.matter)
+        self.products = _term_products(grid, shells, len(lensing), max(lmax, EVERY_ELL_TO))[: lmax + 1]
 
     def weights(self, bias: Floats, f_nl: Floats | float) -> Floats:
         """The terms' weights as (…, tracer, term), for biases (…, shell) and f_NL (…)."""

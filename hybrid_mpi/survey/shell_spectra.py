@@ -60,7 +60,7 @@ def load_theory(
                 faults, partial(load_redshifts, shell.redshift, f"shells.{name}.redshift", record)
             )
             if found and shell.bias:
-                galaxies[name] = Galaxies(*found, shell.bias)
+                galaxies[name] = Galaxies(*found, shell.bias, shell.magnification)
     if faults:
         raise InputError(*faults)
     if not galaxies:

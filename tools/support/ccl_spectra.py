@@ -35,7 +35,10 @@ def ccl_spectra(
             has_rsd=cosmology.rsd,
             dndz=(own.z, own.nz),
             bias=(own.z, np.full_like(own.z, own.bias)),
-            mag_bias=(own.z, np.full_like(own.z, NO_MAGNIFICATION if own.magnification is None else own.magnification)),
+            mag_bias=(
+                own.z,
+                np.full_like(own.z, NO_MAGNIFICATION if own.magnification is None else own.magnification),
+            ),
         )
         for name, own in shells.items()
     }

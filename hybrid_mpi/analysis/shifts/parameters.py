@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from hybrid_mpi.analysis.covariance import gaussian_blocks, mask_overlaps, mode_counts
-from hybrid_mpi.analysis.residuals import Band
+from hybrid_mpi.analysis.residuals import Band, wholly_within
 from hybrid_mpi.analysis.rows import Rows, position
 from hybrid_mpi.analysis.shifts.fit import Parameter
 from hybrid_mpi.common.arrays import Booleans, Floats
@@ -31,7 +31,7 @@ class FittedSpectra:
 
     def __init__(self, rows: Rows, band: Band | None, shells: Sequence[str] | None = None) -> None:
         self.rows = rows = _showing(rows, shells)
-        self._chosen = _wholly_within(rows, band)
+        self._chosen = wholly_within(*rows._band_edges, band)
         self._lower, self._upper = (edges[self._chosen] for edges in rows._band_edges)
         self.covered: Band = int(self._lower[0]), int(self._upper[-1])
         self.shells = rows._shown or ("",)
@@ -110,23 +110,6 @@ def _showing(rows: Rows, shells: Sequence[str] | None) -> Rows:
     for name in names:
         position("shell", name, rows._shown)
     return rows._view([name for name in rows._labels[SHELL] if name in names])
-
-
-def _wholly_within(rows: Rows, band: Band | None) -> slice:
-    """A scale cut must let in no band that reaches beyond it."""
-    lower, upper = rows._band_edges
-    if band is None:
-        return slice(None)
-    if np.shape(band) != (2,):
-        raise InputError(f"A range of ℓ is a pair (first ℓ, last ℓ), such as (2, 100), not {band!r}.")
-    inside = np.flatnonzero((lower >= band[0]) & (upper <= band[1]))
-    if not len(inside):
-        raise InputError(
-            f"No bandpower lies wholly within ℓ {band[0]}–{band[1]}. The narrowest holds "
-            f"{np.min(upper - lower) + 1} multipoles, and they run from ℓ = {lower[0]} to {upper[-1]}. "
-            "Widen the range."
-        )
-    return slice(int(inside[0]), int(inside[-1]) + 1)
 
 
 def bias_names(shells: Sequence[str]) -> list[str]:

@@ -1,0 +1,1 @@
+"""Biases, f_NL and lensing amplitudes from cleaned bandpowers: model, likelihood and posterior."""

@@ -1,0 +1,177 @@
+"""`fit`: from a cleaned folder to biases, f_NL and lensing amplitudes."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hybrid_mpi.analysis.inference.inputs import GALAXIES, INPUTS_FILE, LENSING, LikelihoodInputs
+from hybrid_mpi.analysis.inference.model import BandpowerModel, parameter_groups
+from hybrid_mpi.analysis.inference.posterior import fit_parameters
+from hybrid_mpi.analysis.residuals import Band, wholly_within
+from hybrid_mpi.common.console import Console
+from hybrid_mpi.common.errors import InputError, suggest
+from hybrid_mpi.config.load import config_from_table
+from hybrid_mpi.config.shells import Cosmology
+from hybrid_mpi.report.fit import write_fit
+from hybrid_mpi.sky.theory import TYPICAL_BIAS, Galaxies, TermSpectra
+
+LINEAR_WAVENUMBER = 0.2  # per Mpc; about where analyses stop trusting one bias for all scales
+
+
+def fit(
+    folder: str | Path,
+    parameters: Sequence[str] | None = None,
+    ell: Band | None = None,
+    *,
+    shells: Sequence[str] | None = None,
+    cosmology: Mapping[str, Any] | None = None,
+    output: str | Path | None = None,
+    seed: int = 0,
+    quiet: bool = False,
+) -> dict[str, Any]:
+    """Fit theory to the bandpowers of a cleaned folder, as `hybrid-mpi fit` does. It needs CAMB.
+
+    Parameters
+    ----------
+    folder
+        What `clean` wrote, from a config whose shells have `redshift`.
+    parameters
+        Any of "bias", "f_nl" and "lensing", or single names such as "bias_near" and "amplitude_kappa". The
+        default is every bias, and the amplitude of each CMB lensing map. A parameter that is left out keeps
+        its value from the config, and an amplitude keeps 1.
+    ell
+        The first and last multipole. Only bands that lie wholly between them are fitted. The default is all.
+    shells
+        The shells whose spectra are fitted. The default is all.
+    cosmology
+        Keys of [cosmology], in place of those that the cleaning's config had.
+    output
+        The folder for `fit.html`, `fit.json`, the samples and the figures. The default is `folder`.
+    seed
+        The seed of the sampler.
+    quiet
+        Whether to keep the warnings off the terminal.
+
+    Returns
+    -------
+    dict
+        What `fit.json` holds. Under "parameters", each has its posterior's median as "value", the 68%
+        interval from "lower" to "upper", half its width as "error", and "best_fit". Biases are absolute.
+        "chi2", "dof" and "p_value" judge the best fit, and under "pairs" each spectrum alone. "ell" is the
+        range that was fitted, and "warnings" is a list of sentences.
+
+    Raises
+    ------
+    InputError
+        If the folder or an argument cannot be used, or CAMB is not installed.
+    """
+    folder = Path(folder)
+    output = Path(output or folder)
+    inputs = _chosen(read_inputs(folder), shells, ell)
+    free = _free_parameters(inputs, parameters)
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer):
+        raise InputError(f"seed: must be a whole number, not {seed!r}.")
+    terms = term_spectra(inputs, cosmology)
+    try:
+        output.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"The folder {output} cannot be made: {error.strerror}. Choose another.") from None
+    found = fit_parameters(BandpowerModel(inputs, terms, free), seed)
+    summary = found.summary()
+    summary["warnings"] += _nonlinear_scales(inputs, terms)
+    write_fit(output, found, summary)
+    for warning in summary["warnings"]:
+        Console(quiet=quiet).warn(warning)
+    return summary
+
+
+def read_inputs(folder: Path) -> LikelihoodInputs:
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder. Give the one that `hybrid-mpi clean -o` wrote.")
+    if not (folder / INPUTS_FILE).exists():
+        raise InputError(
+            f"{folder} has no {INPUTS_FILE}. Give the top folder of a finished `hybrid-mpi clean` whose shells "
+            "have a redshift. If that ran with --weights-only, with clean.joint = false or in an earlier "
+            "release, run it again without them."
+        )
+    return LikelihoodInputs.load(folder / INPUTS_FILE)
+
+
+def term_spectra(inputs: LikelihoodInputs, cosmology: Mapping[str, Any] | None = None) -> TermSpectra:
+    """The theory of the tracers of `inputs`, with any keys in `cosmology` in place of the cleaning's."""
+    galaxies = {
+        name: Galaxies(
+            np.array(own["z"]), np.array(own["nz"]), own["bias"] or TYPICAL_BIAS, own["magnification"]
+        )
+        for name, own in inputs.tracers.items()
+        if own["quantity"] == GALAXIES
+    }
+    table = {
+        "shells": {"any": {"redshift": [1, 0.1], "bias": 1}},
+        "cosmology": inputs.cosmology | dict(cosmology or {}),
+    }
+    settings = config_from_table(table).cosmology or Cosmology()
+    return TermSpectra(
+        galaxies, len(inputs.pixel_windows) - 1, inputs.names(LENSING), **settings.model_dump()
+    )
+
+
+def _chosen(inputs: LikelihoodInputs, shells: Sequence[str] | None, ell: Band | None) -> LikelihoodInputs:
+    """Outside maps other than CMB lensing have no theory, and are left out."""
+    every = inputs.names(GALAXIES)
+    names = [shells] if isinstance(shells, str) else list(shells or every)
+    if unknown := [name for name in names if name not in every]:
+        raise InputError(f"This cleaning has no shell {unknown[0]!r}. {suggest(str(unknown[0]), every)}")
+    if faults := [
+        f"shells.{name}.redshift: theory needs the shell's n(z). Add it to the config, as in redshift = "
+        "[0.5, 0.05], and run `hybrid-mpi clean` again. A lone map's counts must move to a [shells.NAME] table."
+        for name in names
+        if "z" not in inputs.tracers[name]
+    ]:
+        raise InputError(*faults)
+    bands = wholly_within(inputs.edges[:-1], inputs.edges[1:] - 1, ell)
+    inputs = inputs.only([*names, *inputs.names(LENSING)], bands)
+    crossed = [name for place, name in enumerate(inputs.tracers) if place in inputs.pairs]
+    return inputs.only(crossed, slice(0, len(inputs.edges) - 1))
+
+
+def _free_parameters(inputs: LikelihoodInputs, words: Sequence[str] | None) -> list[str]:
+    groups = parameter_groups(inputs.names(GALAXIES), inputs.names(LENSING))
+    known = groups | {name: [name] for group in groups.values() for name in group}
+    words = [words] if isinstance(words, str) else words
+    for word in words or ():
+        if word not in known:
+            raise InputError(f"There is no parameter {word!r} to fit. {suggest(str(word), list(known))}")
+        if not known[word]:
+            raise InputError(
+                "There is no lensing amplitude to fit. Give the cleaning a [clean.tracers.NAME] table with "
+                f'quantity = "{LENSING}".'
+            )
+    free = list(dict.fromkeys(name for word in words or ("bias", "lensing") for name in known[word]))
+    for shell, name in zip(inputs.names(GALAXIES), groups["bias"], strict=True):
+        if name not in free and inputs.tracers[shell]["bias"] is None:
+            raise InputError(
+                f"{name} is neither fitted nor known. Add bias to the parameters, or give shells.{shell}.bias "
+                "and run `hybrid-mpi clean` again."
+            )
+    if len(free) > inputs.values.size:
+        raise InputError(
+            f"{inputs.values.size} bandpower(s) cannot fix {len(free)} parameters. Widen the range of ℓ."
+        )
+    return free
+
+
+def _nonlinear_scales(inputs: LikelihoodInputs, terms: TermSpectra) -> list[str]:
+    limits = {}
+    for name in terms.shells:
+        z, nz = (np.array(inputs.tracers[name][key]) for key in ("z", "nz"))
+        distance = np.interp(np.trapezoid(z * nz, z), terms.matter.z, terms.matter.distance)
+        limits[name] = int(LINEAR_WAVENUMBER * distance)
+    nearest = min(limits, key=limits.__getitem__)
+    text = (
+        f"Beyond ℓ = {limits[nearest]}, the shell {nearest} is fitted at wavenumbers over {LINEAR_WAVENUMBER} per "
+        "Mpc, where one bias may not serve all scales. Check that a narrower range of ℓ gives the same values."
+    )
+    return [text] if inputs.edges[-1] - 1 > limits[nearest] else []
