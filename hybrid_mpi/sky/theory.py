@@ -54,7 +54,7 @@ class Theory:
 
     spectra: dict[Pair, Floats]
     without_f_nl: dict[Pair, Floats]
-    derivatives: dict[str, dict[Pair, Floats]]  # by "f_nl" and "bias_NAME", at f_NL = 0
+    derivatives: dict[str, dict[Pair, Floats]]  # by "f_nl", "bias_NAME" and "amplitude_NAME", at f_NL = 0
 
 
 class TermSpectra:
@@ -99,6 +99,17 @@ class TermSpectra:
         matrix = np.einsum("ai,laibj,bj->lab", left, self.products, left if right is None else right)
         return (matrix + matrix.transpose(0, 2, 1)) / 2
 
+    def matching_bias(self, spectra: Floats) -> Floats:
+        """The biases at which the shells have the variance of these `spectra`, (ℓ, shell), from ℓ = 2 on."""
+        trials = np.geomspace(0.05, 20, 200)
+        weights = self.weights(np.outer(trials, np.ones(len(self.shells))), self.f_nl)
+        modes = (2 * np.arange(len(spectra)) + 1.0) * (np.arange(len(spectra)) > 1)
+        summed = np.tensordot(modes, self.products[: len(spectra)], 1)
+        variances = np.einsum("tai,aiaj,taj->at", weights, summed, weights)
+        return np.array(
+            [np.interp(x, own, trials) for x, own in zip(modes @ spectra, variances, strict=False)]
+        )
+
     def theory(self, bias: Floats | None = None) -> Theory:
         """At the shells' own biases, unless others are given."""
         bias = self.bias if bias is None else bias
@@ -107,6 +118,8 @@ class TermSpectra:
             f"bias_{name}": self.weights(bias + step, 0.0)
             for name, step in zip(self.shells, np.eye(len(bias)), strict=True)
         }
+        for place, name in enumerate(self.names[len(bias) :], len(bias)):
+            changed[f"amplitude_{name}"] = plain * (1 + (np.arange(len(plain)) == place))[:, None]
         return Theory(
             by_pair(self.names, self.spectra(self.weights(bias, self.f_nl))),
             by_pair(self.names, self.spectra(plain)),

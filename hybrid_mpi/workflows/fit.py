@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import ValidationError
 
 from hybrid_mpi.analysis.inference.inputs import GALAXIES, INPUTS_FILE, LENSING, LikelihoodInputs
 from hybrid_mpi.analysis.inference.model import BandpowerModel, parameter_groups
@@ -12,7 +13,6 @@ from hybrid_mpi.analysis.inference.posterior import fit_parameters
 from hybrid_mpi.analysis.residuals import Band, wholly_within
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, suggest
-from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.config.shells import Cosmology
 from hybrid_mpi.report.fit import write_fit
 from hybrid_mpi.sky.theory import TYPICAL_BIAS, Galaxies, TermSpectra
@@ -92,9 +92,8 @@ def read_inputs(folder: Path) -> LikelihoodInputs:
         raise InputError(f"{folder} is not a folder. Give the one that `hybrid-mpi clean -o` wrote.")
     if not (folder / INPUTS_FILE).exists():
         raise InputError(
-            f"{folder} has no {INPUTS_FILE}. Give the top folder of a finished `hybrid-mpi clean` whose shells "
-            "have a redshift. If that ran with --weights-only, with clean.joint = false or in an earlier "
-            "release, run it again without them."
+            f"{folder} has no {INPUTS_FILE}. Give the top folder of a whole `hybrid-mpi clean`. If that "
+            "ran with --weights-only, with clean.joint = false or in an earlier release, run it again."
         )
     return LikelihoodInputs.load(folder / INPUTS_FILE)
 
@@ -108,11 +107,10 @@ def term_spectra(inputs: LikelihoodInputs, cosmology: Mapping[str, Any] | None =
         for name, own in inputs.tracers.items()
         if own["quantity"] == GALAXIES
     }
-    table = {
-        "shells": {"any": {"redshift": [1, 0.1], "bias": 1}},
-        "cosmology": inputs.cosmology | dict(cosmology or {}),
-    }
-    settings = config_from_table(table).cosmology or Cosmology()
+    try:
+        settings = Cosmology.model_validate(inputs.cosmology | dict(cosmology or {}))
+    except ValidationError as error:
+        raise InputError(*(f"cosmology.{x['loc'][0]}: {x['msg']}." for x in error.errors())) from None
     return TermSpectra(
         galaxies, len(inputs.pixel_windows) - 1, inputs.names(LENSING), **settings.model_dump()
     )
@@ -126,7 +124,8 @@ def _chosen(inputs: LikelihoodInputs, shells: Sequence[str] | None, ell: Band | 
         raise InputError(f"This cleaning has no shell {unknown[0]!r}. {suggest(str(unknown[0]), every)}")
     if faults := [
         f"shells.{name}.redshift: theory needs the shell's n(z). Add it to the config, as in redshift = "
-        "[0.5, 0.05], and run `hybrid-mpi clean` again. A lone map's counts must move to a [shells.NAME] table."
+        "[0.5, 0.05], and run `hybrid-mpi clean` again. For a lone map, first move sky.counts to a "
+        "[shells.NAME] table."
         for name in names
         if "z" not in inputs.tracers[name]
     ]:
@@ -153,8 +152,8 @@ def _free_parameters(inputs: LikelihoodInputs, words: Sequence[str] | None) -> l
     for shell, name in zip(inputs.names(GALAXIES), groups["bias"], strict=True):
         if name not in free and inputs.tracers[shell]["bias"] is None:
             raise InputError(
-                f"{name} is neither fitted nor known. Add bias to the parameters, or give shells.{shell}.bias "
-                "and run `hybrid-mpi clean` again."
+                f"{name} is neither fitted nor known. Add bias to the parameters, or give "
+                f"shells.{shell}.bias and run `hybrid-mpi clean` again."
             )
     if len(free) > inputs.values.size:
         raise InputError(
@@ -171,7 +170,8 @@ def _nonlinear_scales(inputs: LikelihoodInputs, terms: TermSpectra) -> list[str]
         limits[name] = int(LINEAR_WAVENUMBER * distance)
     nearest = min(limits, key=limits.__getitem__)
     text = (
-        f"Beyond ℓ = {limits[nearest]}, the shell {nearest} is fitted at wavenumbers over {LINEAR_WAVENUMBER} per "
-        "Mpc, where one bias may not serve all scales. Check that a narrower range of ℓ gives the same values."
+        f"Beyond ℓ = {limits[nearest]}, the shell {nearest} is fitted at wavenumbers over "
+        f"{LINEAR_WAVENUMBER} per Mpc, where one bias may not serve all scales. Check that a narrower range "
+        "of ℓ gives the same values."
     )
     return [text] if inputs.edges[-1] - 1 > limits[nearest] else []

@@ -8,13 +8,17 @@ from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.config.settings import MAX_NSIDE
 from hybrid_mpi.config.shells import Cosmology
-from hybrid_mpi.sky.theory import EVERY_ELL_TO, Galaxies, theory_spectra
+from hybrid_mpi.sky.theory import Galaxies, theory_spectra
 from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.survey.shell_spectra import load_redshifts
 
 
 def theory(
-    shells: Mapping[str, Mapping[str, Any]], lmax: int, cosmology: Mapping[str, Any] | None = None
+    shells: Mapping[str, Mapping[str, Any]],
+    lmax: int,
+    cosmology: Mapping[str, Any] | None = None,
+    *,
+    lensing: str | None = None,
 ) -> dict[tuple[str, str], Floats]:
     """Compute the angular power spectra of redshift shells from theory. This needs CAMB.
 
@@ -49,10 +53,12 @@ def theory(
         if shell.redshift is None or shell.bias is None:
             raise InputError(f"shells.{name}: give both a redshift and a bias.")
         galaxies[name] = Galaxies(
-            *load_redshifts(shell.redshift, f"shells.{name}.redshift", InputRecord()), shell.bias
+            *load_redshifts(shell.redshift, f"shells.{name}.redshift", InputRecord()),
+            shell.bias,
+            shell.magnification,
         )
+    if lensing is not None and (not isinstance(lensing, str) or not lensing or lensing in galaxies):
+        raise InputError(f'lensing: must be a name that no shell has, such as "kappa", not {lensing!r}.')
     settings = (config.cosmology or Cosmology()).model_dump()
-    spectra = theory_spectra(galaxies, max(int(lmax), EVERY_ELL_TO), **settings).spectra
-    return {
-        key: spectrum[: int(lmax) + 1] for pair, spectrum in spectra.items() for key in (pair, pair[::-1])
-    }
+    spectra = theory_spectra(galaxies, int(lmax), [lensing] if lensing else [], **settings).spectra
+    return {key: spectrum for pair, spectrum in spectra.items() for key in (pair, pair[::-1])}

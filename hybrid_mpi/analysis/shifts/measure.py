@@ -1,6 +1,9 @@
 """From a result file to the shift of every parameter, in every scenario and for every method."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -13,9 +16,12 @@ from hybrid_mpi.analysis.shifts.outcome import Shift, Shifts
 from hybrid_mpi.analysis.shifts.parameters import FittedSpectra
 from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.config.for_cleaning import UNCORRECTED
 
 FEW_MOCKS = 20
+SCAN_STEP = 1.15
 Fits = Mapping[str, tuple[str, ...]]
+ByMethod = dict[str, dict[str, Shift]]
 
 
 def measure_shifts(
@@ -55,52 +61,113 @@ def measure_shifts(
             warnings.append(f"{fault}, so that fit is left out. Widen the range of ℓ.")
             sound = {name: other for name, other in sound.items() if other != free}
 
-    methods = list(dict.fromkeys(methods or results.methods))
+    designs = [_Design(spectra, parameters, names, sound, guess), *_lensing_design(results, band, shells)]
+    fits |= {name: free for design in designs[1:] for name, free in design.fits.items()}
+    found: dict[str, ByMethod] = {}
     with results._opened(), np.errstate(all="ignore"):  # a diverged row may hold infinities
-        found = {
-            scenario: _of_scenario(
-                spectra, guess, parameters, sound, scenario, methods, skip_diverged, wild or {}
-            )
-            for scenario in dict.fromkeys(results.scenarios if scenarios is None else scenarios)
-        }
+        for scenario in dict.fromkeys(results.scenarios if scenarios is None else scenarios):
+            diverged = {
+                method: spectra.rows._diverged(scenario, method) | (wild or {}).get(method, False)
+                for method in methods or results.methods
+            }
+            parts = [design.shifts(scenario, diverged, skip_diverged) for design in designs]
+            found[scenario] = {method: reduce(or_, (part[method] for part in parts)) for method in diverged}
     warnings += [*results.counts().warnings, *_cautions(results, found, skip_diverged)]
     return Shifts(found, spectra.covered, dict(fits), biases, _notes(spectra, fits, biases), warnings)
 
 
-def _of_scenario(
-    spectra: FittedSpectra,
-    guess: Floats,
-    parameters: Mapping[str, Parameter],
-    fits: Fits,
-    scenario: str,
-    methods: Sequence[str],
-    skip_diverged: bool,
-    wild: Mapping[str, Booleans],
-) -> dict[str, dict[str, Shift]]:
-    reference, names = spectra.reference(scenario), list(parameters)
-    places = {free: [names.index(name) for name in free] for free in fits.values() if len(reference)}
-    fit = LinearFit(reference, list(parameters.values()), guess)
-    errors = {free: fit.errors(together) for free, together in places.items()}
-    found: dict[str, dict[str, Shift]] = {}
-    for method in methods:
-        diverged = spectra.rows._diverged(scenario, method) | wild.get(method, False)
-        kept = ~(diverged & skip_diverged)
-        cleaned = spectra.cleaned(scenario, method)
-        numbers = {
-            free: np.array([*fit.shifts(cleaned, kept, places[free]), *errors[free]]) for free in places
+@dataclass(frozen=True, eq=False)
+class _Design:
+    """Some spectra, the parameters that act on them, and the fit that each reported parameter comes from."""
+
+    spectra: FittedSpectra
+    parameters: Mapping[str, Parameter]
+    reported: Sequence[str]
+    fits: Fits  # it lacks those of `reported` that the spectra cannot fix
+    guess: Floats
+
+    def shifts(self, scenario: str, diverged: Mapping[str, Booleans], skip_diverged: bool) -> ByMethod:
+        """Of each method in `diverged`. The first ℓ rises until every verdict has been good."""
+        reference = self.spectra.reference(scenario)
+        cleaned = {method: self.spectra.cleaned(scenario, method) for method in diverged}
+        found: ByMethod = {}
+        for first in _first_bands(len(self.guess)):
+            waiting = {
+                method: values
+                for method, values in cleaned.items()
+                if not first or any(_may_improve(shift) for shift in found[method].values())
+            }
+            for method, shifts in self._from(first, reference, waiting, diverged, skip_diverged).items():
+                whole = found.setdefault(method, shifts)
+                for name, shift in shifts.items():
+                    if shift.verdict == "good" and whole[name].good_from_ell is None:
+                        whole[name] = replace(whole[name], good_from_ell=int(self.spectra.lower[first]))
+        return found
+
+    def _from(
+        self,
+        first: int,
+        reference: Floats,
+        cleaned: Mapping[str, Floats],
+        diverged: Mapping[str, Booleans],
+        skip_diverged: bool,
+    ) -> ByMethod:
+        """The shifts in a fit that starts at the band `first`."""
+        if not cleaned:
+            return {}
+        names, guess = list(self.parameters), self.guess[first:]
+        parameters = [replace(own, derivative=own.derivative[:, first:]) for own in self.parameters.values()]
+        places = {free: [names.index(name) for name in free] for free in self.fits.values() if len(reference)}
+        places = {
+            free: at for free, at in places.items() if not are_degenerate([parameters[i] for i in at], guess)
         }
-        counts = int(kept.sum()), int(diverged[kept].sum()), int((~kept).sum())
-        unknown = dict.fromkeys(names, (np.nan,) * 5)
-        known = {
-            name: numbers[free][:, free.index(name)].tolist() for name, free in fits.items() if free in places
-        }
-        found[method] = {name: Shift(*(*own, *counts)) for name, own in (unknown | known).items()}
-    return found
+        fit = LinearFit(reference[..., first:], parameters, guess)
+        errors = {free: fit.errors(together) for free, together in places.items()}
+        found: ByMethod = {}
+        for method, values in cleaned.items():
+            kept = ~(diverged[method] & skip_diverged)
+            numbers = {
+                free: np.array([*fit.shifts(values[..., first:], kept, together), *errors[free]])
+                for free, together in places.items()
+            }
+            counts = int(kept.sum()), int(diverged[method][kept].sum()), int((~kept).sum())
+            known = {
+                name: numbers[free][:, free.index(name)].tolist()
+                for name, free in self.fits.items()
+                if free in places
+            }
+            shifts = {name: Shift(*(*known.get(name, (np.nan,) * 5), *counts)) for name in self.reported}
+            found[method] = {name: _with_debiased_cost(own, method) for name, own in shifts.items()}
+        return found
 
 
-def _cautions(
-    results: Rows, found: Mapping[str, Mapping[str, Mapping[str, Shift]]], skipped: bool
-) -> Iterator[str]:
+def _first_bands(count: int) -> list[int]:
+    """Every one of the first few bands, and then ever wider steps, since each costs a whole fit."""
+    return sorted({int(SCAN_STEP**power) - 1 for power in range(100) if SCAN_STEP**power < count + 1})
+
+
+def _may_improve(shift: Shift) -> bool:
+    return shift.good_from_ell is None and shift.verdict in ("marginal", "too large")
+
+
+def _with_debiased_cost(shift: Shift, method: str) -> Shift:
+    """Subtracting the mean shift leaves its error. Without a cleaning there is nothing to make mocks of."""
+    left = shift if method == UNCORRECTED else replace(shift, shift=shift.shift_error)
+    return replace(shift, debiased_cost=left.cost)
+
+
+def _lensing_design(results: Rows, band: Band | None, shells: Sequence[str] | None) -> list[_Design]:
+    """The lensing amplitudes, fitted with the biases to the shells' pairs and their crosses with lensing."""
+    if not (lensing := named.lensing_maps(results)):
+        return []
+    spectra = FittedSpectra(results, band, shells, lensing)
+    parameters = named.own_parameters(spectra)[0]
+    amplitudes = [name for name in named.amplitude_names(lensing) if parameters[name].derivative.any()]
+    free = (*amplitudes, *named.bias_names(spectra.shells))
+    return [_Design(spectra, parameters, amplitudes, dict.fromkeys(amplitudes, free), spectra.guess())]
+
+
+def _cautions(results: Rows, found: Mapping[str, ByMethod], skipped: bool) -> Iterator[str]:
     counts = [
         f"{method} in {count} of {results.counts(scenario).done} mocks of {scenario}"
         for scenario, methods in found.items()

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from hybrid_mpi.analysis.formats import ABSENT, aligned, csv_text, finite_or_none, with_error
@@ -11,10 +11,11 @@ from hybrid_mpi.analysis.residuals import Band
 
 GOOD, MARGINAL = 0.3, 1.0  # in σ; added in quadrature, the first widens an error bar by 4%
 NEGLIGIBLE = 1e-4  # of σ; below this a shift is the rounding of float32
-HEADING = ["method", "shift", "extra scatter", "shift/σ", "cost", "verdict"]
+HEADING = ["method", "shift", "extra scatter", "shift/σ", "cost", "debiased", "good from ℓ", "verdict"]
 LEGEND = (
     "σ is one survey's statistical error, and ± the standard error over mocks. The cost is "
-    f"√(shift² + scatter²)/σ: good below {GOOD:g}, and marginal below {MARGINAL:g}."
+    f"√(shift² + scatter²)/σ: good below {GOOD:g}, and marginal below {MARGINAL:g}. Debiased is the verdict "
+    "once the shift is subtracted, which needs mocks with the true contamination."
 )
 
 
@@ -30,6 +31,8 @@ class Shift:
     mocks: int
     diverged: int  # how many of those `mocks`
     skipped: int  # further mocks, left out because the method diverged
+    debiased_cost: float = math.nan  # the cost that is left once the mean shift is subtracted
+    good_from_ell: int | None = None  # the lowest first ℓ at which the verdict is good, if there is one
 
     @property
     def cost(self) -> float:
@@ -38,11 +41,24 @@ class Shift:
 
     @property
     def verdict(self) -> str:
+        return self._judged(self.cost)
+
+    @property
+    def debiased_verdict(self) -> str:
+        return self._judged(self.debiased_cost)
+
+    def _judged(self, cost: float) -> str:
         if self.diverged:
             return "diverged"
-        if math.isnan(self.cost):
+        if math.isnan(cost):
             return "unknown"
-        return "good" if self.cost < GOOD else "marginal" if self.cost < MARGINAL else "too large"
+        return "good" if cost < GOOD else "marginal" if cost < MARGINAL else "too large"
+
+    def _row(self) -> dict[str, Any]:
+        """Later additions come last, so that a column of the CSV keeps its place."""
+        row = asdict(self) | {"cost": self.cost, "verdict": self.verdict}
+        later = {key: row.pop(key) for key in ("debiased_cost", "good_from_ell")}
+        return row | later | {"debiased_verdict": self.debiased_verdict}
 
     @property
     def remark(self) -> str:
@@ -78,8 +94,7 @@ class Shifts(Mapping[str, dict[str, dict[str, Shift]]]):
             {"scenario": scenario, "method": method, "parameter": name}
             | {"fitted_with": " ".join(other for other in self.fits[name] if other != name)}
             | {"ell_min": self.band[0], "ell_max": self.band[1]}
-            | asdict(shift)
-            | {"cost": shift.cost, "verdict": shift.verdict}
+            | shift._row()
             for scenario, methods in self.items()
             for method, parameters in methods.items()
             for name, shift in parameters.items()
@@ -101,8 +116,9 @@ def as_summary(shifts: Shifts) -> dict[str, Any]:
 
 def from_summary(summary: Mapping[str, Any], scenario: str) -> Shifts:
     def restored(shift: Mapping[str, Any]) -> Shift:
-        numbers: dict[str, Any] = {key: math.nan if value is None else value for key, value in shift.items()}
-        return Shift(**numbers)
+        known = {field.name: shift.get(field.name) for field in fields(Shift)}
+        numbers: dict[str, Any] = {key: math.nan if value is None else value for key, value in known.items()}
+        return Shift(**numbers | {"good_from_ell": known["good_from_ell"]})
 
     methods = {
         method: {name: restored(shift) for name, shift in parameters.items()}
@@ -138,7 +154,8 @@ def _cells(found: Shift) -> list[str]:
     )
     mean = with_error(found.shift, found.shift_error) if error else with_error(shift, 0)
     ratio = found.shift / found.sigma if found.sigma else math.nan
-    return [mean, with_error(scatter, 0), _in_sigma(ratio, "+z"), _in_sigma(found.cost), found.remark]
+    costs = [_in_sigma(ratio, "+z"), _in_sigma(found.cost), found.debiased_verdict]
+    return [mean, with_error(scatter, 0), *costs, str(found.good_from_ell or ABSENT), found.remark]
 
 
 def _in_sigma(value: float, sign: str = "") -> str:
@@ -148,5 +165,5 @@ def _in_sigma(value: float, sign: str = "") -> str:
 def _plain(found: Any) -> Any:
     """JSON has no NaN or infinity, so they become null."""
     if isinstance(found, Shift):
-        return {key: finite_or_none(value) for key, value in asdict(found).items()}
+        return {key: finite_or_none(value) for key, value in found._row().items()}
     return {name: _plain(inner) for name, inner in found.items()}

@@ -26,17 +26,20 @@ AMPLITUDE, BIAS, F_NL = "amplitude", "bias", "f_nl"
 class FittedSpectra:
     """Spectra are (pair, band). A file without [shells] has one shell, whose name is empty.
 
-    An outside tracer is no shell, and its pairs take no part.
+    An outside tracer is no shell. Only those in `outside` take part, through their crosses with the shells.
     """
 
-    def __init__(self, rows: Rows, band: Band | None, shells: Sequence[str] | None = None) -> None:
+    def __init__(
+        self, rows: Rows, band: Band | None, shells: Sequence[str] | None = None, outside: Sequence[str] = ()
+    ) -> None:
         self.rows = rows = _showing(rows, shells)
         self._chosen = wholly_within(*rows._band_edges, band)
-        self._lower, self._upper = (edges[self._chosen] for edges in rows._band_edges)
-        self.covered: Band = int(self._lower[0]), int(self._upper[-1])
+        self.lower, self.upper = (edges[self._chosen] for edges in rows._band_edges)
+        self.covered: Band = int(self.lower[0]), int(self.upper[-1])
         self.shells = rows._shown or ("",)
         every = [(a, b) for a, _, b in (label.partition("*") for label in rows._labels.get(PAIR, ["*"]))]
-        self._places = [place for place, pair in enumerate(every) if set(pair) <= set(self.shells)]
+        self.outside, fields = outside, {*self.shells, *outside}
+        self._places = [place for place, (a, b) in enumerate(every) if a in self.shells and b in fields]
         self.pairs: list[Pair] = [every[place] for place in self._places]
         self.labels = [pair_label(pair) for pair in self.pairs]
         self.windows: Floats = rows.pair_windows()[self._places, self._chosen]
@@ -47,6 +50,11 @@ class FittedSpectra:
             else rows.constant("survey/achieved_spectrum")[None]
         )
         self.level = self.binned(achieved)
+        self._outside_power = {
+            (a, b): rows.pair_windows()[place, self._chosen] @ rows.constant("pairs/achieved_spectrum")[place]
+            for place, (a, b) in enumerate(every)
+            if a in outside and b in outside
+        }
         if any("mock_maps" in table for table in (self.config.get("sky", {}), *map(self.keys, self.shells))):
             reference = self.reference(max(rows.scenarios, key=lambda name: rows.counts(name).done))
             self.level = reference.mean(axis=0) if len(reference) else self.level  # no table describes those
@@ -73,13 +81,16 @@ class FittedSpectra:
                 nside, own.constant("survey/pixel"), own.constant("survey/coverage")
             )
             noise[name] = sky.pixel_area * sky.f_sky / sky.power_fraction / mean_count if own.noisy else 0.0
-        total = {
+        for name in self.outside:  # the file lacks their masks, which change only the weights
+            footprints[name], noise[name] = Footprint.full_sky(nside), 0.0
+        names = list(footprints)
+        total = self._outside_power | {
             (a, b): level + self._shared(a, b) * np.sqrt(noise[a] * noise[b])
             for (a, b), level in zip(self.pairs, self.level, strict=True)
         }
-        numbered = [(self.shells.index(a), self.shells.index(b)) for a, b in self.pairs]
-        modes = mode_counts(self._lower, self._upper, 1.0)
-        whole_sky = gaussian_blocks(as_matrix(self.shells, total).T, numbered, modes)
+        numbered = [(names.index(a), names.index(b)) for a, b in self.pairs]
+        modes = mode_counts(self.lower, self.upper, 1.0)
+        whole_sky = gaussian_blocks(as_matrix(names, total).T, numbered, modes)
         return whole_sky * mask_overlaps(footprints, self.pairs)
 
     def reference(self, scenario: str) -> Floats:
@@ -116,30 +127,43 @@ def bias_names(shells: Sequence[str]) -> list[str]:
     return [f"{BIAS}_{shell}" if shell else BIAS for shell in shells]
 
 
+def amplitude_names(maps: Sequence[str]) -> list[str]:
+    return [f"{AMPLITUDE}_{name}" for name in maps]
+
+
+def lensing_maps(rows: Rows) -> list[str]:
+    """The outside maps for which the file holds theory."""
+    stored, prefix = rows._labels.get("pairs/parameter", ()), f"{AMPLITUDE}_"
+    return [name.removeprefix(prefix) for name in stored if name.startswith(prefix)]
+
+
 def own_parameters(spectra: FittedSpectra) -> tuple[dict[str, Parameter], list[str]]:
     """Those that need nothing from the user, and warnings."""
     biases = dict(zip(bias_names(spectra.shells), spectra.shells, strict=True))
+    factors = biases | dict(zip(amplitude_names(spectra.outside), spectra.outside, strict=True))
     scalings = {AMPLITUDE: np.ones(len(spectra.pairs))} | {
-        name: np.array([float(pair.count(shell)) for pair in spectra.pairs]) for name, shell in biases.items()
+        name: np.array([float(pair.count(field)) for pair in spectra.pairs])
+        for name, field in factors.items()
     }
     found = {name: Parameter(spectra.level * scaling[:, None], scaling) for name, scaling in scalings.items()}
     stored = spectra.rows._labels.get("pairs/parameter", ())
-    without = [shell for shell in spectra.shells if not spectra.keys(shell).get("bias")]
+    without = [shell for name, shell in biases.items() if name not in stored]
     if F_NL not in stored or len(without) == len(spectra.shells):
         return found, []
 
     theory, predicted = dict(zip(stored, spectra.constant("derivative"), strict=True)), _predicted(spectra)
     for name, shell in biases.items():
-        if name in theory:  # with redshift-space distortions, C_ℓ is not proportional to b²
+        if predicted.any() and name in theory:  # with distortions or lensing, C_ℓ is not proportional to b²
             exact = spectra.keys(shell)["bias"] * spectra.binned(theory[name])
             found[name] = Parameter(np.where(predicted, exact, found[name].derivative))
     slope = theory[F_NL]
-    if f_nl := spectra.config.get("cosmology", {}).get(
-        F_NL
-    ):  # the file's is at 0, and C_ℓ is quadratic in it
+    f_nl = spectra.config.get("cosmology", {}).get(F_NL)
+    if f_nl and predicted.any():  # the file's slope is at 0, and C_ℓ is quadratic in f_NL
         mean_slope = (spectra.constant("spectrum") - spectra.constant("spectrum_without_f_nl")) / f_nl
         slope = np.where(predicted, 2 * mean_slope - slope, slope)
     found[F_NL] = Parameter(spectra.binned(slope))
+    for name in amplitude_names(spectra.outside):  # in units of theory's, whatever the mocks have
+        found[name] = Parameter(spectra.binned(theory[name]))
     caution = (
         f"Without a bias, {', '.join(without)} is taken not to respond to f_nl. Give it one, or fit the "
         "other shells alone."
@@ -151,6 +175,8 @@ def _predicted(spectra: FittedSpectra) -> Booleans:
     """(pair, 1): whether the spectrum is theory's, and no table's."""
 
     def of_theory(shell: str, other: str) -> bool:
+        if shell in spectra.outside:
+            return True
         keys = spectra.keys(shell)
         return bool(keys.get("bias")) and not keys.get("spectrum") and other not in keys.get("cross", {})
 
