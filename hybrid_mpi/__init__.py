@@ -21,6 +21,7 @@ __all__ = [
     "clean",
     "clean_map",
     "figures",
+    "fit",
     "run",
     "theory",
 ]
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from hybrid_mpi.report.figures import figures
     from hybrid_mpi.sky.observation import Observation
     from hybrid_mpi.workflows.clean_map import clean_map
+    from hybrid_mpi.workflows.fit import fit
     from hybrid_mpi.workflows.library import clean, run
     from hybrid_mpi.workflows.theory import theory
 else:
@@ -52,6 +54,7 @@ else:
         "clean": "hybrid_mpi.workflows.library:clean",
         "clean_map": "hybrid_mpi.workflows.clean_map:clean_map",
         "figures": "hybrid_mpi.report.figures:figures",
+        "fit": "hybrid_mpi.workflows.fit:fit",
         "run": "hybrid_mpi.workflows.library:run",
         "theory": "hybrid_mpi.workflows.theory:theory",
     }

@@ -126,8 +126,8 @@ def _shell_faults(config: Config) -> list[str]:
         for name in scenario.shells or ()
         if name not in shells
     ]
-    if config.cosmology and not any(shell.bias for shell in shells.values()):
-        faults.append("cosmology: has no effect until a [shells.NAME] table has a redshift and a bias.")
+    if config.cosmology and not any(shell.redshift for shell in shells.values()):
+        faults.append("cosmology: has no effect until a [shells.NAME] table has a redshift.")
     elif config.cosmology and config.cosmology.f_nl:
         faults += [
             f"cosmology.f_nl: enters only spectra from theory. Give shells.{name} a bias, and no spectrum, "

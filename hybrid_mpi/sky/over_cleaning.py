@@ -12,7 +12,11 @@ MIN_MOCKS = 3
 
 @dataclass(frozen=True, eq=False)
 class OverCleaning:
-    """What a method removes in each band; negative where it leaves too much. Errors are of the means."""
+    """What a method removes in each band; negative where it leaves too much. Errors are of the means.
+
+    A sky with more power loses more. The transfer function says how much: the cleaned bandpower of a sky
+    whose true one is C is, on average, `reference − power + transfer * (C − reference)`.
+    """
 
     power: Floats  # ⟨reference − cleaned⟩, in the unit of the bandpowers
     power_error: Floats
@@ -20,6 +24,9 @@ class OverCleaning:
     fraction_error: Floats
     scatter: Floats  # of the power removed, from one sky to the next
     mocks: int  # those that were finite in every band
+    reference: Floats  # ⟨reference⟩
+    transfer: Floats  # the slope of cleaned against reference, from one sky to the next
+    transfer_error: Floats
 
     @classmethod
     def from_mocks(cls, cleaned: Floats, reference: Floats) -> "OverCleaning":
@@ -47,6 +54,11 @@ class OverCleaning:
         level = reference.mean(axis=0)
         level[level <= 3 * error_of_mean(reference)] = np.nan
         fraction = removed.mean(axis=0) / level
+        # The skies differ in power by cosmic variance, so their regression needs no second ensemble.
+        excess, loss = reference - reference.mean(axis=0), removed - removed.mean(axis=0)
+        spread = np.maximum(np.sum(excess**2, axis=0), np.finfo(float).tiny)
+        slope = np.sum(excess * loss, axis=0) / spread
+        pulls = excess * (loss - slope * excess) / spread
         return cls(
             power=removed.mean(axis=0),
             power_error=error_of_mean(removed),
@@ -54,6 +66,9 @@ class OverCleaning:
             fraction_error=error_of_mean(removed - fraction * reference) / level,
             scatter=removed.std(axis=0, ddof=1),
             mocks=mocks,
+            reference=reference.mean(axis=0),
+            transfer=1 - slope,
+            transfer_error=np.sqrt(np.sum(pulls**2, axis=0) * mocks / (mocks - 2)),
         )
 
     def correct(self, bandpower: Floats) -> tuple[Floats, Floats]:

@@ -20,6 +20,15 @@ def test_a_known_loss_is_measured_with_its_errors():
     np.testing.assert_allclose(loss.fraction_error, scatter / [10, 1] / np.sqrt(2000), rtol=0.1)
 
 
+def test_the_transfer_function_is_the_slope_whatever_is_added_back():
+    """Projecting 4 of a band's 12 modes out takes a third of any power, whatever is added back."""
+    modes = np.random.default_rng(3).normal(size=(200, 50, 12)) ** 2
+    loss = OverCleaning.from_mocks(modes[..., 4:].sum(axis=2) + 4, modes.sum(axis=2))
+    assert loss.fraction.mean() == pytest.approx(0, abs=0.01)
+    assert loss.transfer.mean() == pytest.approx(2 / 3, abs=3 * loss.transfer.std() / np.sqrt(50))
+    assert loss.transfer.std() == pytest.approx(loss.transfer_error.mean(), rel=3 / np.sqrt(100))
+
+
 @pytest.mark.parametrize(("mean_count", "scenario"), [(None, {}), (5, {"epsilon": {"fwhmg": 0.1}})])
 def test_correction_leaves_no_bias_on_independent_mocks(mean_count, scenario):
     # Without a threshold `additive` fits every template, and so over-cleans.

@@ -1,6 +1,7 @@
 """Spectra from redshifts and biases, against CAMB's own number counts and against direct quadrature."""
 
 import sys
+from dataclasses import replace
 from importlib.util import find_spec
 
 import numpy as np
@@ -10,12 +11,14 @@ from scipy.special import hyp2f1, spherical_jn
 
 import hybrid_mpi
 from hybrid_mpi.config.shells import Cosmology, GaussianRedshifts
-from hybrid_mpi.sky.matter import solve_matter
+from hybrid_mpi.sky.matter import LAST_SCATTERING, solve_matter
 from hybrid_mpi.sky.pixel_window import pixel_window
 from hybrid_mpi.sky.theory import Galaxies, theory_spectra
 from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.survey.shell_spectra import load_redshifts
 from tools.support.camb_counts import camb_number_counts
+from tools.support.ccl_spectra import ccl_spectra
+from tools.support.whole_sky import gaussian_shell
 
 LMAX = 47
 SHELLS = {"a": (0.4, 0.05, 1.6), "b": (0.5, 0.06, 2.2)}
@@ -76,6 +79,52 @@ def test_a_broad_shell_approaches_limber_with_the_non_linear_power(centre, width
     power = np.diag(matter.power(z, 200.5 / distance[::-1])[:, ::-1])
     limber = np.trapezoid(np.interp(z, own.z, own.nz) ** 2 * hubble / distance**2 * power, z)
     assert ours == pytest.approx(limber, rel=0.01)
+
+
+@pytest.fixture(scope="module")
+def lensed():
+    """A near shell, and quasars behind it whose magnification makes nearly all of the cross-spectrum."""
+    skip_unless(find_spec("camb"), "CAMB is not installed; it is the extra hybrid_mpi[theory]")
+    shells = {"near": gaussian_shell(0.4, 0.06, 1.4), "far": gaussian_shell(2.0, 0.2, 3.0, 0.9)}
+    tables = {
+        name: {"redshift": (own.z, own.nz), "bias": own.bias, "magnification": own.magnification}
+        for name, own in shells.items()
+    }
+    return shells, hybrid_mpi.theory(tables, 30, {"nonlinear": False, "m_nu": 0}, lensing="kappa")
+
+
+@pytest.mark.slow
+def test_magnification_and_cmb_lensing_are_those_of_ccl(lensed):
+    """Below ℓ = 5, CCL's own transform errs by more; the next test covers those."""
+    skip_unless(find_spec("pyccl"), "CCL is not installed; it is in the extra hybrid_mpi[test]")
+    (shells, ours), ell = lensed, np.array([5, 9, 17, 30])
+    for pair, theirs in ccl_spectra(shells, "kappa", COSMOLOGY, ell, limber_from=100).items():
+        assert ours[pair][ell] == pytest.approx(theirs, rel=0.01), pair
+
+
+@pytest.mark.slow
+def test_the_quadrupole_of_cmb_lensing_agrees_with_quadrature(lensed):
+    matter = solve_matter(LAST_SCATTERING, **COSMOLOGY.model_dump(exclude={"f_nl", "merger_bias", "rsd"}))
+    k, distance = np.geomspace(1e-5, 0.05, 600), np.linspace(0.1, matter.distance[-1], 1500)
+    growth, z = (np.interp(distance, matter.distance, values) for values in (matter.growth, matter.z))
+    lens = (
+        1.5
+        * COSMOLOGY.omega_m
+        * (COSMOLOGY.h / 2997.92) ** 2
+        * (1 + z)
+        * distance
+        * (1 - distance / distance[-1])
+    )
+    x = np.outer(k, distance)
+    kernel = 6 * np.trapezoid(lens * growth * spherical_jn(2, x) / x**2, distance)
+    exact = 2 / np.pi * np.trapezoid(k**2 * matter.linear_power(k) * kernel**2, k)
+    assert lensed[1]["kappa", "kappa"][2] == pytest.approx(exact, rel=0.01)
+
+
+def test_a_slope_of_two_fifths_has_no_effect(theory):
+    neutral = {name: replace(own, magnification=0.4) for name, own in GALAXIES.items()}
+    found = theory_spectra(neutral, 11, **COSMOLOGY.model_dump())
+    assert found.spectra["a", "b"] == pytest.approx(theory.spectra["a", "b"][:12])
 
 
 def test_a_shell_that_the_integrals_cannot_resolve_is_refused(theory):
