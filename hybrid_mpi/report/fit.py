@@ -79,10 +79,11 @@ def _regions(axes: Axes, samples: Floats, limits: Floats) -> None:
 
 
 def spectra_figure(found: ParameterFit, summary: Mapping[str, Any]) -> Figure:
-    """The best fit over the bandpowers. Of many pairs, it shows those that fit worst."""
+    """The best fit over the bandpowers. Of many pairs, it shows the bad ones and the auto-spectra first."""
     likelihood, pairs = found.likelihood, list(summary["pairs"].items())
-    shown = np.sort(np.argsort([own["p_value"] for _, own in pairs], kind="stable")[:MAX_PAIRS])
-    inputs, columns = likelihood.model.inputs, min(len(shown), COLUMNS)
+    inputs, chances = likelihood.model.inputs, np.array([own["p_value"] for _, own in pairs])
+    shown = np.sort(np.lexsort([chances, np.ptp(inputs.pairs, axis=1) > 0, chances >= BAD_FIT])[:MAX_PAIRS])
+    columns = min(len(shown), COLUMNS)
     ell, rows = (inputs.edges[:-1] + inputs.edges[1:] - 1) / 2, -(-len(shown) // columns)
     figure = Figure(figsize=(max(COLUMN_INCHES, 2.4 * columns), 0.7 + 1.6 * rows), layout="constrained")
     for place, pair in enumerate(shown, 1):
