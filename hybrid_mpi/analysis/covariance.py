@@ -43,11 +43,6 @@ def in_one_matrix(blocks: Floats) -> Floats:
     return np.einsum("bpq,bc->pbqc", blocks, np.eye(len(blocks))).reshape(size, size)
 
 
-def gaussian_covariance(power: Floats, pairs: Sequence[tuple[int, int]], modes: Floats) -> Floats:
-    """A guess for `shrunk_covariance`."""
-    return in_one_matrix(gaussian_blocks(power, pairs, modes))
-
-
 def mask_overlaps(footprints: Mapping[str, Footprint], pairs: Sequence[Pair]) -> Floats:
     """⟨w_a w_b w_c w_d⟩ / ⟨w_a w_b⟩⟨w_c w_d⟩ of the masks, which is 1/f_sky if all are one binary mask."""
     masks = {name: footprint.expand(footprint.coverage) for name, footprint in footprints.items()}

@@ -1,6 +1,6 @@
 """Holds the fits against their forecast: spectra, errors, null tests and warnings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,20 +23,25 @@ from hybrid_mpi.common.quantities import Flag
 def assess(surveys: Surveys, fits: Sequence[ShellFit], forecasts: Sequence[Forecast]) -> Cleaning:
     """There is one forecast, unless the shells are not measured together: then each has its own."""
     outside = {name: own.field.observation for name, own in surveys.outside.items()}
-    shells, joint, warnings = {}, None, list(surveys.record.warnings)
+    shells, joint, warnings = {}, None, []
     for forecast in forecasts:
         members = {fit.shell.name: fit for fit in fits if fit.shell.name in forecast.shell_rows}
         main = {name: _with_mocks(fit, fit.main, forecast) for name, fit in members.items()}
-        estimator = SpectrumEstimator(forecast, main, outside)
+        estimator = SpectrumEstimator(
+            forecast, main, outside, list(_alternatives(surveys, members, forecast))
+        )
         spectra = estimator.bandpowers()
         for name, fit in members.items():
             shell = _assess_shell(fit, main[name], forecast, estimator, spectra)
             own = [] if surveys.joint else too_few_mocks(spectra.mocks)
             shells[name] = replace(shell, warnings=[*cautions(shell), *own])
         if surveys.joint:
-            joint = JointCleaning(spectra, forecast_shifts(forecast.rows), forecast.experiment.config)
+            shifts, inputs = forecast_shifts(forecast.rows), estimator.likelihood_inputs(spectra, surveys)
+            joint = JointCleaning(spectra, shifts, forecast.experiment.config, inputs)
             warnings += [*forecast.experiment.warnings, *too_few_mocks(spectra.mocks)]
-    return Cleaning(surveys=surveys, shells=shells, joint=joint, warnings=warnings)
+    return Cleaning(
+        surveys=surveys, shells=shells, joint=joint, warnings=[*surveys.record.warnings, *warnings]
+    )
 
 
 def assess_weights(surveys: Surveys, fits: Sequence[ShellFit]) -> Corrections[WeightedShell]:
@@ -92,14 +97,29 @@ def _assess_shell(
     )
 
 
-def _with_mocks(fit: ShellFit, own: MapFit, forecast: Forecast) -> FitWithMocks:
-    """Raises RunError if too few of the method's mocks are sound."""
+def _with_mocks(fit: ShellFit, own: MapFit | RunError, forecast: Forecast) -> FitWithMocks:
+    """Raises RunError if the method failed on the map, or if too few of its mocks are sound."""
+    if isinstance(own, RunError):
+        raise own
     with (rows := forecast.shell_rows[fit.shell.name])._opened():
         mocks = ShellMocks.read(rows, own.method)
     mocks.require_enough(own.method)
     return FitWithMocks(
         own, mocks, FitUncertainty(fit.calibrated.estimators, own, mocks, fit.shell.config.seed)
     )
+
+
+def _alternatives(
+    surveys: Surveys, fits: Mapping[str, ShellFit], forecast: Forecast
+) -> Iterator[SpectrumEstimator]:
+    """Those of the compared methods whose difference joins the covariance."""
+    outside = {name: own.field.observation for name, own in surveys.outside.items()}
+    for method in next(iter(fits.values())).compared if surveys.config.clean.compare_in_covariance else ():
+        try:
+            own = {name: _with_mocks(fit, fit.compared[method], forecast) for name, fit in fits.items()}
+            yield SpectrumEstimator(forecast, own, outside)
+        except RunError as error:
+            surveys.record.warnings.append(f"The covariance lacks the difference from {method!r}. {error}")
 
 
 def _null_tests(fit: ShellFit, own: FitWithMocks) -> NullTests:
@@ -123,8 +143,6 @@ def _compared(
     name = fit.shell.name
     for method, other in fit.compared.items():
         try:
-            if isinstance(other, RunError):
-                raise other
             own = _with_mocks(fit, other, forecast)
         except RunError as error:
             yield method, str(error)

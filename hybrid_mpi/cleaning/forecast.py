@@ -7,19 +7,23 @@ from typing import Any, Self
 import numpy as np
 from scipy.stats import median_abs_deviation
 
+from hybrid_mpi.analysis.inference.model import term_spectra
 from hybrid_mpi.analysis.rows import Rows
 from hybrid_mpi.analysis.shifts.measure import measure_shifts
 from hybrid_mpi.analysis.shifts.outcome import Shifts
 from hybrid_mpi.cleaning.fit import ShellFit, fitted_scenario
 from hybrid_mpi.cleaning.surveys import Surveys
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
-from hybrid_mpi.common.errors import RunError
+from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.config.for_cleaning import SCENARIO, UNCORRECTED, joint_config
+from hybrid_mpi.config.shells import Cosmology
 from hybrid_mpi.experiment.experiment import Experiment, OutsideTracer
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.experiment.trends import Trends
+from hybrid_mpi.sky.correlations import Pair
 from hybrid_mpi.sky.over_cleaning import OverCleaning
+from hybrid_mpi.sky.pixel_window import pixel_window
 from hybrid_mpi.sky.smooth_coherence import ObservedField, matching_spectra
 from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.survey.scenario_maps import load_scenario_maps
@@ -62,7 +66,31 @@ def joint_experiment(
         cross,
         shared=surveys.shared,
         outside={name: OutsideTracer(own.footprint, own.spectrum) for name, own in outside.items()},
+        derivatives=theory_derivatives(surveys),
     )
+
+
+def theory_derivatives(surveys: Surveys) -> dict[str, dict[Pair, Floats]]:
+    """Those that `shifts` needs for f_NL and lensing, at the biases that give the shells' own variance.
+
+    A cleaning does not depend on them, so if theory is out of reach there are none, and a note says why.
+    """
+    if not all(shell.redshifts for shell in surveys.shells):
+        return {}
+    window = pixel_window(surveys.config.sky.nside)
+    cosmology = (surveys.config.cosmology or Cosmology()).model_dump()
+    try:
+        terms = term_spectra(surveys.tracers(), len(window) - 1, cosmology)
+    except InputError as error:
+        surveys.record.notes.append(f"The forecast's shifts leave out f_nl. {error}")
+        return {}
+    measured = np.transpose([shell.survey.spectrum / window**2 for shell in surveys.shells])
+    bias = terms.matching_bias(measured[: surveys.config.lmax + 1])
+    smoothing = {name: window**own.has_pixel_window for name, own in surveys.outside.items()}
+    return {
+        name: {(a, b): x * smoothing.get(a, window) * smoothing.get(b, window) for (a, b), x in own.items()}
+        for name, own in terms.theory(bias).derivatives.items()
+    }
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
+from hybrid_mpi.analysis.inference.inputs import LikelihoodInputs
 from hybrid_mpi.analysis.shifts.outcome import Shifts
 from hybrid_mpi.cleaning.amplitudes import Interaction, TemplateAmplitudes, TemplateGroup
 from hybrid_mpi.cleaning.comparison import ComparedMethod, LeftOut
@@ -66,6 +67,7 @@ class JointCleaning:
     spectra: MeasuredSpectra
     shifts: Shifts
     forecast_config: Config
+    likelihood_inputs: LikelihoodInputs
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -11,17 +11,28 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy.linalg import block_diag
 
-from hybrid_mpi.analysis.covariance import gaussian_covariance, mask_overlaps, mode_counts, shrunk_covariance
+from hybrid_mpi.analysis.covariance import (
+    gaussian_blocks,
+    in_one_matrix,
+    mask_overlaps,
+    mode_counts,
+    shrunk_covariance,
+)
+from hybrid_mpi.analysis.inference.inputs import LikelihoodInputs
 from hybrid_mpi.cleaning.fit import MapFit
 from hybrid_mpi.cleaning.fit_uncertainty import SHAPE_ERROR, FitUncertainty, Statistic, cross_uncertainty
 from hybrid_mpi.cleaning.forecast import Forecast, ShellMocks
+from hybrid_mpi.cleaning.surveys import Surveys
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.errors import RunError
 from hybrid_mpi.common.shell_names import PAIR_BANDPOWER, PAIR_REFERENCE, pair_label
 from hybrid_mpi.config.for_cleaning import SCENARIO, UNCORRECTED
+from hybrid_mpi.config.shells import Cosmology
 from hybrid_mpi.sky.correlation_function import CorrelationFunction
 from hybrid_mpi.sky.correlations import Pair, as_matrix, every_pair
 from hybrid_mpi.sky.observation import Observation
+from hybrid_mpi.sky.over_cleaning import OverCleaning
+from hybrid_mpi.sky.pixel_window import pixel_window
 from hybrid_mpi.sky.shared_galaxies import shared_shot_noise
 from hybrid_mpi.sky.spectra import band_means
 
@@ -30,13 +41,20 @@ STAGES = ("before", "after", "debiased")
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """A statistic of one pair of maps at each stage of cleaning."""
+    """A statistic of one pair of maps at each stage of cleaning.
+
+    Cleaning takes more from a sky with more power. Where the statistic would be C without systematics,
+    `debiased` is on average `pivot + transfer * (C − pivot)`.
+    """
 
     before: Floats
     after: Floats
     debiased: Floats  # `after`, with the power that the method takes from mocks added back
     joint_covariance: Floats  # of the three, one after the other
     doubts: dict[str, Floats]  # by cause, the errors that the mocks' scatter does not hold
+    transfer: Floats
+    transfer_error: Floats
+    pivot: Floats  # the mocks' own mean
 
     def covariance(self, stage: str) -> Floats:
         """Of "before", "after" or "debiased"."""
@@ -82,6 +100,7 @@ class MeasuredSpectra:
     pairs: dict[Pair, MeasuredBandpowers]
     covariance: Floats  # of all the debiased values, pair after pair
     mocks: int
+    mock_covariance: Floats | None = None  # the part of `covariance` that is the mocks' scatter
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +115,7 @@ class FitWithMocks:
 class SpectrumEstimator:
     """Measures the shells in `fits`, which one method has cleaned, and crosses them with `outside` maps.
 
+    The difference from each estimator in `compared`, which are those of other methods, joins the covariance.
     It uses the mocks that are sound in all those shells. Arrays are (mock, pair, bin) or (pair, bin).
     """
 
@@ -104,7 +124,9 @@ class SpectrumEstimator:
         forecast: Forecast,
         fits: Mapping[str, FitWithMocks],
         outside: Mapping[str, Observation] | None = None,
+        compared: Sequence["SpectrumEstimator"] = (),
     ) -> None:
+        self._compared = compared
         self._forecast, self._experiment, self._checked = forecast, forecast.experiment, fits
         self._fits, self._outside = {name: own.fit for name, own in fits.items()}, dict(outside or {})
         self._method = next(iter(self._fits.values())).method
@@ -126,14 +148,38 @@ class SpectrumEstimator:
         given_back = {stage: self._observed_noise(stage)[:, None] * lost.sum(axis=2) for stage in STAGES[:2]}
         statistics = {pair: meter.bandpowers[pair] for pair in pairs}
         edges = meter.bandpowers[pairs[0]].edges
-        found, covariance = self._estimate(statistics, self._gaussian_covariance(edges), given_back)
+        found, covariance, of_mocks = self._estimate(statistics, self._gaussian_covariance(edges), given_back)
         bands = {
             pair: MeasuredBandpowers(
                 **vars(own), lower=edges[:-1], upper=edges[1:] - 1, windows=statistics[pair].windows - less
             )
             for pair, own, less in zip(pairs, found, lost, strict=True)
         }
-        return MeasuredSpectra(bands, covariance, int(self._kept.sum()))
+        return MeasuredSpectra(bands, covariance, int(self._kept.sum()), of_mocks)
+
+    def likelihood_inputs(self, spectra: MeasuredSpectra, surveys: Surveys) -> LikelihoodInputs:
+        """What `fit` needs of these `spectra`, and of the mocks behind them."""
+        tracers, names, bands = surveys.tracers(), list(self._meter.spectra), list(spectra.pairs.values())
+        units = np.array([self._fits[name].mock_unit if name in self._fits else 1.0 for name in names])
+        signal, noise = (as_matrix(names, own) * np.outer(units, units) for own in self._mock_power)
+        windowed = [name not in surveys.outside or surveys.outside[name].has_pixel_window for name in names]
+        assert spectra.mock_covariance is not None
+        return LikelihoodInputs(
+            tracers={name: tracers[name] for name in names},
+            cosmology=(surveys.config.cosmology or Cosmology()).model_dump(),
+            pairs=np.array([[names.index(a), names.index(b)] for a, b in self.pairs]),
+            edges=np.append(bands[0].lower, bands[0].upper[-1] + 1),
+            values=np.array([own.debiased for own in bands]),
+            transfer=np.array([own.transfer for own in bands]),
+            pivot=np.array([own.pivot for own in bands]),
+            windows=np.array([own.windows for own in bands]),
+            mock_covariance=spectra.mock_covariance,
+            further_covariance=spectra.covariance - spectra.mock_covariance,
+            overlaps=self._overlaps,
+            pixel_windows=pixel_window(surveys.config.sky.nside)[:, None] ** np.array(windowed),
+            mock_spectra=signal,
+            shot_noise=noise[0],
+        )
 
     def correlation(self, name: str) -> MeasuredCorrelation:
         """One shell's w(θ). Its integral constraint is stated, and not added back."""
@@ -142,7 +188,7 @@ class SpectrumEstimator:
         windows, edges = estimator.windows(), np.degrees(estimator.edges)
         power = pipeline.field.achieved + self._mock_noise[name, name]
         guess = windows * (power**2 / (footprint.f_sky * (np.arange(len(power)) + 0.5))) @ windows.T
-        (found,), _ = self._estimate({(name, name): estimator}, guess, {})
+        (found,), *_ = self._estimate({(name, name): estimator}, guess, {})
         noise = fit.cleaned.divided_by(fit.cleaned_mean / fit.observed_mean).noise
         constraint = estimator.integral_constraint(pipeline.field.achieved, noise) * fit.mock_unit**2
         return MeasuredCorrelation(
@@ -151,21 +197,25 @@ class SpectrumEstimator:
 
     def _estimate(
         self, statistics: Mapping[Pair, Statistic], guess: Floats, offsets: Mapping[str, Floats]
-    ) -> tuple[list[Estimates], Floats]:
-        """Each pair's estimates, and the covariance of all debiased values. `guess` is a Gaussian field's."""
+    ) -> tuple[list[Estimates], Floats, Floats]:
+        """Each pair's estimates, the covariance of all debiased values, and the mocks' part of that.
+
+        `guess` is the covariance of a Gaussian field.
+        """
         pairs = list(statistics)
-        before, after = (
-            np.array([own(self._observed[stage][pair]) for pair, own in statistics.items()])
-            + offsets.get(stage, 0.0)
-            for stage in STAGES[:2]
-        )
-        mocks_before, mocks_after, change = self._in_mocks(statistics)
+        mocks_before, mocks_after, reference, change = self._in_mocks(statistics)
         unit = _per_pair({name: fit.mock_unit for name, fit in self._fits.items()}, pairs)
-        values = np.stack([before, after, after - unit * change.mean(axis=0)], axis=1)
+        values = self._values(statistics, offsets, change)
+        before, after, debiased = values.swapaxes(0, 1)
+        others = [x._values(statistics, offsets, x._in_mocks(statistics)[-1])[:, -1] for x in self._compared]
+        # These are (method, pair, bin), and their outer product is the mean over the methods.
+        differences = (np.reshape(others, (-1, *after.shape)) - debiased) / np.sqrt(max(len(others), 1))
+        pivots = unit * reference.mean(axis=0) + offsets.get("after", 0.0)
 
         # Cleaning adds variance even where the shells' own differences have none.
         scatter, scale = change.var(axis=0, ddof=1), np.broadcast_to(unit, after.shape).ravel()
-        covariance = shrunk_covariance(mocks_after, guess + np.diag(scatter.ravel())) * np.outer(scale, scale)
+        of_mocks = shrunk_covariance(mocks_after, guess + np.diag(scatter.ravel())) * np.outer(scale, scale)
+        covariance = of_mocks.copy()
         doubts = self._doubts(statistics, change, before - after)
         debiasing = unit**2 * scatter / len(change)
         # C_ℓ ∝ 1/n̄ for each of its two maps, so an error in a shell's n̄ moves all its pairs together.
@@ -178,13 +228,29 @@ class SpectrumEstimator:
             block, moved = slice(at * bins, (at + 1) * bins), shifts[:, at].reshape(len(errors), -1)
             mocks = unit[at] * mocks_before[:, at], unit[at] * mocks_after[:, at]
             joint = _across_stages(covariance[block, block], *mocks) + moved.T @ moved
-            joint += np.kron(np.outer([0, 1, 1], [0, 1, 1]), unsure := sum(causes.values()))
+            covariance[block, block] += sum(causes.values()) + np.diag(debiasing[at])
+            if others:
+                causes = causes | {"method": differences[:, at].T @ differences[:, at]}
+            joint += np.kron(np.outer([0, 1, 1], [0, 1, 1]), sum(causes.values()))
             joint[-bins:, -bins:] += np.diag(debiasing[at])
-            covariance[block, block] += unsure + np.diag(debiasing[at])
             sizes = {cause: np.sqrt(np.diag(matrix)) for cause, matrix in causes.items()}
-            found.append(Estimates(before[at], after[at], values[at, -1], joint, sizes))
-        moved = shifts[:, :, -1].reshape(len(errors), -1)
-        return found, covariance + moved.T @ moved
+            loss = OverCleaning.from_mocks(reference[:, at] + change[:, at], reference[:, at])
+            transfer = loss.transfer, loss.transfer_error, pivots[at]
+            found.append(Estimates(before[at], after[at], debiased[at], joint, sizes, *transfer))
+        moved = np.concatenate([shifts[:, :, -1], differences]).reshape(-1, after.size)
+        return found, covariance + moved.T @ moved, of_mocks
+
+    def _values(
+        self, statistics: Mapping[Pair, Statistic], offsets: Mapping[str, Floats], change: Floats
+    ) -> Floats:
+        """The observed statistics as (pair, stage, bin), given the `change` in each mock."""
+        before, after = (
+            np.array([own(self._observed[stage][pair]) for pair, own in statistics.items()])
+            + offsets.get(stage, 0.0)
+            for stage in STAGES[:2]
+        )
+        unit = _per_pair({name: fit.mock_unit for name, fit in self._fits.items()}, list(statistics))
+        return np.stack([before, after, after - unit * change.mean(axis=0)], axis=1)
 
     def _maps(self, stage: str) -> dict[str, Observation]:
         return {name: getattr(fit, stage) for name, fit in self._fits.items()} | self._outside
@@ -215,8 +281,11 @@ class SpectrumEstimator:
                 found["after"][a, b] -= seen[a] * seen.get(b, 1.0) * bias
         return found
 
-    def _in_mocks(self, statistics: Mapping[Pair, Statistic]) -> tuple[Floats, Floats, Floats]:
-        """The mocks before and after cleaning, with n̄ taken as the maps take it, and what cleaning left."""
+    def _in_mocks(self, statistics: Mapping[Pair, Statistic]) -> tuple[Floats, Floats, Floats, Floats]:
+        """The mocks before and after cleaning, then without systematics, and what cleaning left in them.
+
+        The first two take n̄ as the observed maps do.
+        """
         forecast, pairs, method = self._forecast, list(statistics), self._method
 
         def read(pair: Pair, of: str | None) -> Floats:
@@ -242,7 +311,7 @@ class SpectrumEstimator:
         shells = [name for name in self._fits if any(name in pair for pair in pairs)]
         own_mean = [name for name in shells if not self._fits[name].external_mean]
         change = after * means(None, shells) / means(method, shells) - reference
-        return before / means(UNCORRECTED, own_mean), after / means(method, own_mean), change
+        return before / means(UNCORRECTED, own_mean), after / means(method, own_mean), reference, change
 
     def _doubts(
         self, statistics: Mapping[Pair, Statistic], change: Floats, removed: Floats
@@ -289,17 +358,25 @@ class SpectrumEstimator:
             {name: 1 / (x.mean_count * x.footprint.coverage) for name, x in surveys.items() if x.mean_count}
         )
 
+    @cached_property
+    def _mock_power(self) -> tuple[dict[Pair, Floats], dict[Pair, Floats]]:
+        """The spectra of the mocks, and those of their shot noise."""
+        signal = {pair: self._experiment.fields.achieved(pair) for pair in self._mock_noise}
+        return signal, {pair: np.full_like(signal[pair], noise) for pair, noise in self._mock_noise.items()}
+
+    @cached_property
+    def _overlaps(self) -> Floats:
+        return mask_overlaps({name: own.footprint for name, own in self._meter.spectra.items()}, self.pairs)
+
     def _gaussian_covariance(self, edges: Integers) -> Floats:
         """Knox's covariance for the mocks' spectra and noise, on the sky that each two pairs share."""
-        footprints = {name: own.footprint for name, own in self._meter.spectra.items()}
-        names, fields = list(footprints), self._experiment.fields
-        total = {pair: fields.achieved(pair) + noise for pair, noise in self._mock_noise.items()}
-        whole_sky = gaussian_covariance(
-            band_means(as_matrix(names, total), edges).T,
+        names, (signal, noise) = list(self._meter.spectra), self._mock_power
+        blocks = gaussian_blocks(
+            band_means(as_matrix(names, signal) + as_matrix(names, noise), edges).T,
             [(names.index(a), names.index(b)) for a, b in self.pairs],
             mode_counts(edges[:-1], edges[1:] - 1, 1.0),
         )
-        return whole_sky * np.kron(mask_overlaps(footprints, self.pairs), np.ones((len(edges) - 1,) * 2))
+        return in_one_matrix(blocks * self._overlaps)
 
 
 def _per_pair(factors: Mapping[str, Floats | float], pairs: Sequence[Pair]) -> Floats:

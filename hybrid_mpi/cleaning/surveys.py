@@ -1,8 +1,11 @@
 """The observed maps that a cleaning starts from."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
+from hybrid_mpi.analysis.inference.inputs import GALAXIES
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.config.for_cleaning import shells_to_clean
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.sky.correlations import Pair
@@ -55,3 +58,12 @@ class Surveys:
     record: InputRecord = field(default_factory=InputRecord)  # of what lies between the shells
     outside: dict[str, OutsideMap] = field(default_factory=dict)
     shared: dict[Pair, float] = field(default_factory=dict)  # the correlation of two shells' shot noise
+
+    def tracers(self) -> dict[str, dict[str, Any]]:
+        """What theory needs to know of each map, in the form of `LikelihoodInputs.tracers`."""
+        keys, found = shells_to_clean(self.config), dict[str, dict[str, Any]]()
+        for shell in self.shells:
+            own = keys[shell.name]
+            found[shell.name] = {"quantity": GALAXIES, "bias": own.bias, "magnification": own.magnification}
+            found[shell.name] |= dict(zip(("z", "nz"), shell.redshifts or (), strict=False))
+        return found | {name: {"quantity": own.quantity} for name, own in self.outside.items()}

@@ -64,6 +64,9 @@ class CleanSettings(Sample):
     """The method that corrects the map."""
     compare: tuple[Name, ...] = ()
     """Further methods to compare with it."""
+    compare_in_covariance: bool | None = None
+    """Add the outer product of each compared method's difference in the debiased spectra to their
+    covariance, averaged over those methods. The default is false."""
     redshift_fluctuations: bool = True
     """Whether to clean the redshift fluctuations too, if the counts' file has them."""
     trend_bins: int = Field(10, ge=2, le=100)

@@ -126,6 +126,7 @@ def for_cleaning(config: Config) -> Config:
             "redshift": None,
             "shells": None,
             "cosmology": None,
+            "cmb_lensing": None,
             "trends": trends,
             "scenarios": {SCENARIO: Scenario()},
         }
@@ -143,6 +144,8 @@ def _faults(config: Config) -> list[str]:
                 f"{key}: {name!r} must be told the true contamination, so it runs on mocks alone. "
                 "Choose a blind method, such as 'flexible'."
             )
+    if clean.compare_in_covariance and not set(clean.compare) - {clean.method}:
+        faults.append("clean.compare_in_covariance: needs another method. Give --compare or clean.compare.")
     needed = max(MIN_MOCKS, 2 * clean.trend_bins)
     for key, count in (("mocks", config.mocks), ("hybrid.null_mocks", config.hybrid.null_mocks)):
         if count < needed:

@@ -14,7 +14,7 @@ from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.common.text import decode_text
 from hybrid_mpi.config.presets import preset_names, preset_text
 from hybrid_mpi.config.settings import MAX_SCENARIOS, Config
-from hybrid_mpi.config.shells import naming_faults
+from hybrid_mpi.config.shells import CMB_LENSING, naming_faults
 from hybrid_mpi.methods.plugins import builtin_method, builtin_names, method_class
 
 MAX_CONFIG_BYTES = 4 * 2**20
@@ -135,6 +135,12 @@ def _shell_faults(config: Config) -> list[str]:
             for name, shell in shells.items()
             if not shell.bias or shell.spectrum or shell.cross or shell.mock_maps
         ]
+    predicted = shells and all(shell.bias and not shell.mock_maps for shell in shells.values())
+    if config.cmb_lensing and (not predicted or CMB_LENSING in shells):
+        faults.append(
+            "cmb_lensing: needs shells that all have a redshift and a bias, no mock_maps, and another name. "
+            "An observed map belongs in [clean.tracers.NAME]."
+        )
     own_skies = {shell.mock_maps is not None for shell in shells.values()}
     if len(own_skies) > 1 or (shells and config.sky.mock_maps):
         faults.append(

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, StrictInt, ValidationInfo, field_val
 from hybrid_mpi.common.settings import Frozen, Name
 from hybrid_mpi.config.clean import CleanSettings
 from hybrid_mpi.config.scenarios import Scenario, ScenarioGrid
-from hybrid_mpi.config.shells import MAX_JOINT_SHELLS, Cosmology, Shell
+from hybrid_mpi.config.shells import MAX_JOINT_SHELLS, CmbLensing, Cosmology, Shell
 from hybrid_mpi.config.sources import Frame, MapSource, MockMaps, SpectrumSource, TemplateSource
 from hybrid_mpi.methods.base import Method
 from hybrid_mpi.methods.paper.hybrid_options import HybridOptions
@@ -158,6 +158,8 @@ class Config(Frozen):
     """The templates, each as `name = path` or as a table with the keys of a template file."""
     shells: dict[Name, Shell] | None = None
     cosmology: Cosmology | None = None
+    cmb_lensing: CmbLensing | None = None
+    """Crosses every shell with CMB lensing from theory."""
     scenarios: dict[Name, Scenario] = Field(default_factory=dict)
     grids: dict[Name, ScenarioGrid] = Field(default_factory=dict, max_length=100)
     spectra: SpectraSettings = SpectraSettings()
@@ -247,7 +249,7 @@ def shell_config(config: Config, name: str) -> Config:
         "templates": config.templates | shell.templates,
         "scenarios": {label: scenario.in_shell(name) for label, scenario in config.scenarios.items()},
     }
-    return config.model_copy(update=own | {"shells": None, "cosmology": None})
+    return config.model_copy(update=own | {"shells": None, "cosmology": None, "cmb_lensing": None})
 
 
 def in_users_keys(config: Config, name: str, text: str) -> str:

@@ -192,6 +192,16 @@ class Cosmology(Frozen):
     """Whether to include linear redshift-space distortions."""
 
 
+CMB_LENSING = "cmb_lensing"
+
+
+class CmbLensing(Frozen):
+    """Gives the mocks of `run` a map of the CMB's convergence on the whole sky, named `cmb_lensing`."""
+
+    noise: float = Field(0.0, ge=0, le=1)
+    """The white noise in the map's C_ℓ."""
+
+
 def naming_faults(shells: Mapping[str, Shell]) -> Iterator[str]:
     """Names that the result file cannot hold, and pairs that do not exist or are given twice."""
     for name, shell in shells.items():

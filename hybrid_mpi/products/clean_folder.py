@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from hybrid_mpi.analysis.inference.inputs import INPUTS_FILE
 from hybrid_mpi.cleaning.fit import ShellFit
 from hybrid_mpi.cleaning.result import CleanedShell, Cleaning, Corrections, WeightedShell
 from hybrid_mpi.cleaning.surveys import Surveys
@@ -51,7 +52,7 @@ def planned_files(shells: Mapping[str, Config], *, lone: bool, joint: bool, weig
         for name, config in shells.items()
         for file in _shell_files(config, weights_only=weights_only)
     ]
-    above = [] if weights_only else [SPECTRA, *([FORECAST, FORECAST_CONFIG] if joint else [])]
+    above = [] if weights_only else [SPECTRA, *([INPUTS_FILE, FORECAST, FORECAST_CONFIG] if joint else [])]
     return list(dict.fromkeys([*files, *above, REPORT, SUMMARY]))
 
 
@@ -106,6 +107,7 @@ def write(
             return summary
         write_spectra(draft, cleaning.spectra, surveys)
         if cleaning.joint:
+            cleaning.joint.likelihood_inputs.save(draft / INPUTS_FILE)
             write_forecast_config(draft, cleaning.joint.forecast_config)
             output.expect(forecast_files(cleaning.joint.forecast_config))
         summary = _STAMP | overview_summary(cleaning, summaries) | {"files": output.files}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import sacc
 
+from hybrid_mpi.analysis.inference.inputs import GALAXIES, LENSING
 from hybrid_mpi.cleaning.redshifts import RedshiftFluctuations
 from hybrid_mpi.cleaning.spectra import (
     STAGES,
@@ -31,11 +32,10 @@ SPECTRUM_FILES = (
     _SACC,
     SPECTRA,
 )
-GALAXIES = "galaxy_density"
 # By the quantity that is crossed with a shell. Its tracer comes first, as in the name.
 _DATA_TYPES = {
     GALAXIES: "galaxy_density_cl",
-    "cmb_convergence": "cmbGalaxy_convergenceDensity_cl",
+    LENSING: "cmbGalaxy_convergenceDensity_cl",
     "cmb_temperature": "cmbGalaxy_temperatureDensity_cl",
     "galaxy_convergence": "galaxy_convergenceDensity_cl",
     "generic": "cl_00",
@@ -82,6 +82,9 @@ def write_spectra(folder: Path, groups: Sequence[MeasuredSpectra], surveys: Surv
                 bands.debiased / sums[-1],
                 window=sacc.BandpowerWindow(ell, weights.T / sums[-1]),
             )
+            points = data.data[-len(bands.ell) :]
+            for point, transfer, pivot in zip(points, bands.transfer, bands.pivot / sums[-1], strict=True):
+                point.tags |= {"transfer": transfer, "pivot": pivot}
         blocks.append(group.covariance / np.outer(sums, sums))
     data.add_covariance(blocks if len(blocks) > 1 else blocks[0])
     mocks = min(group.mocks for group in groups)

@@ -106,7 +106,8 @@ def _enter_tests(summary: dict[str, Any], tests: Iterable[NullTest[Finding]], me
 
 def _stages(found: Estimates) -> dict[str, Any]:
     values = {stage: getattr(found, stage) for stage in STAGES}
-    return values | {f"{stage}_error": found.error(stage) for stage in STAGES}
+    transfer = {key: getattr(found, key) for key in ("transfer", "transfer_error", "pivot")}
+    return values | {f"{stage}_error": found.error(stage) for stage in STAGES} | transfer
 
 
 def _bands(bands: MeasuredBandpowers) -> dict[str, Any]:

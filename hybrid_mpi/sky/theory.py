@@ -34,7 +34,6 @@ EVERY_ELL_TO, ELL_STEP = 12, 1.06
 EPOCHS = 5  # √P(k, z)/D(z) is a polynomial through so many redshifts of a shell
 LENSING_EPOCHS = 8  # and through so many scale factors of a line of sight
 TERMS = DENSITY, VELOCITY, POTENTIAL, LENSING = range(4)
-TYPICAL_BIAS = 1.5  # where a search for an unknown bias starts
 NO_MAGNIFICATION = 0.4  # at this slope, lensing brightens as many galaxies into a sample as it spreads out
 
 

@@ -1,6 +1,6 @@
 """The auto-spectra, cross-spectra and shared shot noise that the mocks of several shells are to have."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import combinations
 
@@ -49,7 +49,11 @@ def load_redshifts(
 
 
 def load_theory(
-    shells: Mapping[str, Shell], cosmology: Cosmology | None, nside: int, record: InputRecord
+    shells: Mapping[str, Shell],
+    cosmology: Cosmology | None,
+    nside: int,
+    record: InputRecord,
+    lensing: Sequence[str] = (),
 ) -> Theory | None:
     """Compute the spectra of the shells that have a bias, with the pixel window."""
     faults: list[str] = []
@@ -66,7 +70,7 @@ def load_theory(
     if not galaxies:
         return None
     settings = (cosmology or Cosmology()).model_dump()
-    theory, window = theory_spectra(galaxies, 3 * nside - 1, **settings), pixel_window(nside) ** 2
+    theory, window = theory_spectra(galaxies, 3 * nside - 1, lensing, **settings), pixel_window(nside) ** 2
     listed = ", ".join(f"{key} = {str(value).lower()}" for key, value in settings.items())
     record.notes.append(f"Theory for {', '.join(galaxies)}, times the pixel window: {listed}.")
 
@@ -99,7 +103,7 @@ def load_cross_spectra(
                 record.notes += table.notes
                 record.warnings += table.warnings
         elif theory and (a, b) in theory.spectra:
-            cross[a, b] = theory.spectra[a, b] * _over_theory(autos, theory, (a, b))
+            cross[a, b] = theory.spectra[a, b] * over_theory(autos, theory, (a, b))
         elif shells[a].counts and shells[b].counts:
             counted.append((a, b))
         else:
@@ -135,12 +139,12 @@ def derivatives_for(autos: Mapping[str, Floats], theory: Theory | None) -> dict[
     if theory is None or any((name, name) not in theory.spectra for name in autos):
         return {}
     return {
-        parameter: {pair: values * _over_theory(autos, theory, pair) for pair, values in own.items()}
+        parameter: {pair: values * over_theory(autos, theory, pair) for pair, values in own.items()}
         for parameter, own in theory.derivatives.items()
     }
 
 
-def _over_theory(autos: Mapping[str, Floats], theory: Theory, pair: Pair) -> Floats:
+def over_theory(autos: Mapping[str, Floats], theory: Theory, pair: Pair) -> Floats:
     """√(C_aa C_bb) over theory's: 1 unless a table has taken its place."""
     a, b = pair
     given, own = np.sqrt(autos[a] * autos[b]), np.sqrt(theory.spectra[a, a] * theory.spectra[b, b])

@@ -51,9 +51,8 @@ def clean_into(
     """Clean the config's maps into the folder `path`, and return the result and its summary."""
     console, config = workers.console, load_config(source, mocks=mocks)
     clean = config.clean.with_choices(method, compare)
-    config = config.model_copy(
-        update={"clean": clean.model_copy(update={"compare": ()}) if weights_only else clean}
-    )
+    uncompared = clean.model_copy(update={"compare": (), "compare_in_covariance": None})
+    config = config.model_copy(update={"clean": uncompared if weights_only else clean})
     checked_folder = partial(_checked_folder, config, source, path, overwrite, weights_only)
     folder = checked_folder(None)  # before the slow reading, which tells whether there will be pairs
 
@@ -76,6 +75,8 @@ def clean_into(
             summary = write(cleaning, weights, package_versions(), folder)
         workers.job.stop.allow_interruption(False)  # the work is done, so there is nothing to resume
         folder.publish()
+    if (path / "fit.json").exists():
+        console.warn(f"The fit in {path} is that of an earlier cleaning. Run `hybrid-mpi fit` again.")
     return result, summary
 
 

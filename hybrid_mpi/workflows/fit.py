@@ -8,14 +8,14 @@ import numpy as np
 from pydantic import ValidationError
 
 from hybrid_mpi.analysis.inference.inputs import GALAXIES, INPUTS_FILE, LENSING, LikelihoodInputs
-from hybrid_mpi.analysis.inference.model import BandpowerModel, parameter_groups
+from hybrid_mpi.analysis.inference.model import BandpowerModel, parameter_groups, term_spectra
 from hybrid_mpi.analysis.inference.posterior import fit_parameters
 from hybrid_mpi.analysis.residuals import Band, wholly_within
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.config.shells import Cosmology
 from hybrid_mpi.report.fit import write_fit
-from hybrid_mpi.sky.theory import TYPICAL_BIAS, Galaxies, TermSpectra
+from hybrid_mpi.sky.theory import TermSpectra
 
 LINEAR_WAVENUMBER = 0.2  # per Mpc; about where analyses stop trusting one bias for all scales
 
@@ -73,7 +73,8 @@ def fit(
     free = _free_parameters(inputs, parameters)
     if isinstance(seed, bool) or not isinstance(seed, int | np.integer):
         raise InputError(f"seed: must be a whole number, not {seed!r}.")
-    terms = term_spectra(inputs, cosmology)
+    settings = _cosmology(inputs.cosmology | dict(cosmology or {}))
+    terms = term_spectra(inputs.tracers, len(inputs.pixel_windows) - 1, settings)
     try:
         output.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -92,28 +93,18 @@ def read_inputs(folder: Path) -> LikelihoodInputs:
         raise InputError(f"{folder} is not a folder. Give the one that `hybrid-mpi clean -o` wrote.")
     if not (folder / INPUTS_FILE).exists():
         raise InputError(
-            f"{folder} has no {INPUTS_FILE}. Give the top folder of a whole `hybrid-mpi clean`. If that "
-            "ran with --weights-only, with clean.joint = false or in an earlier release, run it again."
+            f"{folder} has no {INPUTS_FILE}. Give the top folder of a finished `hybrid-mpi clean`. Its "
+            "config needs counts and a redshift in a [shells.NAME] table, even for a lone map. A cleaning "
+            "with --weights-only, with clean.joint = false or by release 1.0 must be run again."
         )
     return LikelihoodInputs.load(folder / INPUTS_FILE)
 
 
-def term_spectra(inputs: LikelihoodInputs, cosmology: Mapping[str, Any] | None = None) -> TermSpectra:
-    """The theory of the tracers of `inputs`, with any keys in `cosmology` in place of the cleaning's."""
-    galaxies = {
-        name: Galaxies(
-            np.array(own["z"]), np.array(own["nz"]), own["bias"] or TYPICAL_BIAS, own["magnification"]
-        )
-        for name, own in inputs.tracers.items()
-        if own["quantity"] == GALAXIES
-    }
+def _cosmology(table: Mapping[str, Any]) -> dict[str, Any]:
     try:
-        settings = Cosmology.model_validate(inputs.cosmology | dict(cosmology or {}))
+        return Cosmology.model_validate(table).model_dump()
     except ValidationError as error:
         raise InputError(*(f"cosmology.{x['loc'][0]}: {x['msg']}." for x in error.errors())) from None
-    return TermSpectra(
-        galaxies, len(inputs.pixel_windows) - 1, inputs.names(LENSING), **settings.model_dump()
-    )
 
 
 def _chosen(inputs: LikelihoodInputs, shells: Sequence[str] | None, ell: Band | None) -> LikelihoodInputs:
@@ -124,8 +115,7 @@ def _chosen(inputs: LikelihoodInputs, shells: Sequence[str] | None, ell: Band | 
         raise InputError(f"This cleaning has no shell {unknown[0]!r}. {suggest(str(unknown[0]), every)}")
     if faults := [
         f"shells.{name}.redshift: theory needs the shell's n(z). Add it to the config, as in redshift = "
-        "[0.5, 0.05], and run `hybrid-mpi clean` again. For a lone map, first move sky.counts to a "
-        "[shells.NAME] table."
+        "[0.5, 0.05], and run `hybrid-mpi clean` again."
         for name in names
         if "z" not in inputs.tracers[name]
     ]:

@@ -1,18 +1,26 @@
 """From a config to its experiment, with every input read."""
 
 from collections.abc import Mapping
+from itertools import product
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.settings import Config, in_users_keys, shell_config
-from hybrid_mpi.config.shells import Shell
-from hybrid_mpi.experiment.experiment import Experiment
+from hybrid_mpi.config.shells import CMB_LENSING, Shell
+from hybrid_mpi.experiment.experiment import Experiment, OutsideTracer
 from hybrid_mpi.experiment.injection import unknown_templates
 from hybrid_mpi.experiment.pipeline import Pipeline
+from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.survey.load import load_survey
 from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.survey.scenario_maps import load_scenario_maps
-from hybrid_mpi.survey.shell_spectra import derivatives_for, load_cross_spectra, load_sharing, load_theory
+from hybrid_mpi.survey.shell_spectra import (
+    derivatives_for,
+    load_cross_spectra,
+    load_sharing,
+    load_theory,
+    over_theory,
+)
 
 
 def load_inputs(config: Config, theory: Floats | None = None) -> tuple[Pipeline, InputRecord]:
@@ -53,7 +61,8 @@ def load_experiment(config: Config) -> tuple[Experiment, InputRecord]:
     shells, record = config.shells, InputRecord()
     if faults := _without_spectrum(config, shells):
         raise InputError(*faults)
-    theory = load_theory(shells, config.cosmology, config.sky.nside, record)
+    lensing = [CMB_LENSING] if config.cmb_lensing else []
+    theory = load_theory(shells, config.cosmology, config.sky.nside, record, lensing)
     predicted = [name for name, shell in shells.items() if shell.bias and not shell.spectrum]
     pipelines, records, found = {}, {}, {}
     for name in shells:
@@ -67,11 +76,20 @@ def load_experiment(config: Config) -> tuple[Experiment, InputRecord]:
     _gather(config, records, record)
     autos = {name: pipeline.survey.spectrum for name, pipeline in pipelines.items()}
     shared, surveys = load_sharing(shells, record), {name: own.survey for name, own in pipelines.items()}
+    cross, outside = load_cross_spectra(shells, surveys, shared, theory, record), {}
+    if theory and config.cmb_lensing:
+        autos[CMB_LENSING] = power = theory.spectra[CMB_LENSING, CMB_LENSING]
+        cross |= {
+            pair: theory.spectra[pair] * over_theory(autos, theory, pair) for pair in product(shells, lensing)
+        }
+        whole_sky = Footprint.full_sky(config.sky.nside)
+        outside[CMB_LENSING] = OutsideTracer(whole_sky, power + config.cmb_lensing.noise)
     experiment = Experiment(
         config,
         pipelines,
-        load_cross_spectra(shells, surveys, shared, theory, record),
+        cross,
         shared=shared,
+        outside=outside,
         derivatives=derivatives_for(autos, theory),
         without_f_nl=theory.without_f_nl if theory and config.cosmology and config.cosmology.f_nl else None,
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, stats
 
-from hybrid_mpi.analysis.covariance import gaussian_covariance, mode_counts, shrunk_covariance
+from hybrid_mpi.analysis.covariance import gaussian_blocks, in_one_matrix, mode_counts, shrunk_covariance
 from hybrid_mpi.common.errors import InputError
 
 LOWER = np.arange(2, 202, 10)
@@ -12,7 +12,7 @@ MODES = mode_counts(LOWER, LOWER + 9, 0.3)
 PAIRS = [(a, b) for a in range(3) for b in range(a, 3)]
 POWER = 0.9 ** np.abs(np.subtract.outer(range(3), range(3)))[..., None] * (LOWER + 5.0) ** -1.5
 MEAN = np.array([POWER[pair] for pair in PAIRS])
-GUESS = gaussian_covariance(POWER, PAIRS, MODES)
+GUESS = in_one_matrix(gaussian_blocks(POWER, PAIRS, MODES))
 
 
 def truth():
@@ -31,7 +31,7 @@ def test_the_gaussian_covariance_is_that_of_wishart_matrices():
     draws = stats.wishart(40, POWER[..., 0] / 40).rvs(40_000, random_state=0)
     measured = np.cov([draws[:, a, b] for a, b in PAIRS])
     np.testing.assert_allclose(
-        gaussian_covariance(POWER[..., :1], PAIRS, np.array([40])), measured, rtol=0.04
+        in_one_matrix(gaussian_blocks(POWER[..., :1], PAIRS, np.array([40]))), measured, rtol=0.04
     )
     assert MODES[0] == pytest.approx(0.3 * sum(2 * ell + 1 for ell in range(2, 12)))
 
@@ -65,7 +65,7 @@ def test_many_mocks_overrule_any_guess(guess):
 
 
 def test_two_copies_of_one_shell_still_give_a_matrix_that_inverts():
-    guess = gaussian_covariance(np.tile(MEAN[0], (2, 2, 1)), [(0, 0), (0, 1), (1, 1)], MODES)
+    guess = in_one_matrix(gaussian_blocks(np.tile(MEAN[0], (2, 2, 1)), [(0, 0), (0, 1), (1, 1)], MODES))
     found = [shrunk_covariance(np.repeat(mocks(30, seed)[:, :1], 3, axis=1), guess) for seed in range(10)]
     assert np.isfinite(np.linalg.cholesky(found)).all()
     wanted = np.tile(truth()[: len(LOWER), : len(LOWER)], (3, 3))

@@ -5,7 +5,7 @@ import pytest
 from shell_runs import EAST, NSIDE, SPECTRUM, two_shells
 
 from hybrid_mpi import InputError, figures, run
-from hybrid_mpi.analysis.shifts import fit
+from hybrid_mpi.analysis.shifts import fit, measure
 from hybrid_mpi.analysis.shifts.parameters import FittedSpectra
 from hybrid_mpi.sky.pixel_window import pixel_window
 
@@ -127,3 +127,14 @@ def test_the_picture_shows_each_methods_shift_in_sigma_and_the_worst_bias(tables
             2 * found[name].scatter / found[name].sigma
         )
         assert axes.texts[0].get_text() == f"{found[name].cost:.2f} {found[name].verdict}"
+
+
+def test_a_residual_on_large_scales_is_good_from_the_band_above_it(tables, monkeypatch):
+    reference = FittedSpectra(tables, None).reference("off")
+    excess = 3 * reference.mean(axis=0) * (tables.bandpower_ranges[:, 1] < 14)
+    monkeypatch.setattr(FittedSpectra, "cleaned", lambda own, *_: (reference + excess)[..., own._chosen])
+    monkeypatch.setattr(measure, "UNCORRECTED", "")  # so that `none` counts as a cleaning
+    found = tables.shifts()["off"]["none"]["amplitude"]
+    assert (found.verdict, found.debiased_verdict, found.good_from_ell) == ("too large", "good", 14)
+    assert tables.shifts((8, 31))["off"]["none"]["amplitude"].verdict == "too large"
+    assert tables.shifts((14, 31))["off"]["none"]["amplitude"].verdict == "good"

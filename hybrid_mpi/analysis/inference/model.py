@@ -1,14 +1,16 @@
 """Theory's spectra and bandpowers as functions of the fitted parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from hybrid_mpi.analysis.inference.inputs import LikelihoodInputs
+from hybrid_mpi.analysis.inference.inputs import GALAXIES, LENSING, LikelihoodInputs
 from hybrid_mpi.common.arrays import Floats
-from hybrid_mpi.sky.theory import TermSpectra
+from hybrid_mpi.sky.theory import Galaxies, TermSpectra
 
 F_NL = "f_nl"
+TYPICAL_BIAS = 1.5  # where the search for an unknown bias starts
 # The flat priors. The first two are the limits of a config's keys.
 BIAS_RANGE, F_NL_RANGE, AMPLITUDE_RANGE = (0.0, 20.0), (-2000.0, 2000.0), (-10.0, 10.0)
 
@@ -20,6 +22,19 @@ def parameter_groups(shells: Sequence[str], lensing: Sequence[str]) -> dict[str,
         F_NL: [F_NL],
         "lensing": [f"amplitude_{name}" for name in lensing],
     }
+
+
+def term_spectra(tracers: Mapping[str, Any], lmax: int, cosmology: Mapping[str, Any]) -> TermSpectra:
+    """The theory of the shells and the CMB lensing maps among `tracers`, as `LikelihoodInputs` has them."""
+    shells = {
+        name: Galaxies(
+            np.array(own["z"]), np.array(own["nz"]), own["bias"] or TYPICAL_BIAS, own["magnification"]
+        )
+        for name, own in tracers.items()
+        if own["quantity"] == GALAXIES
+    }
+    lensing = [name for name, own in tracers.items() if own["quantity"] == LENSING]
+    return TermSpectra(shells, lmax, lensing, **cosmology)
 
 
 class BandpowerModel:
