@@ -120,6 +120,7 @@ def _fit_digest(surveys: Surveys) -> str:
     """A digest of all that the corrected maps depend on."""
     table = surveys.config.as_table()
     del table["mocks"], table["clean"]["compare"]
+    table["clean"].pop("compare_in_covariance", None)
     return _digest(surveys, table, [surveys.config.clean.method])
 
 
