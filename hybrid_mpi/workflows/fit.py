@@ -35,23 +35,23 @@ def fit(
 
     Parameters
     ----------
-    folder
+    folder : path
         What `clean` wrote, from a config whose shells have `redshift`.
-    parameters
+    parameters : list of str, optional
         Any of "bias", "f_nl" and "lensing", or single names such as "bias_near" and "amplitude_kappa". The
         default is every bias, and the amplitude of each CMB lensing map. A parameter that is left out keeps
         its value from the config, and an amplitude keeps 1.
-    ell
+    ell : (int, int), optional
         The first and last multipole. Only bands that lie wholly between them are fitted. The default is all.
-    shells
+    shells : list of str, optional
         The shells whose spectra are fitted. The default is all.
-    cosmology
+    cosmology : dict, optional
         Keys of [cosmology], in place of those that the cleaning's config had.
-    output
+    output : path, optional
         The folder for `fit.html`, `fit.json`, the samples and the figures. The default is `folder`.
-    seed
+    seed : int
         The seed of the sampler.
-    quiet
+    quiet : bool
         Whether to keep the warnings off the terminal.
 
     Returns
@@ -61,11 +61,6 @@ def fit(
         interval from "lower" to "upper", half its width as "error", and "best_fit". Biases are absolute.
         "chi2", "dof" and "p_value" judge the best fit, and under "pairs" each spectrum alone. "ell" is the
         range that was fitted, and "warnings" is a list of sentences.
-
-    Raises
-    ------
-    InputError
-        If the folder or an argument cannot be used, or CAMB is not installed.
     """
     folder = Path(folder)
     output = Path(output or folder)

@@ -26,11 +26,13 @@ def theory(
     ----------
     shells : dict
         The config's table of that name. Each shell has a "bias" and a "redshift", which is a Gaussian's
-        centre and width, a file, or the arrays (z, n(z)).
+        centre and width, a file, or the arrays (z, n(z)). It may also have a "magnification".
     lmax : int
         The highest multipole.
     cosmology : dict, optional
         The config's table of that name. The default is Planck 2018.
+    lensing : str, optional
+        A name under which the CMB's lensing convergence joins the shells.
 
     Returns
     -------
