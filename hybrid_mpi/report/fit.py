@@ -52,7 +52,7 @@ def posterior_figure(found: ParameterFit, summary: Mapping[str, Any]) -> Figure:
     limits = np.quantile(samples, [0.001, 0.999], axis=1).T
     limits += 0.1 * np.diff(limits) * [-1, 1]
     figure = Figure(figsize=(max(COLUMN_INCHES, 1.3 * size), max(2.4, 1.3 * size)), layout="constrained")
-    for row, column in zip(*np.tril_indices(size), strict=True):
+    for row, column in np.argwhere(np.tri(size)).tolist():
         axes, (name, own) = figure.add_subplot(size, size, row * size + column + 1), shown[column]
         if row == column:
             heights, edges = np.histogram(samples[row], BINS, tuple(limits[row]))

@@ -61,6 +61,11 @@ def fit(
         interval from "lower" to "upper", half its width as "error", and "best_fit". Biases are absolute.
         "chi2", "dof" and "p_value" judge the best fit, and under "pairs" each spectrum alone. "ell" is the
         range that was fitted, and "warnings" is a list of sentences.
+
+    Examples
+    --------
+    >>> found = hybrid_mpi.fit("cleaned", ["bias", "f_nl"], ell=(2, 101))  # doctest: +SKIP
+    >>> found["parameters"]["f_nl"]["error"]  # doctest: +SKIP
     """
     folder = Path(folder)
     output = Path(output or folder)

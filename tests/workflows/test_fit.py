@@ -58,7 +58,7 @@ def test_the_command_finds_the_true_parameters(folder, capfd):
 
 
 def test_a_shell_and_a_range_can_be_chosen(folder, tmp_path):
-    found = hybrid_mpi.fit(folder, "bias", (14, 40), shells=["b"], cosmology={"rsd": False}, output=tmp_path)
+    found = hybrid_mpi.fit(folder, "bias", (14, 40), shells=["b"], cosmology={"f_nl": F_NL}, output=tmp_path)
     assert (list(found["parameters"]), list(found["pairs"])) == (["bias_b"], ["b*b", "b*kappa"])
     assert found["ell"] == [14, 31]
     own = found["parameters"]["bias_b"]

@@ -74,9 +74,10 @@ class LikelihoodInputs:
         )
 
     def save(self, path: Path) -> None:
-        tables = {name: json.dumps(getattr(self, name), default=list) for name in ("tracers", "cosmology")}
+        arrays = dict(vars(self))
+        arrays.update((name, json.dumps(arrays[name], default=list)) for name in ("tracers", "cosmology"))
         with path.open("wb") as file:
-            np.savez_compressed(file, **vars(self) | tables)
+            np.savez_compressed(file, **arrays)
 
     @classmethod
     def load(cls, path: Path) -> "LikelihoodInputs":

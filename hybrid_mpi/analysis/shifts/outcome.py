@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 from hybrid_mpi.analysis.formats import ABSENT, aligned, csv_text, finite_or_none, with_error
@@ -118,7 +118,7 @@ def from_summary(summary: Mapping[str, Any], scenario: str) -> Shifts:
     def restored(shift: Mapping[str, Any]) -> Shift:
         known = {field.name: shift.get(field.name) for field in fields(Shift)}
         numbers: dict[str, Any] = {key: math.nan if value is None else value for key, value in known.items()}
-        return Shift(**numbers | {"good_from_ell": known["good_from_ell"]})
+        return replace(Shift(**numbers), good_from_ell=known["good_from_ell"])
 
     methods = {
         method: {name: restored(shift) for name, shift in parameters.items()}
