@@ -14,6 +14,7 @@ from typing import IO, Literal, cast
 from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.common.text import decode_text
 from hybrid_mpi.config.sources import is_pattern, matching_files, natural_order
+from hybrid_mpi.files import hats
 from hybrid_mpi.files.limits import CHUNK_VALUES
 
 Format = Literal["fits", "npy", "npz", "parquet", "hdf5", "xml", "text"]
@@ -35,7 +36,7 @@ _NOT_DATA = {
     ),
 }
 _EXTENSION = re.compile(
-    r"(\.(fits?|fts|hsp?|hpx|npy|npz|h5|hdf5?|parquet|parq|pq|csv|tsv|ecsv|dat|txt|xml|vot))+(\.(fz|gz|bz2|xz))*$",
+    r"(\.(fits?|fts|hsp?|hpx|npy|npz|h5|hdf5?|parquet|parq|pq|csv|tsv|ecsv|dat|txt|xml|vot|ply|pol))+(\.(fz|gz|bz2|xz))*$",
     re.IGNORECASE,
 )
 _PROSE = re.compile(r"readme|licen[cs]e|.*sums?\b", re.IGNORECASE)
@@ -161,10 +162,17 @@ def stem(path: Path) -> str:
 
 
 def parquet_parts(folder: Path) -> list[Path]:
-    """At any depth. As in pyarrow, names that start with a dot or an underscore are passed over."""
+    """The Parquet files at any depth, but of a HATS collection only those of its main catalogue.
+
+    As in pyarrow, names that start with a dot or an underscore are passed over.
+    """
+    hats.refuse_supplement(hats.properties(folder))
     parts = []
     for parent, folders, names in os.walk(folder, onerror=_unreadable, followlinks=True):
         folders[:] = [name for name in folders if name[0] not in "._"]
+        if (with_rows := hats.folders_with_rows(Path(parent), folders)) is not None:
+            folders[:] = with_rows
+            continue
         parts += [path for name in names if name[0] not in "._" and _is_parquet(path := Path(parent, name))]
     return sorted(parts, key=natural_order)
 
@@ -173,7 +181,8 @@ def is_dataset(folder: Path) -> bool:
     """Whether the folder is one Parquet table, and not a collection of tables."""
     names = [entry.name for entry in folder.iterdir()]
     marked = any("=" in name or name.endswith("_metadata") or name.startswith("part") for name in names)
-    return (marked or folder.suffix.lower() in (".parquet", ".parq", ".pq")) and bool(parquet_parts(folder))
+    marked |= folder.suffix.lower() in (".parquet", ".parq", ".pq") or bool(hats.properties(folder))
+    return marked and bool(parquet_parts(folder))
 
 
 def data_files(path: Path) -> list[Path]:

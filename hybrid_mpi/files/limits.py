@@ -14,6 +14,7 @@ MAX_CATALOGUE_MAP_BYTES = 2**34  # the sums for all shells and templates
 MAX_MOC_CELLS = 2**26
 MAX_TEXT_MOC_BYTES = 2**27
 MAX_VOTABLE_BYTES = 2**29  # it is held whole
+MAX_POLYGON_TESTS = 10**11  # points times polygons, for a Mangle mask that is not pixelized
 MAX_FORMULA_CHARACTERS = 2000
 MAX_FORMULA_DEPTH = 64
 MAX_REGIONS = 32

@@ -13,9 +13,9 @@ from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.sources import CatalogueSource, MapSource, is_pattern
 from hybrid_mpi.files.access import data_files, decoding, file_format, is_dataset, reading, stem
 from hybrid_mpi.files.catalogues.positions import angle_column, could_be_redshift
-from hybrid_mpi.files.formats.base import Table, plain_name
+from hybrid_mpi.files.formats.base import SkyRegions, Table, plain_name
 from hybrid_mpi.files.formats.fits import extensions
-from hybrid_mpi.files.formats.moc import MultiOrderTable, is_multi_order, multi_order
+from hybrid_mpi.files.formats.moc import is_multi_order, multi_order
 from hybrid_mpi.files.maps import layout, product
 from hybrid_mpi.files.maps.layout import pixel_column
 from hybrid_mpi.files.maps.template_sets import TARGET_DENSITY, is_property
@@ -107,8 +107,8 @@ def _our_maps(path: Path) -> list[Recognised]:
 
 def _from_table(table: Table, path: Path, keys: dict[str, Any]) -> list[Recognised]:
     name = stem(path)
-    if isinstance(table, MultiOrderTable) or is_multi_order(table):
-        cells = table if isinstance(table, MultiOrderTable) else multi_order(table)
+    if isinstance(table, SkyRegions) or is_multi_order(table):
+        cells = table if isinstance(table, SkyRegions) else multi_order(table)
         return [Recognised("template" if cells.has_values else "mask", name, keys)]
     if table.is_wide_mask:
         return [Recognised("mask", name, keys)]

@@ -1,5 +1,6 @@
 """The one reader for tables. Maps, spectra and catalogues all come through it."""
 
+import re
 from pathlib import Path
 
 from hybrid_mpi.common.errors import InputError
@@ -18,6 +19,8 @@ from hybrid_mpi.files.formats.base import Table
 from hybrid_mpi.files.formats.moc import moc_from_text, starts_like_moc
 from hybrid_mpi.files.formats.text import TextTable
 from hybrid_mpi.files.limits import MAX_FILE_NSIDE, MAX_TEXT_MOC_BYTES
+
+_MANGLE = re.compile(r"\d+[ \t]+polygons?[ \t]*\n|polygon[ \t]+\d+[ \t]*\(")
 
 
 def open_table(path: Path, *, hdu: str | int | None = None, key: str = "") -> Table:
@@ -49,6 +52,10 @@ def open_table(path: Path, *, hdu: str | int | None = None, key: str = "") -> Ta
                 return open_npz(path, hdu, setting)
             case "npy":
                 return NpyTable(path)
+            case "text" if _MANGLE.match(text_head(path)):
+                from hybrid_mpi.files.formats.mangle import MangleTable
+
+                return MangleTable(path)
             case "text" if starts_like_moc(text_head(path)):
                 return moc_from_text(whole_text(path, MAX_TEXT_MOC_BYTES, "a text MOC"))
             case "text":
@@ -100,4 +107,9 @@ def _open_fits(path: Path, hdu: str | int | None, setting: str) -> Table:
         if len(found) < 2:
             raise InputError("is truncated: it has a HealSparse coverage map but no values.")
         return HealSparseTable(path, found[0].keywords | found[1].keywords)
-    return open_fits(found, path, hdu, setting)
+    table = open_fits(found, path, hdu, setting)
+    if table.has("XCAPS") and table.has("CMCAPS"):
+        raise InputError(
+            "is a Mangle mask as a FITS table, which pymangle does not read. Give its .ply file."
+        )
+    return table

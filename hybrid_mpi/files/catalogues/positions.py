@@ -43,6 +43,10 @@ def angle_column(table: Table, source: CatalogueSource, axis: str, key: str) -> 
     setting = option(key, axis)
     if (chosen := getattr(source, axis)) is not None:
         return table.find(chosen, setting)
+    if source.frame in (None, "equatorial") and table.has(
+        stated := table.header.get(f"HATS_COL_{axis.upper()}", "")
+    ):
+        return table.find(stated, setting)
     frames = [source.frame] if source.frame else list(_ANGLES)
     # A frame with both angles comes first: a lone "b" is more likely a magnitude.
     paired = [frame for frame in frames if all(table.matching(name) for name in _ANGLES[frame].values())]

@@ -13,7 +13,7 @@ from hybrid_mpi.files.access import option
 from hybrid_mpi.files.catalogues.positions import could_be_redshift
 from hybrid_mpi.files.catalogues.properties import Properties
 from hybrid_mpi.files.catalogues.reader import Catalogue, Points
-from hybrid_mpi.files.formats.moc import FINEST_ORDER
+from hybrid_mpi.files.formats.base import FINEST_ORDER
 from hybrid_mpi.files.maps.counts import NOTABLE_SHARE, empty_patch_share
 from hybrid_mpi.files.maps.grid import Grid, MaskStream, mean_coverage, shift
 from hybrid_mpi.files.maps.layers import read_mask
@@ -43,12 +43,14 @@ class Sieve:
     def sift(self, points: Points, nside: int) -> tuple[np.ndarray, np.ndarray]:
         """Each point's NESTED pixel at `nside`, and the places of the points that are not masked."""
         mask = self.mask
-        finest = max(nside, 1 if mask is None else 2**FINEST_ORDER if mask.moc else mask.nside)
+        finest = max(nside, 1 if mask is None else 2**FINEST_ORDER if mask.outline else mask.nside)
         pixels = points.pixels(finest, frame=self._frame, nest=True)
         if mask is None:
             return pixels, np.arange(len(pixels))
         inside = (
-            np.flatnonzero(mask.moc.contains(pixels)) if mask.moc else self.grid.locate(finest, pixels)[0]
+            np.flatnonzero(mask.outline.contains(pixels))
+            if mask.outline
+            else self.grid.locate(finest, pixels)[0]
         )
         return pixels >> shift(finest, nside), inside
 

@@ -12,6 +12,7 @@ from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.files.access import decoding
 
 Columns = dict[str, np.ndarray]
+FINEST_ORDER = 29  # of HEALPix, in 64 bits
 
 
 class SeveralTablesError(InputError):
@@ -120,6 +121,24 @@ class Table(ABC):
         if len(word) > 9 or not 1 <= int(word) <= len(self.names):
             raise InputError(f"has no column {word} ({setting}): columns count from 1 to {len(self.names)}.")
         return self.names[int(word) - 1]
+
+
+class SkyRegions(Table):
+    """Parts of the sky that have no one Nside. The rows are NESTED pixels, with their coverage or values."""
+
+    def __init__(self, names: Sequence[str], kind: str, header: Mapping[str, Any]) -> None:
+        super().__init__(names, rows=None)
+        self.kind = kind  # what messages call it, such as "a MOC"
+        self.has_values = False  # if not, it is only a footprint
+        self.header = {"COORDSYS": "C", **header, "ORDERING": "NESTED", "INDXSCHM": "EXPLICIT"}
+
+    @abstractmethod
+    def flatten(self, nside: int) -> None:
+        """Give the rows in pixels that are fine enough for an analysis at `nside`."""
+
+    @abstractmethod
+    def contains(self, finest_pixels: np.ndarray) -> np.ndarray:
+        """Whether each NESTED pixel of `FINEST_ORDER` lies inside."""
 
 
 def plain_name(name: str) -> str:

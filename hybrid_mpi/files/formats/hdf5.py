@@ -1,6 +1,7 @@
 """HDF5 tables: one dataset, or a group whose datasets are the columns."""
 
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from hybrid_mpi.files.limits import CHUNK_VALUES
 
 
 def open_hdf5(path: Path, part: str | int | None, setting: str) -> Table:
-    with h5py.File(path, "r") as file:
+    with _opened(path) as file:
         if any("pandas_type" in node.attrs for node in file.values() if node is not None):
             raise InputError("is in pandas' own HDF5 layout, which holds pickles. Save it with `to_parquet`.")
         sparse = [name for name, x in file.items() if x is not None and "nside_sparse" in x.attrs]
@@ -43,14 +44,40 @@ def open_hdf5(path: Path, part: str | int | None, setting: str) -> Table:
     return table
 
 
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
+    """The file, without a lock: some clusters' file systems, such as Cray's DVS, have none."""
+    with ExitStack() as stack:
+        try:
+            file = h5py.File(path, "r", locking=False)
+        except OSError:  # HDF5_USE_FILE_LOCKING overrules that, but not for a file that Python opened
+            file = h5py.File(stack.enter_context(path.open("rb")), "r")
+        yield stack.enter_context(file)
+
+
+def _readable(dataset: h5py.Dataset) -> h5py.Dataset:
+    """The dataset, once the filters that it was compressed with are loaded."""
+    pipeline = dataset.id.get_create_plist()
+    for code, _, _, name in map(pipeline.get_filter, range(pipeline.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            with suppress(ImportError):
+                import hdf5plugin  # noqa: F401 (importing it registers its filters)
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(
+                f"is compressed with the HDF5 filter {name.decode(errors='replace')[:20] or code}, which is "
+                "not installed. Run `pip install hdf5plugin` (it is the extra hybrid_mpi[hdf5])."
+            )
+    return dataset
+
+
 class _DatasetTable(ArrayTable):
     def __init__(self, path: Path, dataset: h5py.Dataset) -> None:
         super().__init__(dataset.shape, dataset.dtype)
         self._path, self._name = path, dataset.name
 
     def _slice(self, index: Any) -> np.ndarray:
-        with h5py.File(self._path, "r") as file:
-            return file[self._name][index]
+        with _opened(self._path) as file:
+            return _readable(file[self._name])[index]
 
 
 class _GroupTable(Table):
@@ -68,9 +95,10 @@ class _GroupTable(Table):
             self.units[name] = str(attributes.get("UNIT", attributes.get("UNITS", "")))
 
     def _chunks(self, names: Sequence[str], text: Collection[str]) -> Iterator[Columns]:
-        with h5py.File(self._path, "r") as file:
+        with _opened(self._path) as file:
+            columns = {name: _readable(file[self._locations[name]]) for name in names}
             for start in range(0, self.rows or 0, CHUNK_VALUES):
-                yield {name: file[self._locations[name]][start : start + CHUNK_VALUES] for name in names}
+                yield {name: column[start : start + CHUNK_VALUES] for name, column in columns.items()}
 
 
 def _is_data(name: str, node: Any) -> bool:

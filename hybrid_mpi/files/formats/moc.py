@@ -8,21 +8,22 @@ from typing import Any, NoReturn
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.files.formats.base import Columns, Table, whole_numbers
+from hybrid_mpi.files.formats.base import FINEST_ORDER, Columns, SkyRegions, Table, whole_numbers
 from hybrid_mpi.files.limits import CHUNK_VALUES, MAX_MOC_CELLS
 
-FINEST_ORDER = 29
 _FLAT_NSIDE = 1024  # finer cells become fractions of such a pixel
 _RANGE_ORDERS = {2: 5, 4: 13, 8: FINEST_ORDER}  # by the bytes in a number
 _COMMENT = re.compile(r"(#|//|```).*")
 _ITEM = re.compile(r"(?:s?(\d{1,2})/)?(?:(\d{1,19})(?:-(\d{1,19}))?|(\d{1,15})\.0)?")
 
 
-class MultiOrderTable(Table):
+class MultiOrderTable(SkyRegions):
     """Cells, as ranges of the finest NESTED pixels. Its rows are the pixels of one Nside."""
 
     def __init__(self, starts: np.ndarray, ends: np.ndarray, values: Columns, header: dict[str, Any]) -> None:
-        super().__init__(["PIXEL", *(values or ["COVERAGE"])], rows=None)
+        super().__init__(
+            ["PIXEL", *(values or ["COVERAGE"])], "a multi-order map" if values else "a MOC", header
+        )
         if not len(starts):
             raise InputError("is an empty MOC: it covers no sky.")
         if np.any((starts < 0) | (ends <= starts) | (ends > 12 * 4**FINEST_ORDER)):
@@ -39,11 +40,9 @@ class MultiOrderTable(Table):
         self._starts, self._ends = starts, ends
         edges = int(np.bitwise_or.reduce(starts | ends)) | 4**FINEST_ORDER
         self.finest_nside = 2 ** (FINEST_ORDER - ((edges & -edges).bit_length() - 1) // 2)
-        self.header = {"COORDSYS": "C"} | header | {"ORDERING": "NESTED", "INDXSCHM": "EXPLICIT"}
         self.flatten(1)
 
     def flatten(self, nside: int) -> None:
-        """Give the rows in pixels that are fine enough for an analysis at `nside`."""
         enough = self.finest_nside if self.has_values else max(nside, _FLAT_NSIDE)
         self.header["NSIDE"] = min(self.finest_nside, enough)
 

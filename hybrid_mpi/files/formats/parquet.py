@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.files import hats
 from hybrid_mpi.files.formats.base import Columns, Table, with_gaps
 from hybrid_mpi.files.formats.text_cells import to_number
 from hybrid_mpi.files.limits import CHUNK_VALUES
@@ -31,6 +32,8 @@ class ParquetTable(Table):
             key.decode(errors="replace").upper(): value.decode(errors="replace")
             for key, value in (schema.metadata or {}).items()
         }
+        hats.refuse_supplement(settings := hats.properties_of_leaf(path))
+        self.header |= {key.upper(): value for key, value in settings.items()}
 
     def _chunks(self, names: Sequence[str], text: Collection[str]) -> Iterator[Columns]:
         stored = [self._stored_names[name] for name in names if name not in self._partition]

@@ -24,7 +24,7 @@ class Layer:
     coverage: np.ndarray | None = None
     sets_area: bool = False  # whether `coverage` replaces the mask's, and does not merely bound it
     variance: np.ndarray | None = None
-    suspect_zeros: int = 0
+    suspect_zeros: float = 0.0  # their share of the observed area
     remarks: list[str] = field(default_factory=list)
 
     def describe(self, nside: int, frame: Frame | None, slots: np.ndarray | slice) -> str:
@@ -35,7 +35,7 @@ class Layer:
             frame_words = file.frame if frame in (None, file.frame) else f"{file.frame}, rotated to {frame}"
         conversion = self.merging if file.nside > nside else "values repeated"
         facts = [
-            "a MOC" if file.moc else f"column {file.columns[self.key]}",
+            file.outline.kind if file.outline else f"column {file.columns[self.key]}",
             f"Nside {file.nside}" + (f" → {nside} ({conversion})" if file.nside != nside else ""),
             file.ordering.upper(),
             frame_words,

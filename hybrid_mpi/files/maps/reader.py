@@ -11,8 +11,8 @@ from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.sources import MapSource
 from hybrid_mpi.files.access import option, reading
 from hybrid_mpi.files.formats.arrays import ColumnTable
-from hybrid_mpi.files.formats.base import Columns, Table, listing, whole_numbers, with_gaps
-from hybrid_mpi.files.formats.moc import MultiOrderTable, is_multi_order, multi_order
+from hybrid_mpi.files.formats.base import Columns, SkyRegions, Table, listing, whole_numbers, with_gaps
+from hybrid_mpi.files.formats.moc import is_multi_order, multi_order
 from hybrid_mpi.files.formats.text import TextTable
 from hybrid_mpi.files.formulas.formula import Formula
 from hybrid_mpi.files.limits import CHUNK_VALUES, MAX_TEXT_MAP_VALUES
@@ -60,17 +60,15 @@ def open_map_table(source: MapSource, key: str, nside: int = 1) -> Table:
             "holds a_ℓm, not pixels. Only the map of a [clean.tracers.NAME] table may, in HEALPix's FITS "
             "layout. Make a map of it with healpy.alm2map."
         )
-    if not isinstance(table, MultiOrderTable) and is_multi_order(table):
+    if not isinstance(table, SkyRegions) and is_multi_order(table):
         table = multi_order(table)
-    if isinstance(table, MultiOrderTable):
+    if isinstance(table, SkyRegions):
         if not (table.has_values or map_layout.is_mask(key)):
-            raise InputError("is a MOC, which holds a footprint and no values. Give it as the mask.")
+            raise InputError(f"is {table.kind}, which holds a footprint and no values. Give it as the mask.")
         if key == "sky.counts":
             raise InputError("is a multi-order map, whose cells differ in area. Count at one Nside.")
         if source.ordering == "ring":
-            raise InputError(
-                f"is a multi-order map, which is always NESTED. Remove {option(key, 'ordering')}."
-            )
+            raise InputError(f"is {table.kind}, which is always NESTED. Remove {option(key, 'ordering')}.")
         table.flatten(nside)
     return (table.sideways() if map_layout.could_be_full_sky(len(table.names)) else None) or table
 
@@ -91,7 +89,7 @@ class MapFile:
             self._table = table = open_map_table(source, self.keys[0], nside)
             self._pixel_column = pixel_column(table, source, self.keys)
         self.header, self.warnings = table.header, list(table.warnings)
-        self.moc = table if isinstance(table, MultiOrderTable) and not table.has_values else None
+        self.outline = table if isinstance(table, SkyRegions) and not table.has_values else None
         faults: list[str] = []
         self.columns: dict[str, str] = {}  # a formula stands in a column's place
         self._formulas: dict[str, Formula] = {}
@@ -107,7 +105,7 @@ class MapFile:
             raise InputError(*faults)
         self.ordering, self.nside = ordering, own_nside
         self.frame = map_layout.find_frame(table, source, self.keys, self.warnings)
-        vouched = isinstance(table, MultiOrderTable) or product.is_ours(self.header)
+        vouched = isinstance(table, SkyRegions) or product.is_ours(self.header)
         self._checked = vouched and ordering.upper() == self.header.get("ORDERING")
         if table.is_wide_mask or source.has_bits:
             self._check_bits(source, self.keys[0])
@@ -166,7 +164,7 @@ class MapFile:
             raise InputError(f"{where}: a bit mask can only serve as the mask.")
         if source.above is not None:
             raise InputError(f"{where}: {option(key, 'above')} does not go with bits. Remove it.")
-        if self.moc or self.columns[key] == self._pixel_column:
+        if self.outline or self.columns[key] == self._pixel_column:
             raise InputError(f"{where}: only lists its pixels, and has no bits. Remove {setting}.")
         if not source.bits and self._table.omits_zeros:
             raise InputError(
