@@ -270,3 +270,15 @@ def test_a_column_of_labels_may_start_with_blanks(tmp_path):
 def test_an_accent_matches_however_it_is_composed():
     table = ColumnTable({"site": np.array(["Pach\u00f3n", "Pacho\u0301n", "Pachon"])})
     assert apply(table, "site == Pachón", cut=True).tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize("form", ["fits", "csv"])
+@pytest.mark.parametrize("first", [39_627_000_000_000_001, 4_000_000_000_000_001])
+def test_identifiers_keep_their_last_digit_through_arithmetic(tmp_path, form, first):
+    Table({"ID": first + np.arange(8)}).write(tmp_path / "t", format=form)
+    table = open_table(tmp_path / "t")
+    for odd in ("(ID * 3) % 2", "abs(ID) % 2", "-ID % 2", "max(ID, 1) % 2", "ID / 2 % 1 * 2", "ID**1 % 2.0"):
+        assert apply(table, f"{odd} == 0", cut=True).tolist() == [False, True] * 4, odd
+    assert apply(table, f"abs(ID) - {first} == 3", cut=True).tolist() == (np.arange(8) == 3).tolist()
+    with pytest.raises(InputError, match="last digits are lost"):
+        apply(table, "ID * 1000003 % 2 == 0", cut=True)

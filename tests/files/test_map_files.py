@@ -246,3 +246,11 @@ def test_the_faults_of_all_files_come_at_once(tmp_path, mask):
         read(NSIDE, mask=tmp_path / "msak.fits", a={"path": mask, "column": "Q"}, b=tmp_path / "b.npy")
     assert [text.partition(":")[0] for text in fault.value.args] == ["sky.mask", "templates.a", "templates.b"]
     assert "Did you mean 'mask.fits'?" in fault.value.args[0]
+
+
+@pytest.mark.parametrize("frame", ["C", "G"])
+def test_suspect_zeros_are_told_as_their_share_of_the_file_even_when_it_is_rotated(tmp_path, frame):
+    path = healpy_file(tmp_path / "t.fits", np.where(np.arange(len(VALUES)) % 40, VALUES, 0), coord=frame)
+    sky = healpy_file(tmp_path / "sky.fits", np.ones(len(VALUES)), coord="C")
+    (warning,) = read(NSIDE, mask=sky, t=path).warnings
+    assert float(warning.partition("exactly 0 in ")[2].partition("%")[0]) == pytest.approx(2.5, abs=0.15)

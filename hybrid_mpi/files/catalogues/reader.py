@@ -18,6 +18,7 @@ from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.sources import CatalogueSource, Frame
 from hybrid_mpi.files.access import data_files, decoding, option, parquet_parts, reading
 from hybrid_mpi.files.catalogues.positions import Positions, doubts, redshift_column
+from hybrid_mpi.files.catalogues.shot_noise import CopyFinder, WeightTally
 from hybrid_mpi.files.formats.base import Columns, listing
 from hybrid_mpi.files.formulas.arithmetic import single
 from hybrid_mpi.files.formulas.formula import Formula, parse_cut
@@ -213,6 +214,7 @@ class Catalogue:
         self.rows = 0
         self.dropped: Counter[str] = Counter()  # by the first reason that applied
         self._operands: dict[str, list[Extremes]] = {}
+        self._weights = WeightTally()
 
     def has(self, column: str) -> bool:
         return self.parts[0].table.has(column)
@@ -229,15 +231,23 @@ class Catalogue:
 
     def chunks(self) -> Iterator[Points]:
         self.rows, self.dropped, self._operands = 0, Counter(), {}
+        self._weights, copies = WeightTally(), CopyFinder()
         with row_progress(self.name, [part.table.rows for part in self.parts]) as advance:
             for file, part in enumerate(self.parts):
                 with reading(self.key, part.path):
+                    earlier_rows = self.rows
                     for points in part.chunks(file, self.dropped, self._operands):
+                        if part.weights:
+                            rows = self.rows - earlier_rows + 1 + np.flatnonzero(points.kept)
+                            self._weights.add(points.weight, part.path, rows)
+                        copies.add(points.longitude, points.latitude)
                         self.rows += len(points.kept)
                         yield points
                         advance(len(points.kept))
                     if faults := part.positions.doubts():
                         raise InputError(*faults)
+                    if original := copies.end_file(part.path):
+                        self._repeated(part, original)
         with reading(self.key, self.label):
             self._check()
 
@@ -268,12 +278,23 @@ class Catalogue:
             for cut in first.cuts
             if cut.excludes_text and not self.dropped[f"by the cut {cut.text!r}"]
         ]
+        found += self._weights.warnings(option(self.key, "cut"))
         own = {
             x: part.path.name
             for part in self.parts
             for x in (*part.table.warnings, *part.positions.warnings())
         }
         return [*(f"{name}: {text}" for text, name in own.items()), *(f"{self.name}: {x}" for x in found)]
+
+    def _repeated(self, part: CatalogueFile, original: Path) -> None:
+        """Galaxies may have been observed twice, but randoms that repeat are always a mistake."""
+        finding = (
+            f"holds the same positions as {original}. They count twice, and make the shot noise seem lower "
+            "than it is. Leave one of the two out."
+        )
+        if self.plural == "randoms":
+            raise InputError(finding)
+        part.table.warnings.append(finding)
 
     def _open(self, path: Path, need_redshift: bool) -> None:
         with reading(self.key, path):

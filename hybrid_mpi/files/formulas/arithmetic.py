@@ -46,9 +46,29 @@ def _kind(value: Value) -> str:
 
 
 def _real(value: Value) -> Value:
-    if not isinstance(value, np.ndarray):
-        return float(value)
-    return value if value.dtype.kind == "f" else value.astype(float)
+    """Convert to floats. Identifiers too long for a double become long doubles, as those in text do."""
+    if isinstance(value, np.ndarray) and value.dtype.kind == "f":
+        return value
+    if _kind(value) in "iu" and _largest(value) >= 2**53:
+        return np.asarray(value, np.longdouble)
+    return value.astype(float) if isinstance(value, np.ndarray) else float(value)
+
+
+def _largest(value: Value) -> float:
+    """The largest magnitude, leaving out NaN and marks such as UNSEEN."""
+    sizes = np.abs(np.asarray(value, float))
+    return float(sizes.max(initial=0, where=sizes < LARGEST_VALUE))
+
+
+def _in_floats(sign: str, left: Value, right: Value) -> Value:
+    left, right = _real(left), _real(right)
+    result = _ARITHMETIC[sign](left, right)
+    if np.ndim(result) and result.dtype.itemsize >= 8:
+        if sign == "%" and (size := _largest(left)) > 2.0 ** (np.finfo(result.dtype).nmant + 1):
+            raise InputError(f"% meets {size:.3g}, whose last digits are lost. Take the remainder earlier.")
+        if sign in _EXACT and _largest(result) >= 2**53:
+            return _ARITHMETIC[sign](np.asarray(left, np.longdouble), np.asarray(right, np.longdouble))
+    return result
 
 
 def missing(*values: Value) -> Value:
@@ -57,10 +77,10 @@ def missing(*values: Value) -> Value:
 
 def calculate(sign: str, left: Value, right: Value) -> Value:
     if "f" in (_kind(left), _kind(right)) or sign == "/":
-        return _ARITHMETIC[sign](_real(left), _real(right))
+        return _in_floats(sign, left, right)
     if sign in ("*", "**") or any(np.max(np.abs(_real(x)), initial=0) >= 2**62 for x in (left, right)):
         if sign in ("*", "**") and not (isinstance(left, int) and isinstance(right, int)):
-            return _ARITHMETIC[sign](_real(left), _real(right))
+            return _in_floats(sign, left, right)
         result = _ARITHMETIC[sign](np.asarray(left, np.longdouble), np.asarray(right, np.longdouble))
         exact = sign in _EXACT and np.ndim(result) == 0 and 1 <= abs(result) < 2**64
         return _EXACT[sign](left, right) if exact else result
@@ -100,6 +120,8 @@ def invert_bits(value: Value) -> Value:
 
 def compare(sign: str, left: Value, right: Value) -> Value:
     left, right = (x.astype(np.uint8) if _kind(x) == "b" and np.ndim(x) else x for x in (left, right))
+    if "f" in (_kind(left), _kind(right)):
+        left, right = _real(left), _real(right)
     return with_gaps(COMPARISONS[sign](left, right), missing(left, right))
 
 

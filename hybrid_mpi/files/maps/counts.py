@@ -1,5 +1,6 @@
 """Read a map of galaxy counts, and judge whether its empty pixels were observed."""
 
+import ducc0
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError
@@ -12,6 +13,7 @@ from hybrid_mpi.files.maps.reader import DerivedMaps, MapFile
 _VARIANCE, _COVERAGE = "variance", "coverage"
 _COVERAGE_TOLERANCE = 0.01
 _MOST_UNSPLIT = 0.1
+_MOST_IN_PIXEL = 1e12  # galaxies, as (Σw)²/Σw² gives them
 _EXPECTED_IN_PATCH = 40  # clustering makes voids, but hardly any this deep
 NOTABLE_SHARE = 0.005
 
@@ -53,6 +55,14 @@ def read_counts(
             raise InputError(
                 f"{where}: column {variance_column} is negative or missing where there are counts."
             )
+        noiseless = layer.variance < counts.values**2 / _MOST_IN_PIXEL
+        if counts.values[noiseless].sum() > NOTABLE_SHARE * np.nansum(counts.values):
+            raise InputError(
+                f"{where}: column {variance_column} is 0, or nearly, in {noiseless.sum():,} pixels that hold "
+                "galaxies. It must be the sum of their squared weights: correct it, or remove it if they "
+                "have no weights."
+            )
+        file.warnings += _dominant_pixel(layer.variance, variance_column, grid)
         layer.remarks.append(f"shot noise from column {variance_column}")
         if share := _stated(file, product.RANDOMS_NOISE):
             layer.variance *= 1 + share
@@ -61,6 +71,12 @@ def read_counts(
         file.warnings.append(
             "the counts are not whole numbers, so their shot noise is not Poisson. Add the sum of squared "
             f"weights as a column {file.columns[COUNTS]}{product.VARIANCE_SUFFIX}, as `hybrid-mpi maps` does."
+        )
+    elif (step := _step_of_counts(counts.values)) > 1:
+        file.warnings.append(
+            f"the counts come in steps of {step:,.0f}, so they are not Poisson in this unit, and their shot "
+            f"noise is taken to be {step:,.0f} times too low. Give the numbers of galaxies, or add the "
+            f"variance as a column {file.columns[COUNTS]}{product.VARIANCE_SUFFIX}."
         )
     _settle_absent_pixels(layer, counts, grid, has_mask=has_mask)
     if coverage_column:
@@ -72,6 +88,30 @@ def read_counts(
     )
     count_unobserved(layer, grid, has_mask=has_mask)
     return {COUNTS: layer}
+
+
+def _step_of_counts(values: np.ndarray) -> float:
+    """The least difference between two counts, where that cannot be chance; else 1."""
+    filled = np.round(values[values > 0])
+    distinct = np.unique(filled)
+    if len(distinct) < 3:
+        return 1.0
+    # Where 20 pairs of true counts are equal, about 40 differ by one.
+    if len(filled) - len(distinct) >= 20:
+        return float(np.diff(distinct).min())
+    return float(np.gcd.reduce(distinct.astype(np.int64))) if len(distinct) >= 20 else 1.0
+
+
+def _dominant_pixel(variance: np.ndarray, column: str, grid: Grid) -> list[str]:
+    """A warning if one pixel holds much of the shot noise, as a galaxy with a wild weight makes it do."""
+    variance = np.nan_to_num(variance)
+    if np.count_nonzero(variance) < 200 or (share := variance.max() / variance.sum()) < 0.2:
+        return []
+    pixel = ducc0.healpix.Healpix_Base(grid.nside, "NEST").nest2ring(grid.pixels[[variance.argmax()]])[0]
+    return [
+        f"RING pixel {pixel} at Nside {grid.nside} holds {share:.1%} of {column}, and so of the shot noise. "
+        "Look there for a galaxy with a wild weight, and make the map without it."
+    ]
 
 
 def _stated(file: MapFile, keyword: str) -> float:
@@ -168,7 +208,7 @@ def empty_patch_share(nside: int, pixels: np.ndarray, values: np.ndarray, covera
     if not values.any():
         return 1.0
     whole_numbers = np.all(values == np.round(values))
-    galaxies = np.abs(values) if whole_numbers else (values != 0).astype(float)
+    galaxies = np.abs(values) / _step_of_counts(values) if whole_numbers else (values != 0).astype(float)
     expected = coverage * galaxies.sum() / coverage.sum()
     share = 0.0
     for bits in range(0, shift(nside, 1) + 1, 2):

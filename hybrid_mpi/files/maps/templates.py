@@ -42,7 +42,9 @@ def read_templates(file: MapFile, grid: Grid, frame: Frame | None, *, has_mask: 
         else:
             layer = Layer(key, file, result.values, "averaged over observed sub-pixels")
             layer.coverage = None if has_mask else result.coverage
-            layer.suspect_zeros = result.zeros if _has_suspect_zeros(result, observed) else 0
+            layer.suspect_zeros = (
+                result.zeros / result.observed if _has_suspect_zeros(result, observed) else 0
+            )
             if result.extremes.has_lone_minus_one():
                 file.warnings.append(
                     f"column {file.columns[key]} holds −1 and nothing else below 0. If that marks "
@@ -73,7 +75,7 @@ def judge_zeros(
         )
     if not has_mask and values.all():
         return []  # the zeros lie outside what the other maps observe
-    return [f"{finding} {layer.suspect_zeros:,} of its pixels, unlike its other values. {advice}."]
+    return [f"{finding} {100 * layer.suspect_zeros:.3g}% of its pixels, unlike its other values. {advice}."]
 
 
 def bind_formulas(
