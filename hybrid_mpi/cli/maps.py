@@ -34,6 +34,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar=("Z", "SIGMA"),
         help="a Gaussian redshift shell; repeat for several (default: all galaxies alike)",
     )
+    parser.add_argument(
+        "--shell-cut",
+        **_MANY,
+        metavar="CONDITION",
+        help="a further cut for one shell, or 'all' for none; repeat for each --shell, in order. Without "
+        "several --shell, each cut makes a shell. The samples may overlap",
+    )
     for flag, whose in (("--template", "randoms, or else the galaxies"), ("--galaxy-template", "galaxies")):
         parser.add_argument(
             flag,
@@ -142,6 +149,7 @@ def main(args: argparse.Namespace) -> int:
         templates=_by_name(args.template),
         galaxy_templates=_by_name(args.galaxy_template),
         regions=args.regions,
+        shell_cuts=args.shell_cut,
     )
     maps(request, args.output, overwrite=args.overwrite)
     return 0

@@ -42,7 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--form",
         choices=("plain", "desi"),
         default="plain",
-        help="desi: galaxies and randoms for two caps, a bit mask, vetoes and weights (default: %(default)s)",
+        help="desi: clustering catalogues and imaging maps as DESI publishes them, in LSScats/, and the "
+        "same sky before its vetoes (default: %(default)s)",
     )
     parser.add_argument(
         "--shell",

@@ -207,17 +207,28 @@ class TemplateSource(MapSource):
     """Names or patterns to leave out of a set."""
     prefix: StrictStr | None = None
     """Text to put before the names of a set's templates."""
+    join: Annotated[tuple[Path, ...], ONE_OR_MORE, Field(min_length=1)] | None = None
+    """Further files with the same maps on other parts of the sky. Where they overlap, the first is used."""
     use: bool | None = None
     """`false` keeps the template out of the analysis, so that it serves only formulas."""
 
     @model_validator(mode="before")
     @classmethod
     def _from_formula(cls, value: Any) -> Any:
+        if isinstance(value, dict) and isinstance(value.get("path"), list):
+            raise ValueError("has several paths; give one, and under join those of the rest of the sky")
         if isinstance(value, dict) and "formula" in value and not {"path", "array"} & set(value):
-            if unused := [key for key in value if key in MapSource.model_fields or key == "columns"]:
+            if unused := [
+                key for key in value if key in MapSource.model_fields or key in ("columns", "join")
+            ]:
                 raise ValueError(f"has a formula and no path, so {unused[0]} means nothing; remove it")
             return value | {"path": FORMULA}
         return value
+
+    @field_validator("join")
+    @classmethod
+    def _anchor_parts(cls, paths: tuple[Path, ...] | None, info: ValidationInfo) -> tuple[Path, ...] | None:
+        return paths and tuple(anchored(path, (info.context or {}).get("folder")) for path in paths)
 
     @model_validator(mode="after")
     def _one_choice_of_values(self) -> Self:

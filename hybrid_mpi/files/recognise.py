@@ -11,6 +11,7 @@ import numpy as np
 
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.sources import CatalogueSource, MapSource, is_pattern
+from hybrid_mpi.files import desi
 from hybrid_mpi.files.access import data_files, decoding, file_format, is_dataset, reading, stem
 from hybrid_mpi.files.catalogues.positions import angle_column, could_be_redshift
 from hybrid_mpi.files.formats.base import SkyRegions, Table, plain_name
@@ -24,15 +25,20 @@ from hybrid_mpi.files.spectra.columns import names_multipoles
 from hybrid_mpi.files.tables import open_table
 
 Role = Literal["mask", "counts", "regions", "spectrum", "template", "catalogue", "randoms"]
+_CONDITIONS = r"star|stell|exp|visit|obs|depth|size|dust|hits?\b|scan|pass|flag|bits"  # in templates' names
 _NAMES: dict[Role, re.Pattern[str]] = {
     "mask": re.compile(r"mask(?!ed)|footprint|coverage|frac(area|good|det)|\bmoc\b"),
     "regions": re.compile(r"region"),
-    "counts": re.compile(r"^(?!.*(star|stell|exp|visit|obs|depth|size|dust)).*(counts?\b|galax|\bn?gals?\b)"),
+    "counts": re.compile(rf"^(?!.*({_CONDITIONS})).*(counts?\b|galax|\bn?gals?\b)"),
     "spectrum": re.compile(r"\b[cd]_?(l|ell)s?\b|spectr|power"),
     "randoms": re.compile(r"random|\brand?s?\d*\b"),
 }
 _NOT_A_PROPERTY = re.compile(r"weight|^w$|^n[xz]$|^frac|id$|^(ra|dec)|bits|^nbar")
 _MOST_SPECTRUM_ROWS = 50_000
+_TAKEN_FOR_COUNTS = (
+    "It was taken for galaxies because it holds whole numbers with shot noise. If it counts stars or the "
+    "like, move it to [templates]."
+)
 
 
 @dataclass
@@ -43,6 +49,8 @@ class Recognised:
     doubts: list[str] = field(default_factory=list)
     columns: list[str] = field(default_factory=list)  # those that could be templates
     shell: str | None = None  # of a file of `hybrid-mpi maps` that has several
+    regions: str | None = None  # a catalogue's column of photometric regions
+    needs_randoms: bool = False  # whether a catalogue's weights make sense only beside its randoms'
     recalled: bool = False  # whether such a file's header named it
 
 
@@ -52,6 +60,8 @@ def recognise(path: Path) -> list[Recognised]:
         many = is_pattern(path) or (path.is_dir() and not is_dataset(path))
         members = data_files(path) if many else [path]
     if members != [path]:
+        members = [x for x in members if not desi.BY_PRODUCTS.search(x.name)]
+        members += [path / "hpmaps"] * (path / "hpmaps").is_dir()  # DESI's imaging maps
         return [found for member in members for found in recognise(member)]
     with reading("", path):
         if found := _our_maps(path):
@@ -76,9 +86,13 @@ def _words(name: str) -> str:
 
 
 def _sample(table: Table, name: str) -> np.ndarray:
-    """The observed values of the first chunk."""
-    values = next(table.chunks([name]), {name: np.empty(0)})[name].ravel().astype(float)
-    return values[np.abs(values) < LARGEST_VALUE]
+    """The observed values of the first chunk that holds more than zeros, as a survey's own part does."""
+    values = np.empty(0)
+    for chunk in table.chunks([name]):
+        values = chunk[name].ravel().astype(float)
+        if (values := values[np.abs(values) < LARGEST_VALUE]).any():
+            break
+    return values
 
 
 def _our_maps(path: Path) -> list[Recognised]:
@@ -112,6 +126,9 @@ def _from_table(table: Table, path: Path, keys: dict[str, Any]) -> list[Recognis
         return [Recognised("template" if cells.has_values else "mask", name, keys)]
     if table.is_wide_mask:
         return [Recognised("mask", name, keys)]
+    if desi.is_imaging(table, path):
+        columns = [x for x in table.names if not desi.NOT_FIDUCIAL.fullmatch(x)] or table.names
+        return [Recognised("template", "imaging", keys | {"columns": columns})]
     pixels, positions = None, []
     with suppress(InputError):
         pixels = pixel_column(table, MapSource(path=path), [""])
@@ -131,9 +148,14 @@ def _from_table(table: Table, path: Path, keys: dict[str, Any]) -> list[Recognis
             return _maps(table, name, keys, pixels)
     role: Role = (
         "randoms"
-        if _NAMES["randoms"].search(_words(name)) or path.parent.name.lower() == "randoms"
+        if _NAMES["randoms"].search(_words(name))
+        or path.parent.name.lower() == "randoms"
+        or table.has("TARGETID_DATA")
         else "catalogue"
     )
+    if desi.is_clustering(table) and (weight := desi.weight_before_imaging(table, randoms=role == "randoms")):
+        regions = desi.REGIONS if table.has(desi.REGIONS) else None
+        return [Recognised(role, name, keys | {"weight": weight}, regions=regions, needs_randoms=True)]
     return [Recognised(role, name, keys, _weight_doubts(table), _properties(table, positions))]
 
 
@@ -162,13 +184,17 @@ def _maps(table: Table, name: str, keys: dict[str, Any], pixels: str | None) -> 
     ):
         if column := next((x for x in choices if pattern.fullmatch(plain_name(x))), None):
             found.append(Recognised(role, name, keys | {"column": column}))  # type: ignore[arg-type]
+    if not any(each.role == "counts" for each in found):
+        unnamed = (x for x in choices if x not in [each.keys["column"] for each in found])
+        galaxies = [x for x in unnamed if _could_be_galaxies(_words(x), _sample(table, x))]
+        found += [Recognised("counts", x, keys | {"column": x}, [_TAKEN_FOR_COUNTS]) for x in galaxies]
     taken = [each.keys["column"] for each in found]
     others = [x for x in choices if x not in taken and is_property(x, table.header)]
     exclude = [
         x for x in others if TARGET_DENSITY.fullmatch(x) or x.removesuffix(product.VARIANCE_SUFFIX) in taken
     ]
     if len(others) > len(exclude):
-        exclude += [each.keys["column"] for each in found if each.role == "regions"]
+        exclude += [each.keys["column"] for each in found if each.role != "mask"]
         own = {"columns": "*"} | ({"exclude": exclude} if exclude else {})
         found.append(
             Recognised("template", name, keys | own | ({"prefix": f"{name}_"} if "1" in table.names else {}))
@@ -190,10 +216,23 @@ def _one_map(name: str, words: str, keys: dict[str, Any], values: np.ndarray) ->
         return Recognised(
             "mask", name, keys, ["It was taken for the mask because it holds mostly 0 and 1. Check that."]
         )
+    if _could_be_galaxies(words, values):
+        return Recognised("counts", name, keys, [_TAKEN_FOR_COUNTS])
     doubts = ["It holds whole numbers. If they are the galaxies, move it to sky.counts."] if whole else []
     if re.search("delta|overdens", words):
         doubts.append("Its name suggests the galaxies' own density, which is no template. Check that.")
     return Recognised("template", name, keys, doubts)
+
+
+def _could_be_galaxies(words: str, values: np.ndarray) -> bool:
+    """Whether they are whole numbers, named for no observing condition, and as rough as shot noise."""
+    if re.search(_CONDITIONS, words) or not len(values) or np.any(values % 1) or values.min() < 0:
+        return False
+    # In either ordering most pixels follow a neighbour, and Poisson counts a and b have ⟨(a − b)²⟩ = ⟨a + b⟩.
+    sums, steps = values[1:] + values[:-1], np.diff(values)
+    filled = sums > 0
+    rough = np.minimum(steps[filled] ** 2 / sums[filled], 4)  # the edge of a footprint must not count
+    return len(np.unique(values)) > 2 and filled.sum() > 50 and bool(rough.mean() > 0.6)
 
 
 def _weight_doubts(table: Table) -> list[str]:

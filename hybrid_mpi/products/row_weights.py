@@ -1,10 +1,11 @@
 """The weights of a catalogue's rows, from the corrected maps, and the FITS tables that hold them."""
 
+import json
 import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +28,7 @@ from hybrid_mpi.sky.redshift import shell_weight
 TOTAL = "WEIGHT_TOTAL"
 GALAXY_COLUMNS = ("PIXEL", "WEIGHT", "WEIGHT_SMOOTH", "WEIGHT_SHELL", TOTAL)
 RANDOM_COLUMNS = ("PIXEL", "SELECTION", "WEIGHT_SHELL", TOTAL)
-_REDSHIFT = "redshift"
+_REDSHIFT, _CUT = "redshift", "cut"
 _WITHIN_SHELL = np.exp(-(SHELL_REACH**2) / 2)
 
 
@@ -56,6 +57,7 @@ class RowWeights:
         self._shell = {"centre": header.get(product.CENTRE), "width": header.get(product.WIDTH)}
         self._has_shell = product.is_ours(header) and None not in self._shell.values()
         self.lacks_redshift = self._has_shell and not _read_redshift(catalogue, header)
+        self._has_cut = product.is_ours(header) and _read_cut(catalogue, header, randoms=randoms)
         self.tally: Counter[str] = Counter()
         self.ranges = {name: [np.inf, -np.inf] for name in self.columns[1:]}
         self.summed = np.zeros(footprint.size)  # the rows' own and shell weights
@@ -65,7 +67,7 @@ class RowWeights:
         nested, inside = self._sieve.sift(points, nside)
         inside = inside[self._slots[nested[inside]] >= 0]
         slots, rows = self._slots[nested[inside]], np.flatnonzero(points.kept)[inside]
-        shell = self._shell_weight(points)[inside]
+        shell = (self._shell_weight(points) * (points.columns[_CUT] if self._has_cut else 1))[inside]
         own = points.weight[inside] * shell
         found = {name: values[slots] for name, values in self._maps.items()}
         found |= {"WEIGHT_SHELL": shell, TOTAL: own * self._factor[slots]}
@@ -148,3 +150,12 @@ def row_file(
         stream.write(bytes(-stream.tell() % BLOCK))
         stream.seek(start)
         stream.write(header.tostring().encode())
+
+
+def _read_cut(catalogue: Catalogue, header: Mapping[str, Any], *, randoms: bool) -> bool:
+    """Test each row against the shell's own cut, if it has one. Randoms may lack its columns."""
+    if product.CUT in header:
+        with suppress(InputError) if randoms else nullcontext():
+            catalogue.test_also(_CUT, json.loads(header[product.CUT]), "the shell's cut")
+            return True
+    return False

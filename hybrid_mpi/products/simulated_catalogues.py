@@ -1,4 +1,4 @@
-"""Simulated counts as catalogues: one plain table, or the files of a survey in DESI's form."""
+"""Simulated counts as catalogues: one plain table, or galaxies and randoms before their vetoes."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -23,7 +23,7 @@ _FINEST_NSIDE, _MASK_FINER = 2**29, 8
 _IMAGED, _BRIGHT_STAR = 0, 9  # bits of the mask
 
 
-def _scatter(footprint: Footprint, counts: Integers, rng: np.random.Generator) -> tuple[Integers, Integers]:
+def scatter(footprint: Footprint, counts: Integers, rng: np.random.Generator) -> tuple[Integers, Integers]:
     """Each point's place in the flattened `counts`, and its NESTED pixel at the finest Nside."""
     slots = rng.permutation(np.repeat(np.arange(counts.size), counts.ravel()))
     children = (_FINEST_NSIDE // footprint.nside) ** 2
@@ -32,7 +32,7 @@ def _scatter(footprint: Footprint, counts: Integers, rng: np.random.Generator) -
     )
 
 
-def _table(spots: Integers, rng: np.random.Generator, redshift: Floats | None = None) -> Table:
+def positions_table(spots: Integers, rng: np.random.Generator, redshift: Floats | None = None) -> Table:
     """By default, redshifts do not depend on the position."""
     ra, dec = hp.pix2ang(_FINEST_NSIDE, spots, nest=True, lonlat=True)
     if redshift is None:
@@ -41,24 +41,33 @@ def _table(spots: Integers, rng: np.random.Generator, redshift: Floats | None = 
     return Table(columns, units={"RA": "deg", "DEC": "deg"}, copy=False)
 
 
-def _write(path: Path, table: Table, name: str) -> None:
+def write_table(path: Path, table: Table, name: str) -> None:
     hdu = fits.table_to_hdu(table)
     hdu.header.extend([("EXTNAME", name), ("CREATOR", CREATOR), *CARDS])
     hdu.writeto(path)
+
+
+def in_northern_cap(ra: Floats) -> np.ndarray:
+    return np.asarray((ra > 80) & (ra < 300))
+
+
+def photometric_system(ra: Floats, dec: Floats) -> np.ndarray:
+    """N or S, as the Legacy Surveys divide the sky."""
+    return np.where(in_northern_cap(ra) & (dec > 32.375), b"N", b"S")
 
 
 def write_plain(
     path: Path, footprint: Footprint, counts: Integers, rng: np.random.Generator, edges: Floats | None = None
 ) -> int:
     """With `edges` in redshift, `counts` has a row for each slice. Gives the number of galaxies."""
-    slots, spots = _scatter(footprint, counts, rng)
+    slots, spots = scatter(footprint, counts, rng)
     layer = slots // footprint.size
     redshift = None if edges is None else rng.uniform(edges[layer], edges[layer + 1])
-    _write(path, _table(spots, rng, redshift), "GALAXIES")
+    write_table(path, positions_table(spots, rng, redshift), "GALAXIES")
     return int(counts.sum())
 
 
-def write_desi_form(
+def write_with_vetoes(
     folder: Path,
     footprint: Footprint,
     counts: Integers,
@@ -75,13 +84,12 @@ def write_desi_form(
     randoms = rng.poisson(RANDOMS_A_GALAXY * counts.mean(), footprint.size)
     sizes = {}
     for kind, numbers in (("galaxies", counts), ("randoms", randoms)):
-        slots, spots = _scatter(footprint, numbers, rng)
-        table, size = _table(spots, rng), len(slots)
+        slots, spots = scatter(footprint, numbers, rng)
+        table, size = positions_table(spots, rng), len(slots)
         table["MASKBITS"] = (2 * (rng.random(size) < 0.1 * stars[slots]) + (rng.random(size) < 0.2)).astype(
             "i2"
         )
-        north = (table["RA"] > 80) & (table["RA"] < 300)
-        table["PHOTSYS"] = np.where(north & (table["DEC"] > 32.375), b"N", b"S")
+        north, table["PHOTSYS"] = in_northern_cap(table["RA"]), photometric_system(table["RA"], table["DEC"])
         if kind == "randoms":
             table.update({column: templates[name][slots].astype("f4") for name, column in columns.items()})
             kept = np.ones(size, bool)
@@ -93,7 +101,7 @@ def write_desi_form(
             lost = np.isin(spots // (_FINEST_NSIDE // footprint.nside // _MASK_FINER) ** 2, holes)
             kept &= ~((lost | (table["MASKBITS"] & 2 > 0)) & (rng.random(size) < 0.5))
         for cap, rows in zip(CAPS, (north, ~north), strict=True):
-            _write(folder / f"{kind}_{cap}.fits", table[kept & rows], kind.upper())
+            write_table(folder / f"{kind}_{cap}.fits", table[kept & rows], kind.upper())
         sizes[kind] = int(kept.sum())
     return sizes["galaxies"]
 

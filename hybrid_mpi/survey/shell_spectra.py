@@ -195,7 +195,8 @@ def load_sharing(shells: Mapping[str, Shell], record: InputRecord) -> dict[Pair,
             if stated.doubt:
                 record.warnings.append(
                     f"The shot noise of {a} and {b} is taken to have a correlation of {stated.value:.3g}: "
-                    f"{stated.doubt}. Make both maps in one `hybrid-mpi maps`, or give {fix}."
+                    f"{stated.doubt}. Make both maps in one `hybrid-mpi maps`, with a --shell-cut for each, "
+                    f"or give {fix}."
                 )
         if shared[a, b] > SAME_SAMPLE:
             record.warnings.append(f"{a} and {b} hold the same galaxies. Keep only one in a likelihood.")

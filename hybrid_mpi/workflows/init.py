@@ -11,6 +11,7 @@ from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.settings import MAX_NSIDE
 from hybrid_mpi.config.sources import CatalogueSource, MapSource, SpectrumSource
 from hybrid_mpi.config.writing import toml_key, toml_pair
+from hybrid_mpi.files import desi
 from hybrid_mpi.files.catalogues.reader import Catalogue
 from hybrid_mpi.files.maps.assemble import open_templates_of
 from hybrid_mpi.files.maps.layers import read_mask
@@ -32,7 +33,34 @@ def config_for(paths: Sequence[Path]) -> str:
     found = [x for path in dict.fromkeys(paths) for x in attempt(faults, partial(recognise, path)) or ()]
     if faults:
         raise InputError(*faults)
-    return "\n".join(_Draft(found).lines()) + "\n"
+    _require_one_tracer(found)
+    return "\n".join(_Draft(_with_imaging_joined(found)).lines()) + "\n"
+
+
+def _require_one_tracer(found: Sequence[Recognised]) -> None:
+    """DESI keeps all its tracers in one folder, each whole and by cap, but they are not one catalogue."""
+    names = [Path(x.keys["path"]).name for x in found if x.needs_randoms]
+    matches = [match for name in names if (match := desi.CATALOGUE_NAME.match(name))]
+    if len(tracers := sorted({match["tracer"] for match in matches})) > 1:
+        raise InputError(
+            f"--from: these are DESI's catalogues of several tracers: {', '.join(tracers)}. Give only one."
+        )
+    if len({match["cap"] in ("_NGC", "_SGC") for match in matches}) > 1:
+        raise InputError(
+            "--from: DESI's catalogues for NGC and SGC repeat the rows of the others. Give only those."
+        )
+
+
+def _with_imaging_joined(found: Sequence[Recognised]) -> list[Recognised]:
+    """DESI's northern and southern imaging maps become one entry."""
+    kept, first = [], dict[str, Recognised]()
+    for each in found:
+        match = each.role == "template" and desi.IMAGING_NAME.match(each.keys["path"])
+        if match and (earlier := first.setdefault(match["sky"], each)) is not each:
+            earlier.keys.setdefault("join", []).append(each.keys["path"])
+        else:
+            kept.append(each)
+    return kept
 
 
 def _comment(text: str) -> str:
@@ -42,7 +70,7 @@ def _comment(text: str) -> str:
 def _entry(key: str, found: Recognised) -> list[str]:
     value = found.keys["path"] if list(found.keys) == ["path"] else found.keys
     lines = [_comment(f"TODO: {text}") for text in dict.fromkeys(found.doubts)]
-    if found.role == "template" and found.columns:
+    if found.role == "template" and found.columns and found.keys["columns"] == "*":
         lines.append(_comment(f"{', '.join(found.columns)}. `exclude` leaves some out."))
     return [*lines, toml_pair(key, value)]
 
@@ -67,6 +95,14 @@ class _Draft:
         for each in self._of("spectrum"):
             self._probe(each, self._open_spectrum)
         self._samples = {role: x for role in ("catalogue", "randoms") if (x := self._joined(role))}
+        if (
+            (galaxies := self._samples.get("catalogue"))
+            and galaxies.needs_randoms
+            and len(self._samples) == 1
+        ):
+            galaxies.doubts.append(
+                "DESI's weights need its randoms, *_clustering.ran.*. Give those files too."
+            )
 
     def _of(self, role: str) -> list[Recognised]:
         return [each for each in self._found if each.role == role]
@@ -130,6 +166,8 @@ class _Draft:
             columns = self._samples["randoms"].columns if "randoms" in self._samples else []
             templates += [Recognised("template", "randoms", {"path": MAPS, "columns": "*"})] * bool(columns)
             command = self._maps_command(columns)
+            if self._samples["catalogue"].regions and not self._of("regions"):
+                self._found.append(Recognised("regions", "maps", {"path": MAPS}))
         sky = ["[sky]", toml_pair("nside", self._nside)]
         for role in ("mask", "regions", "spectrum", *(["counts"] if len(counts) == 1 else [])):
             chosen, *others = (counts if role == "counts" else self._of(role)) or [None]  # type: ignore[list-item]
@@ -176,6 +214,8 @@ class _Draft:
                 option = flag if key == "path" else f"{flag or '-'}-{key.replace('_', '-')}"
                 words += [*filter(None, [option]), *map(str, _as_list(value))]
         words += [word for column in columns for word in ("--template", column)]
+        if regions := self._samples["catalogue"].regions:
+            words += ["--regions", regions]
         words += ["--nside", str(self._nside), "-o", MAPS]
         footprint = self._of("mask") or "randoms" in self._samples
         return [

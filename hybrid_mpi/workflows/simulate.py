@@ -17,6 +17,7 @@ from hybrid_mpi.experiment.injection import Injection
 from hybrid_mpi.files.catalogues.mapmaking import GaussianShell
 from hybrid_mpi.files.folder import OutputFolder, write_json, writing
 from hybrid_mpi.products import simulated_catalogues as catalogues
+from hybrid_mpi.products import simulated_desi
 from hybrid_mpi.products.map_files import CREATOR, write_healpix
 from hybrid_mpi.sky.lognormal import LognormalField
 from hybrid_mpi.sky.streams import stream
@@ -29,7 +30,7 @@ CATALOGUE, MASK, TEMPLATES = "catalogue.fits", "mask.fits", "templates.fits"
 TRUE_MAP, TRUTH = "truth.fits", "truth.json"
 FILES = {
     "plain": (CATALOGUE, MASK, TEMPLATES, TRUE_MAP, TRUTH),
-    "desi": (*catalogues.DESI_FILES, TRUE_MAP, TRUTH),
+    "desi": (*simulated_desi.FILES, *catalogues.DESI_FILES, TRUE_MAP, TRUTH),
 }
 MAX_GALAXIES, MAX_NSIDE = {"plain": 20_000_000, "desi": 1_500_000}, 512
 BIAS = (1.0, 1.0)  # b = 1 + z
@@ -98,7 +99,15 @@ def simulate(
             truth["columns"] = columns = {
                 name: name.upper() for name in (*epsilon, *beta)
             } | catalogues.DESI_COLUMNS
-            rows = catalogues.write_desi_form(folder.draft, footprint, counts, templates, columns, rng)
+            rows = catalogues.write_with_vetoes(folder.draft, footprint, counts, templates, columns, rng)
+            selection = np.broadcast_to(
+                (1 + contamination.additive) * contamination.multiplicative, sky.shape
+            )
+            simulated_desi.write_catalogues(
+                folder.draft, footprint, counts, selection, templates["fwhmg"], rng
+            )
+            imaging = {column: templates[name] for name, column in columns.items()}
+            simulated_desi.write_imaging(folder.draft, footprint, imaging)
         else:
             rows = catalogues.write_plain(folder.draft / CATALOGUE, footprint, counts, rng, edges)
             maps[MASK] = {"COVERAGE": footprint.expand(footprint.coverage)}

@@ -100,3 +100,17 @@ def test_every_unreadable_file_is_named(init, capsys):
     assert printed.out == ""
     assert "page.fits: is a web page" in printed.err
     assert "none.fits: does not exist" in printed.err
+
+
+def test_whole_numbers_with_shot_noise_are_galaxies_unless_their_name_says_otherwise(init):
+    counts = np.random.default_rng(3).poisson(3 * DUST * MASK)
+    healpy_file("sample_3.fits", counts)
+    healpy_file("nstars.fits", counts[::-1])
+    healpy_file("frames_g.fits", np.round(4 * STARS))  # whole numbers, but smooth
+    Table({"N": counts, "EBV": DUST}, meta={"ORDERING": "RING"}).write("table.fits")
+    table = init("sample_3.fits", "nstars.fits", "frames_g.fits")
+    assert (table["sky"]["counts"], list(table["templates"])) == ("sample_3.fits", ["nstars", "frames_g"])
+    assert any("It was taken for galaxies" in line for line in init.todo)
+    table = init("table.fits")
+    assert table["sky"]["counts"] == {"path": "table.fits", "column": "N"}
+    assert table["templates"]["table"]["exclude"] == ["N"]

@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -53,8 +55,40 @@ def test_separate_files_give_an_estimate_and_say_so(made):
     near, far = maps("near.fits", "--full-sky", *NEAR)[0], maps("far.fits", "--full-sky", *FAR)[0]
     assert stated_sharing(near, far).value == pytest.approx(truth, abs=0.02)
     assert "flat dN/dz" in stated_sharing(near, far).doubt
-    heavy = maps("heavy.fits", "--full-sky", "--cut", "W > 1", *FAR)[0]
-    assert "cuts differ" in stated_sharing(near, heavy).doubt
+
+
+@pytest.mark.parametrize("shells", [((), ()), (NEAR, FAR)], ids=["all redshifts", "Gaussians"])
+def test_nested_samples_share_their_galaxies_whether_mapped_together_or_apart(made, shells):
+    maps, _, home = made
+    galaxies, cuts = Table.read(home / "galaxies.fits"), ("W < 1.6", "W < 1.2")
+    one, other = (
+        galaxies["W"]
+        * (galaxies["W"] < float(cut[4:]))
+        * (np.exp(-0.5 * ((galaxies["Z"] - float(x[1])) / float(x[2])) ** 2) if x else 1)
+        for cut, x in zip(cuts, shells, strict=True)
+    )
+    truth = one @ other / np.sqrt((one @ one) * (other @ other))
+    options = ["--full-sky", "--overwrite"]
+    together = maps("nested.fits", *options, *shells[0], *shells[1], *(f"--shell-cut={x}" for x in cuts))
+    faint = maps("faint.fits", *options, *shells[0], "--cut", cuts[0])[0]
+    bright = maps("bright.fits", *options, *shells[1], "--cut", cuts[1])[0]
+    for pair in (together, (faint, bright), (faint, together[1])):
+        assert (stated_sharing(*pair).value, stated_sharing(*pair).doubt) == (
+            pytest.approx(truth, 1e-9),
+            None,
+        )
+    assert np.array_equal(*(Table.read(x.path, hdu=x.hdu)["COUNTS"] for x in (together[1], bright)))
+    os.utime(faint.path, (0, 0))  # the catalogue is now newer than the map
+    assert stated_sharing(faint, bright).doubt
+
+
+def test_each_of_several_shells_needs_its_cut(made, capsys):
+    _, _, home = made
+    command = ["maps", str(home / "galaxies.fits"), "-o", str(home / "none.fits"), "--nside", "4"]
+    assert main([*command, *NEAR, *FAR, "--shell-cut", "W > 1"]) == 2
+    assert "give one for each of the 2 shells" in capsys.readouterr().err
+    assert main([*command, "--shell-cut", "all", "--shell-cut", "W > 9"]) == 2
+    assert "no galaxy of positive weight that passes --shell-cut 'W > 9'" in capsys.readouterr().err
 
 
 def test_shells_without_a_common_galaxy_share_the_noise_of_their_randoms(made):

@@ -19,6 +19,7 @@ from hybrid_mpi.files.catalogues.randoms import (
     footprint_warnings,
     randoms_warnings,
     unshared_cuts,
+    unshared_weights,
 )
 from hybrid_mpi.files.catalogues.reader import Catalogue
 from hybrid_mpi.files.limits import MAX_CATALOGUE_MAP_BYTES
@@ -28,6 +29,7 @@ from hybrid_mpi.files.maps.reader import MapFile
 from hybrid_mpi.files.maps.templates import bind_formulas, derive
 from hybrid_mpi.sky import redshift as estimators
 
+SHELL_CUT, NO_CUT = "--shell-cut", "all"
 SHELL_REACH = 3  # in σ
 _WORKING_MAPS = 9  # the footprint, and one shell's estimators while it is written
 
@@ -47,8 +49,10 @@ class GaussianShell:
 class ShellSums:
     """With w for a galaxy's own weight times the shell's. Without a shell, all redshifts count alike."""
 
-    def __init__(self, shell: GaussianShell | None, size: int, *, has_redshift: bool) -> None:
-        self.shell = shell
+    def __init__(
+        self, shell: GaussianShell | None, cut: str | None, size: int, *, has_redshift: bool
+    ) -> None:
+        self.shell, self.cut = shell, cut
         self.weight = np.zeros(size)  # Σw
         self.variance = np.zeros(size)  # Σw²
         self.redshift = np.zeros(size) if has_redshift else None  # Σwz
@@ -116,6 +120,7 @@ class MapRequest:
     templates: Mapping[str, str] = field(default_factory=dict)
     galaxy_templates: Mapping[str, str] = field(default_factory=dict)
     regions: str | None = None
+    shell_cuts: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         nside = self.nside
@@ -125,6 +130,11 @@ class MapRequest:
             raise InputError("--randoms give the footprint. Leave out --full-sky.")
         if self.randoms_density is not None and not 0 < self.randoms_density < math.inf:
             raise InputError("--randoms-density must be a positive number of points a square degree.")
+        if len(self.shells) > 1 and len(self.shell_cuts) not in (0, len(self.shells)):
+            raise InputError(
+                f"{SHELL_CUT}: give one for each of the {len(self.shells)} shells, in their order. "
+                f"'{SHELL_CUT} {NO_CUT}' keeps every galaxy."
+            )
         taken = {*SHELL_COLUMNS, *([REGION] if self.regions else [])}
         for name, text in (*self.templates.items(), *self.galaxy_templates.items()):
             if not re.fullmatch(r"[A-Za-z]\w{0,59}", name, re.ASCII) or name.upper() in taken:
@@ -133,12 +143,19 @@ class MapRequest:
                     f"NAME={text}."
                 )
             taken.add(name.upper())
-        needed = 96 * nside**2 * (3 * max(1, len(self.shells)) + 3 * self.further_columns + _WORKING_MAPS)
+        needed = 96 * nside**2 * (3 * len(self.samples) + 3 * self.further_columns + _WORKING_MAPS)
         if needed > MAX_CATALOGUE_MAP_BYTES:
             raise InputError(
                 f"these maps need up to {needed / 2**30:.0f} GiB of memory, and the limit is "
                 f"{MAX_CATALOGUE_MAP_BYTES / 2**30:.0f} GiB. Lower --nside, or make fewer shells at a time."
             )
+
+    @property
+    def samples(self) -> list[tuple[GaussianShell | None, str | None]]:
+        """Each extension's Gaussian and cut. A lone Gaussian serves every cut."""
+        shells: Sequence[GaussianShell | None] = self.shells or (None,)
+        cuts = [None if text.strip().lower() == NO_CUT else text for text in self.shell_cuts] or [None]
+        return [(shells[at % len(shells)], cuts[at % len(cuts)]) for at in range(max(len(shells), len(cuts)))]
 
     @property
     def further_columns(self) -> int:
@@ -183,6 +200,8 @@ class _Mapmaker:
         )
         if faults or galaxies is None:
             raise InputError(*faults)
+        for cut in dict.fromkeys(cut for _, cut in request.samples if cut is not None):
+            galaxies.test_also(f"{SHELL_CUT} {cut}", cut, SHELL_CUT)
         self._galaxies, tracer = galaxies, self._randoms or galaxies
         self._names = names = [*request.templates, *request.galaxy_templates]
         derived = {
@@ -226,6 +245,7 @@ class _Mapmaker:
             warnings += [*self._randoms.warnings, *footprint.warnings]
             warnings += unshared_cuts(galaxies, self._randoms)
             warnings += randoms_warnings(footprint, numbers, strays, noise)
+        warnings += unshared_weights(galaxies, self._randoms)
         notes += [*self._of_tracer.notes, *self._of_galaxies.notes]
         notes += [f"template {name}: {x.text}, of the other templates" for name, x in self._derived.items()]
         if galaxies.redshift_column is None:
@@ -250,8 +270,7 @@ class _Mapmaker:
     def _bin(self, sieve: Sieve, grid: Grid) -> tuple[list[ShellSums], np.ndarray, np.ndarray, int, int]:
         """The sums of each shell and pair, each pixel's galaxies, and how many are masked or off `grid`."""
         size, has_redshift = len(grid.pixels), self._galaxies.redshift_column is not None
-        sums = [ShellSums(shell, size, has_redshift=has_redshift) for shell in self._request.shells]
-        sums = sums or [ShellSums(None, size, has_redshift=has_redshift)]
+        sums = [ShellSums(*sample, size, has_redshift=has_redshift) for sample in self._request.samples]
         self._of_galaxies.start(grid)
         shared, numbers, masked, strays = np.zeros((len(sums), len(sums))), np.zeros(size), 0, 0
         for points in self._galaxies.chunks():
@@ -261,7 +280,10 @@ class _Mapmaker:
             masked, strays = masked + len(pixels) - len(unmasked), strays + len(unmasked) - len(inside)
             np.add.at(numbers, slots, 1.0)
             redshift = None if points.redshift is None else points.redshift[inside]
-            weights = np.array([shell.add(slots, points.weight[inside], redshift) for shell in sums])
+            weights = np.zeros((len(sums), len(inside)))
+            for at, shell in enumerate(sums):
+                passes = True if shell.cut is None else points.columns[f"{SHELL_CUT} {shell.cut}"]
+                weights[at] = shell.add(slots, (points.weight * passes)[inside], redshift)
             shared += weights @ weights.T
             for properties in (self._of_galaxies, *([] if self._randoms else [self._of_tracer])):
                 properties.add(points, inside, slots, np.ones(len(slots)))
@@ -279,6 +301,7 @@ class _Mapmaker:
             raise InputError(f"{label}: no galaxy lies {where} frame.")
         if faults := [
             f"{label}: has no galaxy of positive weight"
+            + (f" that passes {SHELL_CUT} {x.cut!r}" if x.cut else "")
             + (f" within {SHELL_REACH}σ of --shell {x.shell.centre:g} {x.shell.width:g}." if x.shell else ".")
             for x in sums
             if x.galaxies == 0

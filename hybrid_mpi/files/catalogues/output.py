@@ -38,7 +38,7 @@ def check_output(path: Path, request: MapRequest, *, overwrite: bool) -> None:
     folder = next(parent for parent in path.absolute().parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"-o {path}: cannot write in {folder}.")
-    columns = (len(product.SHELL_COLUMNS) + request.further_columns) * max(1, len(request.shells))
+    columns = (len(product.SHELL_COLUMNS) + request.further_columns) * len(request.samples)
     needed, free = 96 * request.nside**2 * columns, shutil.disk_usage(folder).free
     if needed > free:
         raise InputError(f"-o {path}: needs up to {needed:,} bytes, and the disk has {free:,} free.")
@@ -84,8 +84,12 @@ def _recipe(request: MapRequest) -> str:
         if source := getattr(request, key):
             anchored = type(source).model_validate(dict(source), context={"folder": Path.cwd()})
             tables[key] = anchored.model_dump(mode="json", exclude_defaults=True, exclude_none=True)
-    # A FITS string gives a meaning of its own to these.
-    return "".join(f"\\u{ord(x):04x}" if x in "'& " else x for x in json.dumps(tables, separators=(",", ":")))
+    return _as_json(tables)
+
+
+def _as_json(value: object) -> str:
+    """JSON for a header. A FITS string gives a meaning of its own to quotes, ampersands and spaces."""
+    return "".join(f"\\u{ord(x):04x}" if x in "'& " else x for x in json.dumps(value, separators=(",", ":")))
 
 
 def _write_shell(stream: BinaryIO, maps: CatalogueMaps, sums: ShellSums, number: int) -> str:
@@ -102,6 +106,9 @@ def _write_shell(stream: BinaryIO, maps: CatalogueMaps, sums: ShellSums, number:
     if sums.shell:
         header[product.CENTRE], header[product.WIDTH] = sums.shell.centre, sums.shell.width
         facts = [f"z = {sums.shell.centre:g}, σ = {sums.shell.width:g}", f"{facts[0]} within 3σ"]
+    if sums.cut:
+        header[product.CUT] = _as_json(sums.cut)
+        facts.insert(0, f"cut {sums.cut!r}")
     if sums.redshift is not None:
         header["ZMEAN"] = mean_redshift(sums.weight, sums.redshift), "weighted mean redshift"
         for keyword, spread in zip(product.REDSHIFT_SPREADS, sums.redshift_spreads(), strict=True):

@@ -9,6 +9,7 @@ from scipy.special import lambertw
 
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.sources import Frame
+from hybrid_mpi.files import desi
 from hybrid_mpi.files.access import option
 from hybrid_mpi.files.catalogues.positions import could_be_redshift
 from hybrid_mpi.files.catalogues.properties import Properties
@@ -160,15 +161,31 @@ def footprint_warnings(grid: Grid, numbers: np.ndarray, *, known: bool) -> list[
 
 
 def unshared_cuts(galaxies: Catalogue, randoms: Catalogue) -> list[str]:
-    """A veto of area must take the randoms there too."""
-    theirs = {name.casefold() for cut in randoms.parts[0].cuts for name in cut.columns}
+    """Warn of the galaxies' cuts that may veto area, since such a cut must take the randoms there too."""
+    theirs, first = (
+        {name.casefold() for cut in randoms.parts[0].cuts for name in cut.columns},
+        galaxies.parts[0],
+    )
+    advice = {cut: f"give it as {option(randoms.key, 'cut')} too" for cut in first.cuts}
+    advice |= dict.fromkeys(first.shell_cuts, "make that shell's maps apart, with the cut on both")
     return [
-        f"{option(galaxies.key, 'cut')} {cut.text!r} is not applied to the randoms, though they have its "
-        f"columns. If it removes area, give it as {option(randoms.key, 'cut')} too."
-        for cut in galaxies.parts[0].cuts
+        f"{cut.setting} {cut.text!r} is not applied to the randoms, though they have its columns. If it "
+        f"removes area, {fix}."
+        for cut, fix in advice.items()
         if all(map(randoms.has, cut.columns))
         and any(name.casefold() not in theirs and not could_be_redshift(name) for name in cut.columns)
     ]
+
+
+def unshared_weights(galaxies: Catalogue, randoms: Catalogue | None) -> list[str]:
+    """Warn of weights that leave DESI's tiling or its fibre incompleteness in the map."""
+    if not desi.is_clustering(galaxies.parts[0].table):
+        return []
+    used = [
+        {name.upper() for weight in each.parts[0].weights for name in weight.columns} if each else set()
+        for each in (galaxies, randoms)
+    ]
+    return desi.weight_warnings(*used)
 
 
 def randoms_warnings(footprint: RandomFootprint, numbers: np.ndarray, strays: int, noise: float) -> list[str]:

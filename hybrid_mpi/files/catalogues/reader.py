@@ -98,6 +98,7 @@ class CatalogueFile:
         if faults or positions is None:
             raise InputError(*faults)
         self.positions = positions
+        self.shell_cuts: list[Formula] = []
         self._further: dict[str, Formula] = {}
         self._labels: dict[str, str] = {}
         self._needed()
@@ -107,6 +108,11 @@ class CatalogueFile:
             self._labels[name] = self.table.find(text, setting)
         else:
             self._further[name] = Formula(self.table, text, setting)
+        self._needed()
+
+    def test_also(self, name: str, text: str, setting: str) -> None:
+        self._further[name] = parse_cut(self.table, text, setting)
+        self.shell_cuts.append(self._further[name])
         self._needed()
 
     def chunks(
@@ -224,6 +230,12 @@ class Catalogue:
         for part in self.parts:
             with reading(self.key, part.path):
                 part.read_also(name, text, setting, may_be_text=may_be_text)
+
+    def test_also(self, name: str, text: str, setting: str) -> None:
+        """Put whether each row passes a cut into each chunk's `columns`, under `name`. No row is dropped."""
+        for part in self.parts:
+            with reading(self.key, part.path):
+                part.test_also(name, text, setting)
 
     def marker(self, name: str) -> float | None:
         """A mark for missing data that went into the values of `name`, once they have been read."""

@@ -45,7 +45,7 @@ class Formula:
     def __init__(
         self, table: Table, text: str, setting: str, *, condition: bool = False, tree: Node | None = None
     ) -> None:
-        self.text, self._table, self._setting, self._is_cut = text, table, setting, condition
+        self.text, self._table, self.setting, self._is_cut = text, table, setting, condition
         self.numbers: list[str] = []
         self.texts: list[str] = []
         self.operands: list[Step] = []  # the columns whose marks for missing data would reach the result
@@ -81,7 +81,7 @@ class Formula:
             yield
         except InputError as error:
             shown = self.text if len(self.text) < 100 else f"{self.text[:90]}…"
-            raise InputError(*(f"{self._setting} {shown!r}: {fault}" for fault in error.args)) from None
+            raise InputError(*(f"{self.setting} {shown!r}: {fault}" for fault in error.args)) from None
 
     def _names_column(self, node: Node) -> bool:
         return node.kind == "column" or (node.kind == "word" and self._table.has(node.value))
@@ -98,20 +98,18 @@ class Formula:
         return only_flags or any(map(self._is_condition, leaves))
 
     def _column(self, node: Node, *, as_text: bool) -> tuple[str, Step]:
-        name = self._table.find(node.value, self._setting)
+        name = self._table.find(node.value, self.setting)
         (self.texts if as_text else self.numbers).append(name)
         return name, lambda chunk: chunk[name]
 
     def _holds_text(self, node: Node) -> bool:
-        return self._names_column(node) and self._table.holds_text(
-            self._table.find(node.value, self._setting)
-        )
+        return self._names_column(node) and self._table.holds_text(self._table.find(node.value, self.setting))
 
     def _is_blank(self, column: Node, word: Node) -> bool:
         """A column that starts with empty cells may yet hold the text `word`."""
         if not self._names_column(column) or self._names_column(word) or _bare(word.value) in _CONSTANTS:
             return False
-        name = self._table.find(column.value, self._setting)
+        name = self._table.find(column.value, self.setting)
         return all(np.isnan(chunk[name]).all() for chunk in islice(self._table.chunks([name]), 1))
 
     def _condition(self, node: Node) -> Step:

@@ -21,7 +21,7 @@ from hybrid_mpi.files.maps.grid import Grid
 from hybrid_mpi.files.maps.layers import COUNTS, MASK, Layer, read_mask
 from hybrid_mpi.files.maps.reader import MapFile, file_settings
 from hybrid_mpi.files.maps.template_sets import TemplateSets, expand_sets
-from hybrid_mpi.files.maps.templates import bind_formulas, derive, judge_zeros, read_templates
+from hybrid_mpi.files.maps.templates import bind_formulas, derive, judge_zeros, open_templates, read_templates
 
 
 class _OpenedMaps:
@@ -76,7 +76,7 @@ def _open_templates(templates: Mapping[str, MapSource], faults: list[str]) -> li
     for name, source in templates.items():
         if source.path != FORMULA:
             groups.setdefault(file_settings(source), {})[f"templates.{name}"] = source
-    return [file for group in groups.values() if (file := attempt(faults, partial(MapFile, group)))]
+    return [file for group in groups.values() if (file := attempt(faults, partial(open_templates, group)))]
 
 
 def _misplaced_settings(files: list[MapFile]) -> list[str]:

@@ -42,7 +42,7 @@ class Layer:
             f"range {self.values[slots].min():.4g} to {self.values[slots].max():.4g}",
             *self.remarks,
         ]
-        return f"{self.key}: {file.path.name}: {', '.join(facts)}"
+        return f"{self.key}: {file.name}: {', '.join(facts)}"
 
 
 def read_mask(file: MapFile, nside: int, frame: Frame | None, *, whole_pixels: bool) -> tuple[Grid, Layer]:

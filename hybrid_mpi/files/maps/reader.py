@@ -9,6 +9,7 @@ import numpy as np
 
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.sources import MapSource
+from hybrid_mpi.files import desi
 from hybrid_mpi.files.access import option, reading
 from hybrid_mpi.files.formats.arrays import ColumnTable
 from hybrid_mpi.files.formats.base import Columns, SkyRegions, Table, listing, whole_numbers, with_gaps
@@ -49,7 +50,8 @@ class DerivedMaps:
 def file_settings(source: MapSource) -> tuple[Any, ...]:
     """Sources that agree in these are columns of one `MapFile`."""
     content = source.array or source.path
-    return content, source.hdu, source.ordering, source.frame, source.nside, source.pixel_column
+    joined = getattr(source, "join", None)
+    return content, source.hdu, source.ordering, source.frame, source.nside, source.pixel_column, joined
 
 
 def open_map_table(source: MapSource, key: str, nside: int = 1) -> Table:
@@ -60,6 +62,8 @@ def open_map_table(source: MapSource, key: str, nside: int = 1) -> Table:
             "holds a_ℓm, not pixels. Only the map of a [clean.tracers.NAME] table may, in HEALPix's FITS "
             "layout. Make a map of it with healpy.alm2map."
         )
+    if desi.is_imaging(table, source.path):
+        table = desi.ImagingMaps(table)
     if not isinstance(table, SkyRegions) and is_multi_order(table):
         table = multi_order(table)
     if isinstance(table, SkyRegions):
@@ -83,7 +87,7 @@ class MapFile:
         self.sources = dict(sources)
         self.keys = list(sources)
         source = self.sources[self.keys[0]]
-        self.path = source.path
+        self.path, self.name = source.path, source.path.name
         self.label = listing(self.keys, most=3)
         with reading(self.label, self.path):
             self._table = table = open_map_table(source, self.keys[0], nside)

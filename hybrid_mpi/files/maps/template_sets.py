@@ -92,6 +92,8 @@ def _add_set(
     sets: TemplateSets, entry: str, source: TemplateSource, others: Sequence[MapFile], single: set[str]
 ) -> None:
     key, exclude, many = f"templates.{entry}", source.exclude or (), _is_many_files(source)
+    if many and source.join:
+        raise InputError(f"{key}.join: needs one file as the path, and not a folder or a pattern.")
     with reading(key, source.path), decoding():
         paths = data_files(source.path) if many else [source.path]
     members: list[tuple[str, Path, str | int | None]] = []
@@ -132,6 +134,11 @@ def _add_set(
         sets.warnings.append(
             f"{key}: {listing(densities)} look like densities of targets. As templates they would take the "
             f"galaxies' own clustering out: list them in {key}.exclude."
+        )
+    if lensing := [str(column) for *_, column in members if str(column).upper().startswith("KAPPA")]:
+        sets.warnings.append(
+            f"{key}: {listing(lensing)} looks like a map of lensing. As a template it would take real "
+            f"structure out: list it in {key}.exclude."
         )
 
 

@@ -1,13 +1,15 @@
 """Read templates, derive others from them, and judge whether their zeros and extremes are values or marks."""
 
-from collections.abc import Mapping
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from graphlib import CycleError, TopologicalSorter
+from pathlib import Path
 
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.config.sources import Frame
+from hybrid_mpi.config.sources import Frame, MapSource
 from hybrid_mpi.files.formats.arrays import ColumnTable
 from hybrid_mpi.files.formulas.formula import Formula
 from hybrid_mpi.files.maps.counts import (
@@ -17,9 +19,55 @@ from hybrid_mpi.files.maps.counts import (
 from hybrid_mpi.files.maps.frames import RotatedMaps
 from hybrid_mpi.files.maps.grid import Grid, Regridded, average
 from hybrid_mpi.files.maps.layers import MASK, Layer, count_unobserved
-from hybrid_mpi.files.maps.reader import MapFile, MapStream
+from hybrid_mpi.files.maps.reader import Chunk, MapFile, MapStream
 
 _MOST_LOST = 0.1
+
+
+class JoinedMaps(MapFile):
+    """Templates whose files each hold a part of the sky. Where several observe a pixel, the first is used."""
+
+    def __init__(self, sources: Mapping[str, MapSource], paths: Sequence[Path]) -> None:
+        super().__init__(sources)
+        self._others = [
+            MapFile({key: source.model_copy(update={"path": path}) for key, source in sources.items()})
+            for path in paths
+        ]
+        for other in self._others:
+            if (other.nside, other.frame) != (self.nside, self.frame):
+                raise InputError(
+                    f"{self.label}: {other.path}: cannot be joined to {self.path}, since their Nside or "
+                    "frame differs. Bring them to the same."
+                )
+        self.name = " + ".join(path.name for path in (self.path, *paths))
+
+    def digest(self) -> str:
+        digests = [super().digest(), *(other.digest() for other in self._others)]
+        return hashlib.sha256("".join(digests).encode()).hexdigest()
+
+    def chunks(self) -> Iterator[Chunk]:
+        seen = {key: np.zeros(12 * self.nside**2, bool) for key in self.keys}
+        for file, chunks in [(self, super().chunks()), *((other, other.chunks()) for other in self._others)]:
+            observed = repeated = 0
+            for pixels, maps in chunks:
+                for key, values in maps.items():
+                    known, earlier = ~np.isnan(values), seen[key][pixels]
+                    observed, repeated = observed + known.sum(), repeated + (known & earlier).sum()
+                    seen[key][pixels[known]], values[earlier] = True, np.nan
+                yield pixels, maps
+            if repeated > observed / 2:
+                raise InputError(
+                    f"{self.label}: {file.path}: {repeated / observed:.0%} of it lies where {self.path.name} "
+                    f"is observed too. If a value such as 0 marks the rest of the sky in each, set "
+                    f"{self.keys[0]}.unobserved."
+                )
+            self.warnings += [f"{file.path.name} {text}" for text in file.warnings if file is not self]
+
+
+def open_templates(sources: Mapping[str, MapSource]) -> MapFile:
+    """Open the templates that are columns of one file, or of one set of joined files."""
+    paths = getattr(next(iter(sources.values())), "join", None)
+    return JoinedMaps(sources, paths) if paths else MapFile(sources)
 
 
 def read_templates(file: MapFile, grid: Grid, frame: Frame | None, *, has_mask: bool) -> dict[str, Layer]:
