@@ -22,6 +22,7 @@ from hybrid_mpi.products.spectrum_files import (
     SPECTRUM_FILES,
     write_bandpowers,
     write_correlation,
+    write_galaxy_spectra,
     write_redshift_spectra,
     write_spectra,
 )
@@ -68,7 +69,7 @@ def input_files(table: Mapping[str, Any]) -> Iterator[Path]:
     for key, value in table.items():
         if isinstance(value, Mapping):
             yield from input_files(value)
-        elif key == "path":
+        elif key in ("path", "join"):
             for path in map(Path, value if isinstance(value, list) else [value]):
                 yield from matching_files(path / "*" if os.path.isdir(path) else path)
         elif isinstance(value, list):
@@ -106,6 +107,7 @@ def write(
         if surveys.lone:
             return summary
         write_spectra(draft, cleaning.spectra, surveys)
+        output.expect(write_galaxy_spectra(draft))
         if cleaning.joint:
             cleaning.joint.likelihood_inputs.save(draft / INPUTS_FILE)
             write_forecast_config(draft, cleaning.joint.forecast_config)

@@ -22,7 +22,7 @@ from hybrid_mpi.products.map_files import CREATOR
 from hybrid_mpi.sky.pixel_window import pixel_window
 from hybrid_mpi.sky.spectra import FIRST_ELL
 
-SPECTRA, _REDSHIFTS = "spectra.sacc", "redshift_bandpowers.txt"
+SPECTRA, _GALAXY_SPECTRA, _REDSHIFTS = "spectra.sacc", "galaxy_spectra.sacc", "redshift_bandpowers.txt"
 _BANDS, _BINS, _SACC = "bandpowers.txt", "correlation.txt", "bandpowers.sacc"
 _PREFIXES = {_BANDS: "", _BINS: "correlation_"}
 _BESIDE = ("windows.txt", *(f"covariance_{stage}.txt" for stage in STAGES))
@@ -90,6 +90,20 @@ def write_spectra(folder: Path, groups: Sequence[MeasuredSpectra], surveys: Surv
     mocks = min(group.mocks for group in groups)
     data.metadata.update(creator=CREATOR, mocks=mocks, nside=len(ell) // 3, pixel_window="divided out")
     data.save_fits(str(folder / SPECTRA))
+
+
+def write_galaxy_spectra(folder: Path) -> list[str]:
+    """Copy spectra.sacc's pairs of tracers that have an n(z), if it has others too. Returns the files' names.
+
+    Firecrown refuses a whole file for one tracer without an n(z), such as a lensing map.
+    """
+    data = sacc.Sacc.load_fits(str(folder / SPECTRA))
+    galaxies = [name for name, tracer in data.tracers.items() if tracer.tracer_type == "NZ"]
+    if len(galaxies) in (0, len(data.tracers)):
+        return []
+    data.keep_tracers(galaxies)
+    data.save_fits(str(folder / _GALAXY_SPECTRA))
+    return [_GALAXY_SPECTRA]
 
 
 def write_bandpowers(folder: Path, bands: MeasuredBandpowers, mocks: int) -> None:

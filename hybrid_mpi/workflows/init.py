@@ -84,6 +84,7 @@ class _Draft:
         self._nsides: dict[str, list[int]] = {"counts": [], "template": []}
         # A file that is only a mask comes before a table's column.
         self._found.sort(key=lambda each: each.role == "mask" and "column" in each.keys)
+        self._regions_are_normalised = False  # DESI's WEIGHT takes out each region's mean density
         self._names: set[str] = set()
         self._columns: set[str] = set()
         for each in self._found:
@@ -156,8 +157,13 @@ class _Draft:
             paths = [x for part in parts for x in _as_list(part.keys["path"])]
             first.keys["path"] = list(dict.fromkeys(paths))
         if not self._unknown(first):
-            self._probe(first, lambda found, key: Catalogue(CatalogueSource(**found.keys), key=key))
+            self._probe(first, self._open_catalogue)
         return first
+
+    def _open_catalogue(self, found: Recognised, key: str) -> None:
+        part = Catalogue(CatalogueSource(**found.keys), key=key).parts[0]
+        if found.role == "randoms" and desi.is_clustering(part.table):
+            self._regions_are_normalised = any("WEIGHT" in weight.columns for weight in part.weights)
 
     def lines(self) -> list[str]:
         counts, templates, command = self._of("counts"), self._of("template"), []
@@ -168,6 +174,8 @@ class _Draft:
             command = self._maps_command(columns)
             if self._samples["catalogue"].regions and not self._of("regions"):
                 self._found.append(Recognised("regions", "maps", {"path": MAPS}))
+        for each in self._of("regions") if self._regions_are_normalised else ():
+            each.keys["offsets"] = True
         sky = ["[sky]", toml_pair("nside", self._nside)]
         for role in ("mask", "regions", "spectrum", *(["counts"] if len(counts) == 1 else [])):
             chosen, *others = (counts if role == "counts" else self._of(role)) or [None]  # type: ignore[list-item]

@@ -73,6 +73,7 @@ def test_the_weights_that_init_writes_leave_neither_incompleteness_nor_tiling(ru
     text = run("init", "--from", "LSScats").out
     config = tomllib.loads(text)
     assert [config["clean"][key]["weight"] for key in ("catalogue", "randoms")] == [RIGHT, RIGHT]
+    assert config["sky"]["regions"] == {"path": "maps.fits", "offsets": True}
     assert config["templates"] == {
         "imaging": {
             "path": str(Path(NORTH).absolute()),

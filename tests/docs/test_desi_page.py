@@ -10,6 +10,7 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.io import fits
 from conftest import ROOT
 
 from hybrid_mpi.config.load import config_from_table
@@ -37,7 +38,8 @@ def test_two_commands_recover_what_was_put_in(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = follow((ROOT / "docs" / "guides" / "desi.md").read_text("utf-8"))
     summary, truth = (json.loads(Path(x).read_text()) for x in ("cleaned/summary.json", "sim/truth.json"))
-    for name, column in truth["columns"].items():
+    columns = {"stars": "STARDENS", "fwhmg": "PSFSIZE_G", "ebv": "EBV", "depth2fwhm": "GALDEPTH_G"}
+    for name, column in columns.items():
         found = summary["templates"][column]
         for kind in ("epsilon", "beta"):
             error = found[f"{kind}_error"] or 0  # a template that was not used has none
@@ -51,18 +53,30 @@ def test_two_commands_recover_what_was_put_in(tmp_path, monkeypatch):
         np.bincount(hp.ang2pix(64, ra, dec, lonlat=True), weight, 12 * 64**2)
         for ra, dec, weight in (names["galaxies"], names["randoms"])
     )
-    inside = randoms > 0
-    assert np.array_equal(inside, hp.read_map("cleaned/mask.fits") > 0)
+    inside = hp.read_map("cleaned/mask.fits") > 0
+    assert np.array_equal(inside, randoms > 0)
     true = hp.read_map("sim/truth.fits")[inside]
     before = hp.read_map("maps.fits", field=["DELTA"])[inside] - true
     after = galaxies[inside] / randoms[inside] * randoms.sum() / galaxies.sum() - 1 - true
-    for column, injected in (("STARDENS", 0.1), ("PSFSIZE", -0.1)):
-        template = hp.read_map("maps.fits", field=[column])[inside]
-        slopes = [np.polyfit(template / template.std(), error, 1)[0] for error in (before, after)]
+    regions = hp.read_map("maps.fits", field=["REGION"])[inside]
+    for name, injected in (("stars", 0.1), ("fwhmg", -0.1)):
+        halves = [fits.getdata(path)[columns[name]] for path in Path("sim/LSScats/hpmaps").iterdir()]
+        template = hp.ud_grade(np.sum(halves, axis=0), 64, order_in="NESTED", order_out="RING")[inside]
+        # DESI's weights give the two photometric regions the same mean density.
+        design = np.c_[template / template.std(), regions == 1, regions == 2]
+        slopes = [np.linalg.lstsq(design, error)[0][0] for error in (before, after)]
         assert slopes[0] == pytest.approx(injected, abs=0.015)  # shot noise and the templates' correlation
-        assert abs(slopes[1]) < 3 * summary["templates"][column]["zeta_error"]
+        assert abs(slopes[1]) < 3 * summary["templates"][columns[name]]["zeta_error"]
 
-    printed = tomllib.loads(hybrid_mpi("init", "--from", "maps.fits", expect=0).stdout)
-    ours, theirs = (config_from_table(x) for x in (tomllib.loads(Path("clean.toml").read_text()), printed))
-    assert (theirs.sky, theirs.clean) == (ours.sky, ours.clean)
-    assert list(theirs.templates.values()) == list(ours.templates.values())
+    printed = tomllib.loads(hybrid_mpi("init", "--from", "maps.fits", "sim/LSScats/hpmaps", expect=0).stdout)
+    page = tomllib.loads(Path("clean.toml").read_text())
+    ours, theirs = (config_from_table(x) for x in (page, printed))
+    assert (theirs.sky, theirs.clean, theirs.templates) == (ours.sky, ours.clean, ours.templates)
+
+    # The files from before the vetoes show the same contamination, given their own cuts and weights.
+    cut, mask = "MASKBITS & 2 == 0", ["--mask", "sim/mask.hsp", "--mask-bits", 0, "--mask-veto-bits", 9]
+    options = ["--cut", cut, "--weight", "WEIGHT_ZFAIL / FRACZ_TILELOCID", "--template", "STARDENS", *mask]
+    randoms = ["--randoms", "sim/randoms_*.fits", "--randoms-cut", cut]
+    hybrid_mpi("maps", "sim/galaxies_*.fits", *options, *randoms, "-o", "vetoed.fits", expect=0)
+    delta, stars = hp.read_map("vetoed.fits", field=["DELTA", "STARDENS"])[:, inside]
+    assert np.polyfit(stars / stars.std(), delta - true, 1)[0] == pytest.approx(0.1, abs=0.015)

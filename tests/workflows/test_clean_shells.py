@@ -145,6 +145,20 @@ def test_the_sacc_file_predicts_as_the_shells_own_files_do(survey, summary, data
     np.testing.assert_allclose(own.tracers["debiased"].beam, smoothing)
 
 
+def test_firecrown_is_given_the_pairs_whose_tracers_all_have_redshifts(survey, summary, data):
+    galaxies = sacc.Sacc.load_fits(str(survey / "out" / "galaxy_spectra.sacc"))
+    named = {name for name, tracer in data.tracers.items() if hasattr(tracer, "nz")}
+    rows = [at for at, point in enumerate(data.data) if set(point.tracers) <= named]
+    assert set(galaxies.tracers) == named
+    assert 0 < len(rows) < len(data.mean)
+    assert np.array_equal(galaxies.mean, data.mean[rows])
+    assert np.array_equal(galaxies.covariance.dense, data.covariance.dense[np.ix_(rows, rows)])
+    own = galaxies.indices(tracers=("near", "near"))
+    theirs = data.get_bandpower_windows(data.indices(tracers=("near", "near")))
+    assert np.array_equal(galaxies.get_bandpower_windows(own).weight, theirs.weight)
+    assert "galaxy_spectra.sacc" in summary["files"]
+
+
 def test_the_covariance_inverts_with_fewer_mocks_than_bandpowers_and_holds_the_mean_counts_error(
     summary, data
 ):
