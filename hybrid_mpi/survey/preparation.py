@@ -71,10 +71,16 @@ def prepare_survey(raw: RawSurvey, sky: SkySettings, n_sigma: float) -> Survey:
 
     mean_count = sky.mean_count or _effective_mean_count(raw)
     if mean_count is not None and (galaxies := mean_count * footprint.coverage.sum()) < MIN_GALAXIES:
+        cause = f"The unit is galaxies in one pixel at Nside {footprint.nside}."
+        if not sky.mean_count and raw.counts is not None and raw.count_variance is not None:
+            share = raw.count_variance.max() / raw.count_variance.sum()
+            cause = (
+                f"That is what their weights are worth, and one pixel holds {share:.1%} of the variance. "
+                "Look for wild weights: `hybrid-mpi maps` names their rows."
+            )
         raise InputError(
             f"{'sky.mean_count' if sky.mean_count else 'sky.counts'}: {mean_count:.3g} galaxies a pixel "
-            f"give {galaxies:.3g} on the whole footprint, and at least {MIN_GALAXIES} are needed. The unit "
-            f"is galaxies in one pixel at Nside {footprint.nside}."
+            f"give {galaxies:.3g} on the whole footprint, and at least {MIN_GALAXIES} are needed. {cause}"
         )
     survey = Survey(
         footprint=footprint,

@@ -69,6 +69,7 @@ def patterns(path):
     return np.abs([np.corrcoef(density, mean)[0, 1] * np.sqrt(len(density)) for mean in means])
 
 
+@pytest.mark.slow
 def test_the_weights_that_init_writes_leave_neither_incompleteness_nor_tiling(run, tmp_path):
     text = run("init", "--from", "LSScats").out
     config = tomllib.loads(text)

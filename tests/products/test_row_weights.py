@@ -130,3 +130,25 @@ def test_a_pixel_with_only_the_shells_tail_counts_as_empty(home, summary):
 def test_a_catalogue_that_is_not_the_maps_is_noticed(home):
     warnings = cleaned(home, "unweighted", weight=[])["warnings"]
     assert any("its rows do not add up to the map" in text for text in warnings)
+
+
+@pytest.mark.slow
+def test_rows_outside_a_shells_own_cut_get_no_weight(home, monkeypatch):
+    monkeypatch.chdir(home)
+    cuts = ["--shell-cut", "all", "--shell-cut", "FRAC > 0.7"]
+    assert main(["maps", "N.fits", "--full-sky", "--nside", "16", *cuts, "-o", "nested.fits"]) == 0
+    sky = {"nside": NSIDE, "counts": {"path": "nested.fits", "hdu": "SHELL2"}, "spectrum": "cl.txt"}
+    sky["mask"] = str(healpy_file("dense.fits", 1.0 * (hp.read_map("nested.fits") > 0)))
+    config = {
+        "sky": sky,
+        "templates": {"stars": "stars.fits"},
+        "clean": {"method": "none", "catalogue": "N.fits"},
+    }
+    done = hybrid_mpi(
+        "clean", write_config(home / "nested.toml", config), "-o", "nested", "--weights-only", expect=0
+    )
+    assert "do not add up" not in done.stderr
+    rows, found = fits.getdata("N.fits"), fits.getdata("nested/galaxy_weights.fits")
+    used = np.isfinite(found["WEIGHT_SHELL"])
+    assert used.sum() > 1000
+    assert np.array_equal(found["WEIGHT_TOTAL"][used] > 0, rows["FRAC"][used] > 0.7)

@@ -146,7 +146,7 @@ def test_the_sacc_file_predicts_as_the_shells_own_files_do(survey, summary, data
 
 
 def test_firecrown_is_given_the_pairs_whose_tracers_all_have_redshifts(survey, summary, data):
-    galaxies = sacc.Sacc.load_fits(str(survey / "out" / "galaxy_spectra.sacc"))
+    galaxies = sacc.Sacc.load_fits(str(survey.home / "out/galaxy_spectra.sacc"))
     named = {name for name, tracer in data.tracers.items() if hasattr(tracer, "nz")}
     rows = [at for at, point in enumerate(data.data) if set(point.tracers) <= named]
     assert set(galaxies.tracers) == named
