@@ -95,12 +95,12 @@ def test_a_shell_may_have_its_own_templates_and_maps():
     factor = 1 + 0.3 * TEMPLATES["stars"]
     scenarios = {"dusty": {"weights": factor, "shells": {"b": {"multiplicative": factor}}}}
     table = two_shells(b={"templates": {"seeing": TEMPLATES["dust"] ** 2}}, scenarios=scenarios)
-    tomography, account = load_experiment(config_from_table(table))
+    tomography, record = load_experiment(config_from_table(table))
     a, b = (shell.injections["dusty"].contamination(0).multiplicative for shell in tomography.shells.values())
     assert np.ptp(a * b) < 1e-12 < np.ptp(a)
     assert [len(shell.survey.names) for shell in tomography.shells.values()] == [2, 3]
     own = {"scenarios.dusty.shells.b.multiplicative", "shells.b.templates.seeing", "shells.b.cross.a"}
-    assert own | {"scenarios.dusty.weights", "sky.mask"} <= account.hashes.keys()
+    assert own | {"scenarios.dusty.weights", "sky.mask"} <= record.hashes.keys()
 
 
 def test_streams_follow_the_names_and_not_the_order():
@@ -134,8 +134,8 @@ def test_shells_of_counts_get_the_correlation_of_their_galaxies_and_not_of_their
 
 def test_noise_in_a_cross_spectrum_is_repaired_with_a_warning():
     noisy = SPECTRUM / 2 * np.random.default_rng(1).normal(0.9, 0.1, len(SPECTRUM))
-    tomography, account = load_experiment(config_from_table(two_shells(b={"cross": {"a": noisy}})))
-    assert any("looks like noise" in text and "a*b" in text for text in account.warnings)
+    tomography, record = load_experiment(config_from_table(two_shells(b={"cross": {"a": noisy}})))
+    assert any("looks like noise" in text and "a*b" in text for text in record.warnings)
     assert tomography.wanted(("a", "b")) == pytest.approx(np.minimum(noisy, SPECTRUM / 2))
 
 

@@ -174,7 +174,7 @@ def test_the_covariance_inverts_with_fewer_mocks_than_bandpowers_and_holds_the_m
 
 def test_the_report_shows_each_pair(survey, summary):
     page = (survey.home / "out/report.html").read_text("utf-8")
-    assert page.count("<img") - 1 == len(summary["spectra"]["pairs"]) == 5
+    assert page.count('alt="Bandpowers of ') == len(summary["spectra"]["pairs"]) == 5
     assert "<b>" not in page
     assert all((survey.home / "out" / name).is_file() for name in summary["files"])
 
