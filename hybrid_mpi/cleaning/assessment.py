@@ -8,6 +8,7 @@ import numpy as np
 from hybrid_mpi.cleaning.amplitudes import AmplitudeEstimator
 from hybrid_mpi.cleaning.cautions import NO_ERRORS, cautions, correction_cautions, too_few_mocks
 from hybrid_mpi.cleaning.comparison import ComparedMethod, LeftOut, difference
+from hybrid_mpi.cleaning.dipole import blaming_a_dipole, measure_dipole
 from hybrid_mpi.cleaning.fit import MapFit, ShellFit
 from hybrid_mpi.cleaning.fit_uncertainty import FitUncertainty, split_is_unknown
 from hybrid_mpi.cleaning.forecast import Forecast, ShellMocks, expected_errors, forecast_shifts
@@ -73,6 +74,9 @@ def _assess_shell(
     pipeline, bands = forecast.experiment.shells[name], spectra.pairs[name, name]
     amplitudes, redshifts = AmplitudeEstimator(fit.calibrated, main.fit, main.mocks), _redshifts(fit)
     flags, tests = _flags(fit, main.fit, main.mocks), _null_tests(fit, main)
+    tests = blaming_a_dipole(
+        tests, fit.calibrated, main.fit, lambda x: _null_tests(fit, replace(main, fit=x))
+    )
     itself = ComparedMethod(flags, tests, bands, difference(bands, main.mocks, bands, main.mocks, 1.0))
     comparison = {main.fit.method: itself, **dict(_compared(fit, main, bands, forecast))}
     return CleanedShell(
@@ -93,6 +97,7 @@ def _assess_shell(
         comparison=comparison if fit.shell.config.clean.compare else {},
         left_out=list(_left_out(fit, bands)),
         redshifts=redshifts,
+        dipole=measure_dipole(fit.calibrated, main.fit, main.mocks, forecast.shell_rows[name]),
         notes=[*fit.shell.record.notes, *(redshifts.notes if redshifts else [])],
     )
 

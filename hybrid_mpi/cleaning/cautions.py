@@ -6,6 +6,7 @@ import numpy as np
 
 from hybrid_mpi.cleaning.amplitudes import TemplateAmplitudes
 from hybrid_mpi.cleaning.comparison import ComparedMethod
+from hybrid_mpi.cleaning.dipole import dipole_warnings
 from hybrid_mpi.cleaning.fit import MapFit
 from hybrid_mpi.cleaning.result import CleanedShell, CorrectedShell
 from hybrid_mpi.cleaning.spectra import MeasuredBandpowers
@@ -62,6 +63,7 @@ def cautions(shell: CleanedShell) -> list[str]:
     return [
         *correction_cautions(shell),
         *dict.fromkeys(test.warning for test in shell.tests.failed),
+        *(dipole_warnings(shell.dipole, shell.tests) if shell.dipole else []),
         *_scale_dependence(shell.templates),
         *_biased_amplitudes(shell.templates),
         *_mocks(shell, shell.observed.config.sky),

@@ -11,12 +11,14 @@ from hybrid_mpi.cleaning.surveys import ObservedShell
 from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.config.scenarios import Scenario
+from hybrid_mpi.experiment.dipole_fit import KeptDipole, cleaned_around
 from hybrid_mpi.experiment.injection import PLAIN_VIEW, View
 from hybrid_mpi.experiment.pipeline import NULL_TRENDS, Pipeline
 from hybrid_mpi.experiment.stages import Estimators
 from hybrid_mpi.experiment.trends import Trends
 from hybrid_mpi.methods.base import Correction
 from hybrid_mpi.sky.contamination import beta_limits, modulation
+from hybrid_mpi.sky.dipole import polar
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.spectra import band_means
@@ -34,7 +36,10 @@ TOO_ROUGH = 1.25
 
 @dataclass(frozen=True, eq=False)
 class MapFit:
-    """One method's work on one map. Maps and amplitudes are over `observed_mean`, as the method saw them."""
+    """One method's work on one map. Maps and amplitudes are over `observed_mean`, as the method saw them.
+
+    If a `dipole` is fitted, it is divided out of these maps, and `corrected_maps` puts it back.
+    """
 
     method: str
     observed: Observation
@@ -46,6 +51,12 @@ class MapFit:
     cleaned_mean: float
     external_mean: float | None
     external_mean_error: float
+    dipole: KeptDipole | None = None
+
+    @property
+    def dipole_factor(self) -> Floats | float:
+        """What the maps were divided by."""
+        return self.dipole.factor if self.dipole else 1.0
 
     @property
     def mean_count(self) -> float:
@@ -136,7 +147,12 @@ def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW) -> MapFit:
     context, mean = method.context, observed_mean(survey)
     observed = Observation.from_counts(survey.counts, survey.footprint, mean, survey.count_variance)
     try:
-        correction = method.clean(observed.copy(), stream(context.seed, "observed", name))
+        correction, dipole = cleaned_around(
+            pipeline.method_sets[view].dipole_fit,
+            lambda each: method.clean(each, stream(context.seed, "observed", name)),
+            observed,
+        )
+        observed = observed.divided_by(dipole.factor) if dipole else observed
         _require_usable(correction, name, survey.footprint.size)
         projections = context.regression.project(observed.density)
         active = _templates_used(correction, context.regression.active(projections, context.n_sigma))
@@ -152,7 +168,7 @@ def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW) -> MapFit:
     if cleaned_mean <= 0:
         raise RunError(f"The method {name!r} removed every galaxy: its cleaned map must keep the mean of 1.")
     external = sample.mean_count, sample.mean_count_error
-    return MapFit(name, observed, correction, cleaned, active, zeta, mean, cleaned_mean, *external)
+    return MapFit(name, observed, correction, cleaned, active, zeta, mean, cleaned_mean, *external, dipole)
 
 
 def tried_fit(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW) -> MapFit | RunError:
@@ -206,7 +222,9 @@ def corrected_maps(survey: Survey, fit: MapFit) -> CorrectedMaps:
     observed, coverage, divisor = survey.counts, survey.footprint.coverage, fit.correction.multiplicative
     assert observed is not None
     expected = fit.mean_count * coverage
-    additive = coverage * (fit.observed_mean * fit.correction.additive + (fit.cleaned_mean - fit.mean_count))
+    uniform, dipole = fit.cleaned_mean - fit.mean_count, fit.dipole_factor
+    additive = coverage * (fit.observed_mean * fit.correction.additive * dipole + uniform)
+    with_dipole = expected + coverage * fit.cleaned_mean * (dipole - 1)
     counts = observed / divisor - additive
     return CorrectedMaps(
         footprint=survey.footprint,
@@ -214,7 +232,7 @@ def corrected_maps(survey: Survey, fit: MapFit) -> CorrectedMaps:
         count_variance=(observed if survey.count_variance is None else survey.count_variance) / divisor**2,
         delta=counts / expected - 1,
         weights=_ratio(counts, observed, _faintest(observed, survey.count_variance)),
-        smooth_weights=_ratio(expected, divisor * (expected + additive), 0.0),
+        smooth_weights=_ratio(with_dipole, divisor * (with_dipole + additive), 0.0),
         multiplicative=divisor,
         additive=additive,
     )
@@ -256,4 +274,6 @@ def fitted_scenario(fit: MapFit, survey: Survey) -> Scenario:
 
     corrects = np.ptp(correction.multiplicative) or np.ptp(correction.additive)  # else ζ is all that we know
     maps = {key: as_source(values) for key, values in rest.items() if corrects and np.ptp(values) > ROUNDING}
+    if fit.dipole:
+        maps["dipole"] = dict(zip(("amplitude", "lon", "lat"), polar(fit.dipole.vector), strict=True))
     return Scenario.model_validate({"epsilon": by_name(epsilon), "beta": by_name(beta), **maps})

@@ -89,7 +89,13 @@ def clean_redshifts(
     assert survey.counts is not None
     variance = survey.counts if survey.count_variance is None else survey.count_variance
     expected, one = fit.observed_mean * survey.footprint.coverage, np.ones(survey.footprint.size)
-    raw = survey.footprint, fit.observed, sums / expected, spreads, filled(survey.counts, variance)
+    raw = (
+        survey.footprint,
+        fit.observed,
+        sums / (expected * fit.dipole_factor),
+        spreads,
+        filled(survey.counts, variance),
+    )
     before = _estimators(*raw, one, 0 * one)
     corrected = _estimators(*raw, correction.multiplicative, correction.additive)
 

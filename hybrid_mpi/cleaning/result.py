@@ -7,6 +7,7 @@ from hybrid_mpi.analysis.inference.inputs import LikelihoodInputs
 from hybrid_mpi.analysis.shifts.outcome import Shifts
 from hybrid_mpi.cleaning.amplitudes import Interaction, TemplateAmplitudes, TemplateGroup
 from hybrid_mpi.cleaning.comparison import ComparedMethod, LeftOut
+from hybrid_mpi.cleaning.dipole import MeasuredDipole
 from hybrid_mpi.cleaning.fit import CorrectedMaps, MapFit
 from hybrid_mpi.cleaning.forecast import ExpectedErrors, ShellMocks
 from hybrid_mpi.cleaning.null_tests import NullTests
@@ -54,6 +55,7 @@ class CleanedShell(CorrectedShell):
     comparison: dict[str, ComparedMethod | str]  # the text says why a method cannot be compared
     left_out: list[LeftOut]
     redshifts: RedshiftFluctuations | None
+    dipole: MeasuredDipole | None
 
     @property
     def bandpowers(self) -> MeasuredBandpowers:

@@ -67,6 +67,9 @@ class CleanSettings(Sample):
     compare_in_covariance: bool | None = None
     """Add the outer product of each compared method's difference in the debiased spectra to their
     covariance, averaged over those methods. The default is false."""
+    dipole: bool | None = None
+    """Fit a dipole together with the templates, and keep it in the map and the weights. Spectra and null
+    tests are then those of the map without it. The default is `sky.fit_dipole`, or else false."""
     redshift_fluctuations: bool = True
     """Whether to clean the redshift fluctuations too, if the counts' file has them."""
     trend_bins: int = Field(10, ge=2, le=100)

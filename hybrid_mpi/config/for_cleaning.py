@@ -9,7 +9,7 @@ from hybrid_mpi.common.shell_names import LONE_SHELL
 from hybrid_mpi.config.clean import folder_faults
 from hybrid_mpi.config.load import with_methods
 from hybrid_mpi.config.scenarios import Scenario, ScenarioKeys
-from hybrid_mpi.config.settings import SKY_KEYS, Config, TrendSettings, shell_config
+from hybrid_mpi.config.settings import SKY_KEYS, Config, SkySettings, TrendSettings, shell_config
 from hybrid_mpi.config.shells import Sample, Shell
 from hybrid_mpi.methods.base import InformedMethod
 from hybrid_mpi.methods.plugins import method_class
@@ -110,7 +110,7 @@ def joint_config(
     joint = {
         "shells": shells,
         "scenarios": {SCENARIO: Scenario(shells=scenarios)},
-        "sky": config.sky.model_copy(update=dict.fromkeys(SKY_KEYS)),
+        "sky": _sky(config).model_copy(update=dict.fromkeys(SKY_KEYS)),
         "spectra": config.spectra.with_width(band_width),
     }
     return for_cleaning(config).model_copy(update=joint)
@@ -123,6 +123,7 @@ def for_cleaning(config: Config) -> Config:
     trends = TrendSettings(bins=config.clean.trend_bins)
     forecast = config.model_copy(
         update={
+            "sky": _sky(config),
             "redshift": None,
             "shells": None,
             "cosmology": None,
@@ -132,6 +133,12 @@ def for_cleaning(config: Config) -> Config:
         }
     )
     return with_methods(forecast, [UNCORRECTED, config.clean.method, *config.clean.compare])
+
+
+def _sky(config: Config) -> SkySettings:
+    """[sky] carries `clean.dipole`, because the config of a forecast has no [clean] table."""
+    wanted = config.sky.fit_dipole if config.clean.dipole is None else config.clean.dipole
+    return config.sky.model_copy(update={"fit_dipole": wanted or None})
 
 
 def _faults(config: Config) -> list[str]:
@@ -153,6 +160,9 @@ def _faults(config: Config) -> list[str]:
                 f"{key}: {count} mocks are too few for error bars and for null tests in "
                 f"{clean.trend_bins} bins. Ask for at least {needed}."
             )
+    samples = [clean, *clean.shells.values(), *(config.shells or {}).values()]
+    if any(sample.expected_dipole for sample in samples) and not _sky(config).fit_dipole:
+        faults.append("expected_dipole: no dipole is fitted. Set clean.dipole = true, or remove this key.")
     if config.sky.full_sky:
         faults.append("sky.full_sky: an observed map is cleaned on its own footprint. Remove this key.")
     return faults

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_serializer, model_validator
 
 from hybrid_mpi.common.settings import Frozen, Name
+from hybrid_mpi.config.dipole import Dipole
 from hybrid_mpi.config.sources import MapSource
 
 Amplitude = Annotated[float, Field(strict=True, ge=-100, le=100)]
@@ -24,6 +25,8 @@ class ScenarioKeys(Frozen):
     """The standard deviation of a normal draw that each mock adds to each ε."""
     beta_scatter: dict[Name, Scatter] = Field(default_factory=dict)
     """The standard deviation of a normal draw that each mock adds to each β."""
+    dipole: Dipole | None = None
+    """A true dipole of the galaxies, such as `{ amplitude = 0.007 }`, which a cleaning should keep."""
     monopole: bool = False
     """Inject the templates with their means, and estimate n̄ from the cleaned map. Otherwise n̄ is known."""
     # Any contamination, on top of the amplitudes.

@@ -72,6 +72,9 @@ class SkySettings(Frozen):
     """The frame of the analysis if the counts state none: `"equatorial"`, `"galactic"` or `"ecliptic"`."""
     survey_seed: int = Field(0, ge=0)
     """The seed of the built-in survey, and of the templates of `full_sky`."""
+    fit_dipole: bool | None = None
+    """Let every method of `run` fit a dipole together with the templates and keep it, as `clean.dipole`
+    does. Spectra are then those of the maps without it. The default is false."""
     full_sky: bool = False
     """For `run`, replace the templates by full-sky lognormal fields with their spectra, correlations and
     skewness (up to 2.3). Tile patterns and the Galaxy's shape are lost."""

@@ -10,6 +10,7 @@ from pydantic import Field, StrictInt, StrictStr, field_validator, model_validat
 
 from hybrid_mpi.common.errors import suggest
 from hybrid_mpi.common.settings import Frozen, Name
+from hybrid_mpi.config.dipole import Dipole
 from hybrid_mpi.config.sources import (
     CatalogueSource,
     ColumnSource,
@@ -34,6 +35,8 @@ class Sample(Frozen):
     """The galaxies that made the map. Each row gets a weight."""
     randoms: CatalogueSource | None = None
     """The random points that go with them. Each row gets a weight."""
+    expected_dipole: Dipole | None = None
+    """What the dipole that `clean.dipole` fits is tested against, such as `{ amplitude = 0.007 }`."""
 
     @property
     def known_mean(self) -> float | None:

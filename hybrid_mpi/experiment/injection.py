@@ -11,6 +11,7 @@ from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.sky.contamination import Contamination, beta_limits, curved, modulation
+from hybrid_mpi.sky.dipole import DipoleBasis
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.survey.prepared import Survey
 from hybrid_mpi.survey.regions import regional_term
@@ -101,6 +102,20 @@ class Injection:
         )
         self._lowest, self._highest = beta_limits(self._responses())
         self._check_amplitudes()
+        self.dipole, self.dipole_factor = self._dipole()
+
+    def _dipole(self) -> tuple[Floats, Floats | float]:
+        """The galaxies' true dipole, and the factor on 1 + δ that it makes."""
+        if (given := self.scenario.dipole) is None:
+            return np.zeros(3), 1.0
+        basis, key = DipoleBasis(self._survey.footprint), f"{self._prefix}dipole"
+        vector = given.amplitude * given.direction(self._survey.frame, key)
+        if not (factor := basis.factor(basis.gradient(vector))).min() > 0:
+            raise InputError(
+                f"{key}: an amplitude of {given.amplitude:g} makes the density negative on the footprint. "
+                "It is a fraction of the mean density, such as 0.007."
+            )
+        return vector, factor
 
     def contamination(self, mock: int) -> Contamination:
         """Π(1 + β_i δM_i) and ε·δM, or ε·M with the monopoles, on top of the scenario's own maps."""

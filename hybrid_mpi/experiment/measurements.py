@@ -13,7 +13,7 @@ from hybrid_mpi.methods.paper.hybrid_options import CHAIN_DIAGNOSTICS
 
 ESTIMATORS = ("I", "II")
 SINGLE = "<f4"
-ELL, BAND, TEMPLATE = ("ell",), ("band",), ("template",)
+ELL, BAND, TEMPLATE, AXIS = ("ell",), ("band",), ("template",), ("dipole/axis",)
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,22 @@ def _reference_bandpower(observed: Observed) -> Any:
 def _relative_error(cleaned: Cleaned) -> Any:
     ell = cleaned.estimators.ell
     return cleaned.spectrum[ell] / cleaned.observed.reference[ell] - 1
+
+
+def _observed_projections(observed: Observed) -> Any:
+    estimators, seen = observed.estimators, observed.seen
+    seen = estimators.dipole_fit.removed_from(seen) if estimators.dipole_fit else seen
+    return estimators.trend_meter.regression.project(seen.density)
+
+
+def _dipole_in_map(stage: Any) -> Any:
+    galaxies = stage.ideal if isinstance(stage, Observed) else stage.galaxies
+    return stage.estimators.dipoles.plain_fit(galaxies.density * stage.left_out)  # type: ignore[union-attr]
+
+
+def _fit_to_reference(observed: Observed) -> Any:
+    fit = observed.estimators.dipole_fit
+    return fit and fit.basis.dipole(fit.gradient(observed.ideal.density * observed.left_out))
 
 
 PARAMETERS = (
@@ -154,8 +170,17 @@ _WITH_TRENDS = (
         "trends/observed_projections",
         "δMᵀC⁻¹n of the contaminated map, over n̄",
         TEMPLATE,
-        lambda o: o.estimators.trend_meter.regression.project(o.seen.density),
+        _observed_projections,
     ),
+)
+_WITH_DIPOLE = (
+    _of_mock("dipole/injected", "the true dipole", AXIS, lambda o: o.injection.dipole),
+    _of_mock("dipole/reference", "plain fit to the map without systematics", AXIS, _dipole_in_map),
+    _of_method("dipole/cleaned", "plain fit to the cleaned map", AXIS, _dipole_in_map),
+)
+_WITH_DIPOLE_FIT = (
+    _of_method("dipole/fitted", "the dipole fitted with the templates", AXIS, lambda c: c.dipole.vector),
+    _of_mock("dipole/fitted_reference", "that fit, without systematics or cleaning", AXIS, _fit_to_reference),
 )
 
 
@@ -165,6 +190,8 @@ def measurements(estimators: Estimators, diagnostics: Mapping[str, Iterable[Quan
         *_ALWAYS,
         *(_WITH_REDSHIFT if estimators.slices else ()),
         *(_WITH_TRENDS if estimators.meter else ()),
+        *(_WITH_DIPOLE if estimators.dipoles else ()),
+        *(_WITH_DIPOLE_FIT if estimators.dipole_fit else ()),
         # The first release put hybrid's at the root of every file, where programs look for them.
         *_diagnostics("hybrid", CHAIN_DIAGNOSTICS, ""),
         *(
@@ -183,6 +210,7 @@ def axis_labels(estimators: Estimators) -> dict[str, Any]:
         "ell": estimators.ell,
         "band": (edges[:-1] + edges[1:] - 1) / 2,
         **({"estimator": ESTIMATORS} if estimators.slices else {}),
+        **({AXIS[0]: ("x", "y", "z")} if estimators.dipoles else {}),
         **(estimators.meter.labels if estimators.meter else {}),
     }
 

@@ -41,7 +41,7 @@ class PairMeter:
     def of_reference(self) -> Floats:
         return self._bandpowers(
             {
-                name: _Map(own.ideal_alm, own.reference, own.contamination.multiplicative)
+                name: _Map(own.ideal_alm, own.reference, own.contamination.multiplicative * own.left_out)
                 for name, own in self._observed.items()
             },
             {},
@@ -56,7 +56,7 @@ class PairMeter:
                 name: _Map(
                     own.alm if own.unit == 1 else own.alm / own.unit,
                     own.spectrum,
-                    own.correction.multiplicative * (own.observed.assumed_mean * own.unit),
+                    own.correction.multiplicative * (own.observed.assumed_mean * own.unit * own.left_out),
                 )
                 for name, own in cleaned.items()
             },

@@ -14,13 +14,15 @@ from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.common.tasks import statistic_name
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.config.settings import Config
+from hybrid_mpi.experiment.dipole_fit import DipoleFit, cleaned_around
 from hybrid_mpi.experiment.injection import PLAIN_VIEW, Injection, View
 from hybrid_mpi.experiment.measurements import Measurement, measurements
 from hybrid_mpi.experiment.stages import Cleaned, Estimators, Observed
 from hybrid_mpi.experiment.trends import TrendMeter, Trends
-from hybrid_mpi.methods.base import Context, InformedMethod, Method
+from hybrid_mpi.methods.base import Context, Correction, InformedMethod, Method
 from hybrid_mpi.methods.regression import Regression
 from hybrid_mpi.sky.contamination import Contamination
+from hybrid_mpi.sky.dipole import DipoleBasis
 from hybrid_mpi.sky.lognormal import LognormalField, pixel_variance
 from hybrid_mpi.sky.observation import Observation, clipping_warnings, observe
 from hybrid_mpi.sky.redshift import SlicedShell
@@ -42,6 +44,7 @@ class MethodSet:
         *,
         n_sigma: float,
         seed: int,
+        dipoles: DipoleBasis | None = None,
     ) -> None:
         footprint = survey.footprint
         survey.templates.flags.writeable = False  # some libraries rescale their input in place
@@ -63,14 +66,19 @@ class MethodSet:
             regions=survey.regions,
             regional_terms=len(survey.regional_terms),
         )
+        self.dipole_fit = dipoles and DipoleFit(dipoles, survey, spectra.transforms, power)
         self.methods = {name: kind(self.context, options) for name, (kind, options) in kinds.items()}
         self.calibrated_on: dict[str | None, Floats] = {}
 
     def null_statistic(self, method: str | None, observation: Observation) -> Floats:
         """That of a method, or else of the regression, which must be calibrated first."""
         if method is None:
-            return self.context.regression.project(observation.density)
+            return self.context.regression.project(self.as_fitted(observation).density)
         return self.methods[method].null_statistic(observation.copy())
+
+    def as_fitted(self, observation: Observation) -> Observation:
+        """The map without its dipole if that is fitted, which widens the errors of templates like it."""
+        return self.dipole_fit.removed_from(observation) if self.dipole_fit else observation
 
     def calibrate(self, method: str | None, statistics: Floats) -> None:
         if self.calibrated_on.get(method) is statistics:
@@ -111,18 +119,29 @@ class Pipeline:
 
         kinds, seed = config.method_kinds(), config.seed
         self._diagnostics = {name: kind.stored_diagnostics for name, (kind, _) in kinds.items()}
+        injected = any(scenario.dipole for scenario in config.scenarios.values())
+        dipoles = DipoleBasis(survey.footprint) if injected or config.sky.fit_dipole else None
         method_set = partial(
-            MethodSet, spectra=self.spectra, field=self.field, n_sigma=config.hybrid.n_sigma, seed=seed
+            MethodSet,
+            spectra=self.spectra,
+            field=self.field,
+            n_sigma=config.hybrid.n_sigma,
+            seed=seed,
+            dipoles=dipoles if config.sky.fit_dipole else None,
         )
         views = dict.fromkeys(injection.view for injection in self.injections.values())
         self.method_sets = {view: method_set(kinds, view.of(survey, seed)) for view in views}
-        slices = meter = None
+        slices = meter = dipole_fit = None
         if config.redshift:
             slices = SlicedShell(self.spectra.transforms, survey.spectrum, **config.redshift.model_dump())
-        if config.trends:
+        if config.trends or config.sky.fit_dipole:
             plain = self.method_sets.get(PLAIN_VIEW) or method_set({}, survey)
+            dipole_fit = plain.dipole_fit
+        if config.trends:
             meter = TrendMeter(survey, self.spectra.transforms, plain.context.regression, config.trends.bins)
-        self.estimators = Estimators(survey, self.spectra, self.bandpowers, self.ell, slices, meter)
+        self.estimators = Estimators(
+            survey, self.spectra, self.bandpowers, self.ell, slices, meter, dipoles, dipole_fit
+        )
 
     @property
     def measurements(self) -> list[Measurement]:
@@ -188,7 +207,10 @@ class Pipeline:
         observation = self.null_mock(index)
         found = {name: own.null_statistic(method, observation) for name, (own, method) in sources.items()}
         if with_trends:
-            trends = self.estimators.trend_meter(observation.density)
+            fit = self.estimators.dipole_fit
+            trends = self.estimators.trend_meter(
+                (fit.removed_from(observation) if fit else observation).density
+            )
             found |= zip(NULL_TRENDS, vars(trends).values(), strict=True)
         return found
 
@@ -229,7 +251,7 @@ class Pipeline:
         sample: Callable[[Floats], Floats] | None = None,
     ) -> Observed:
         """A shell is given the `sky`, and the way to `sample` it, that it has in common with others."""
-        sky = self.sky(mock) if sky is None else sky
+        sky = (self.sky(mock) if sky is None else sky) * injection.dipole_factor
         sampling = stream(self.config.seed, "counts", mock, injection.name, *self._shell)
         galaxies = observe(
             contamination.applied_to(sky), self.survey.footprint, self.survey.mean_count, sampling, sample
@@ -239,13 +261,20 @@ class Pipeline:
     def clean(self, observed: Observed, name: str) -> Cleaned:
         injection, truth = observed.injection, observed.contamination
         method = self.method_sets[injection.view].methods[name]
-        if isinstance(method, InformedMethod):
-            assert truth.epsilon is not None
-            assert truth.beta is not None
-            told = replace(truth, epsilon=truth.epsilon[observed.offered], beta=truth.beta[observed.offered])
-            return Cleaned(observed, method.clean_knowing(observed.seen.copy(), told))
-        rng = stream(self.config.seed, "method", name, observed.mock, injection.name, *self._shell)
-        return Cleaned(observed, method.clean(observed.seen.copy(), rng))
+
+        def correct(seen: Observation) -> Correction:
+            if isinstance(method, InformedMethod):
+                assert truth.epsilon is not None
+                assert truth.beta is not None
+                told = replace(
+                    truth, epsilon=truth.epsilon[observed.offered], beta=truth.beta[observed.offered]
+                )
+                return method.clean_knowing(seen, told)
+            rng = stream(self.config.seed, "method", name, observed.mock, injection.name, *self._shell)
+            return method.clean(seen, rng)
+
+        dipole_fit = self.method_sets[injection.view].dipole_fit
+        return Cleaned(observed, *cleaned_around(dipole_fit, correct, observed.seen))
 
     def measure(self, stage: Observed | Cleaned, method: str | None = None) -> dict[str, object]:
         """The quantities of the mock itself, or those of `method`."""

@@ -7,10 +7,12 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Complexes, Floats, Integers
 from hybrid_mpi.common.quantities import Flag
+from hybrid_mpi.experiment.dipole_fit import DipoleFit, KeptDipole
 from hybrid_mpi.experiment.injection import Injection
 from hybrid_mpi.experiment.trends import TrendMeter, Trends
 from hybrid_mpi.methods.base import Correction
 from hybrid_mpi.sky.contamination import Contamination
+from hybrid_mpi.sky.dipole import DipoleBasis
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.redshift import RedshiftSample, SlicedShell
 from hybrid_mpi.sky.spectra import Bandpowers, PseudoSpectra, gained_power
@@ -26,6 +28,8 @@ class Estimators:
     ell: Integers  # those that are reported
     slices: SlicedShell | None  # with [redshift]
     meter: TrendMeter | None  # with [trends]
+    dipoles: DipoleBasis | None  # if one is injected or fitted
+    dipole_fit: DipoleFit | None  # with sky.fit_dipole; it is offered every template
 
     @property
     def trend_meter(self) -> TrendMeter:
@@ -82,10 +86,16 @@ class Observed:
     def offered(self) -> Booleans:
         return self.injection.view.offered(self.estimators.survey)
 
+    @property
+    def left_out(self) -> Floats | float:
+        """The factor that the spectra leave out: that of the true dipole, if dipoles are fitted."""
+        return self.injection.dipole_factor if self.estimators.dipole_fit else 1.0
+
     @cached_property
     def ideal(self) -> Observation:
         """The same galaxies, corrected with the truth."""
-        return self.galaxies.corrected(self.contamination.multiplicative, self.contamination.additive)
+        truth = self.contamination
+        return self.galaxies.corrected(truth.multiplicative * self.left_out, truth.additive / self.left_out)
 
     @cached_property
     def ideal_alm(self) -> Complexes:
@@ -123,6 +133,12 @@ class Observed:
 class Cleaned:
     observed: Observed
     correction: Correction
+    dipole: KeptDipole | None = None
+
+    @property
+    def left_out(self) -> Floats | float:
+        """The factor that `galaxies` and the spectra leave out: that of the fitted dipole."""
+        return self.dipole.factor if self.dipole else 1.0
 
     @property
     def estimators(self) -> Estimators:
@@ -130,7 +146,7 @@ class Cleaned:
 
     @cached_property
     def galaxies(self) -> Observation:
-        return self.correction.apply(self.observed.seen)
+        return self.correction.apply(self.observed.seen.divided_by(self.left_out))
 
     @cached_property
     def mean(self) -> float:
@@ -146,7 +162,7 @@ class Cleaned:
 
     @cached_property
     def alm(self) -> Complexes:
-        if self.correction.changes_nothing:
+        if self.correction.changes_nothing and not self.dipole:
             return self.observed.seen_alm
         return self.estimators.spectra.contrast_alm(self.galaxies.density)
 

@@ -73,6 +73,8 @@ def shell_summary(shell: CleanedShell) -> dict[str, Any]:
         "shifts": as_summary(shell.shifts),
     }
     _enter_tests(summary, [*tests.templates, *tests.further], meter)
+    if shell.dipole:
+        summary["dipole"] = shell.dipole
     if shell.comparison:
         summary["comparison"] = {name: _compared(own) for name, own in shell.comparison.items()}
         summary["leave_out"] = shell.left_out

@@ -59,6 +59,10 @@ class Footprint:
         """`pixels` in the NESTED numbering, in the same order."""
         return ducc0.healpix.Healpix_Base(self.nside, "RING").ring2nest(self.pixels.astype(np.int64))
 
+    def directions(self) -> Floats:
+        """The unit vector of each pixel's centre, of shape (pixel, 3)."""
+        return ducc0.healpix.Healpix_Base(self.nside, "RING").pix2vec(self.pixels.astype(np.int64))
+
     def locate(self, marked: Booleans, frame: str | None) -> str:
         """How many pixels are `marked`, and where the first few lie, for a message."""
         pixels = self.pixels[marked].astype(np.int64)

@@ -70,6 +70,8 @@ def load_shell(name: str, config: Config) -> ObservedShell:
     pipeline, record = load_inputs(config)
     survey, sums = pipeline.survey, None
     check_mean_count(config.clean.mean_count, survey)
+    if config.clean.expected_dipole:  # a direction without a frame is refused now, not after the forecast
+        config.clean.expected_dipole.direction(survey.frame, "expected_dipole")
     if config.clean.redshift_fluctuations and config.sky.counts and survey.counts is not None:
         sums = read_redshift_sums(config.sky.counts, survey.footprint, survey.frame, survey.counts)
     return ObservedShell(name, pipeline, record, redshift_sums=sums if sums and sums[0].any() else None)

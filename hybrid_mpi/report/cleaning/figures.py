@@ -12,6 +12,7 @@ from hybrid_mpi.analysis.shifts.outcome import from_summary
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.experiment.measurements import ESTIMATORS
+from hybrid_mpi.report.cleaning.dipole import dipole_figure
 from hybrid_mpi.report.cleaning.tables import SYMBOLS
 from hybrid_mpi.report.shifts import shift_figure
 from hybrid_mpi.report.style import (
@@ -62,6 +63,8 @@ def summary_figures(summary: Summary) -> dict[str, Figure]:
     drawn |= {f"response-{name}": response(name, templates[name]) for name in curves[:MAX_TREND_FIGURES]}
     if len(summary.get("comparison", ())) > 1:
         drawn["comparison"] = comparison(summary)
+    if "dipole" in summary:
+        drawn["dipole"] = dipole_figure(summary)
     if summary.get("leave_out"):
         drawn["leave_out"] = leave_out(summary)
     if "redshift_fluctuations" in summary:

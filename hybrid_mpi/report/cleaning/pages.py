@@ -13,6 +13,7 @@ from hybrid_mpi.common.shell_names import pair_label
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.report import redshifts
 from hybrid_mpi.report.cleaning import figures, tables
+from hybrid_mpi.report.cleaning.dipole import dipole_tables
 from hybrid_mpi.report.page import embed, render
 from hybrid_mpi.report.shifts import ShiftSection, shift_figure
 from hybrid_mpi.report.sky_map import SkyView, colour_limits
@@ -37,6 +38,7 @@ def shell_report(shell: CleanedShell, summary: Mapping[str, Any], lone: bool) ->
             maps=_maps(shell),
             distributions=_distributions([shell]),
             figures=images,
+            dipole_tables=dipole_tables,
             shifts=ShiftSection.of(shell.shifts, shell.warnings),
             drawn=lambda start: {k.removeprefix(start): x for k, x in images.items() if k.startswith(start)},
         )

@@ -151,8 +151,9 @@ def facts(shell: CorrectedShell) -> list[tuple[str, str]]:
     source = f"external; the map has {fit.observed_mean:.4g}" if fit.external_mean else "from the cleaned map"
     error = fit.external_mean_error
     value = with_error(fit.mean_count, error) if error else f"{fit.mean_count:.4g}"
-    errors = "without errors"
+    errors, dipole = "without errors", None
     if isinstance(shell, CleanedShell):
+        dipole = shell.dipole
         lost = {"wild": shell.mocks.wild, "diverged": shell.mocks.diverged}
         left_out = "".join(f"; {count} {kind} left out" for kind, count in lost.items() if count)
         errors = f"with errors from {len(shell.mocks)} mocks{left_out}"
@@ -165,6 +166,7 @@ def facts(shell: CorrectedShell) -> list[tuple[str, str]]:
         ),
         ("Masked", f"{masked['outliers']:.2%} of the area for template outliers{edge}"),
         ("Mean count", f"{value} a pixel ({source})"),
+        *([("Dipole", dipole.in_words(shell.observed.survey.frame))] if dipole else []),
     ]
 
 
