@@ -3,11 +3,13 @@
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hybrid_mpi.analysis import sampling
+from hybrid_mpi.analysis.dipole import DIPOLE_COLUMNS, DIPOLE_TITLE, dipole_cells, dipole_columns
 from hybrid_mpi.analysis.formats import aligned, csv_text, finite_or_none, grouped, percent, rate
 from hybrid_mpi.analysis.residuals import Band
 from hybrid_mpi.analysis.rows import RowCounts
@@ -45,10 +47,11 @@ class EnsembleSummary:
     warnings: list[str]
     rows: list[dict[str, Any]]
 
-    @property
+    @cached_property
     def columns(self) -> tuple[str, ...]:
-        """The keys of a row. With shells, they include the pair that the row describes."""
-        return ("pair", *COLUMNS) if "pair" in self.rows[0] else COLUMNS
+        """The keys of a row. With shells they include its pair, and with dipoles what became of those."""
+        columns = (*COLUMNS, *DIPOLE_COLUMNS) if dipole_cells(self.rows) else COLUMNS
+        return ("pair", *columns) if "pair" in self.rows[0] else columns
 
 
 def summarise(
@@ -118,6 +121,7 @@ def _rows(
     counts = asdict(results.counts(scenario))
     counts |= {name: int(np.count_nonzero(flags & int(flag))) for name, flag in FLAGS.items()}
     detection = None if results._pair else results.detection(scenario, method)
+    dipole = dipole_columns(results, scenario, method, skip_diverged)
     for spectrum in results.spectra:
         errors = results.errors(scenario, method, bands, spectrum=spectrum, skip_diverged=skip_diverged)
         for index in range(len(bands)):
@@ -129,6 +133,7 @@ def _rows(
                 **{name: getattr(detection, name, np.nan) for name in RATES},
                 "mocks": errors.mocks,
                 **counts,
+                **dipole,
             }
 
 
@@ -171,6 +176,8 @@ def as_table(summary: EnsembleSummary) -> str:
         for statistic, title in (("bias", "Mean signed ΔC/C"), ("median", "Median |ΔC/C|")):
             lines += ["", f"{title} of {SPECTRUM_TITLES[spectrum]}, in per cent"]
             lines += aligned(table_cells(rows, statistic))
+    if dipoles := dipole_cells(summary.rows):
+        lines += ["", DIPOLE_TITLE, *aligned(dipoles)]
     if summary.warnings:
         lines += ["", *summary.warnings]
     return "\n".join(lines) + "\n"

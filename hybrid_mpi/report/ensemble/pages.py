@@ -11,6 +11,7 @@ from typing import Any
 import h5py
 
 from hybrid_mpi.analysis import Results, formats
+from hybrid_mpi.analysis.dipole import dipole_cells
 from hybrid_mpi.analysis.residuals import Band
 from hybrid_mpi.analysis.shifts.measure import measure_shifts
 from hybrid_mpi.analysis.summary import SPECTRUM_TITLES, summarise, table_cells
@@ -84,6 +85,7 @@ def write_report(
             },
             spectrum_titles=SPECTRUM_TITLES,
             sections=sections,
+            dipoles=dipole_cells(summary.rows),
             shifts=ShiftSection.of(shifts, summary.warnings),
             undrawn=len(started) - len(drawn),
             undrawn_pairs=len(views) - len(shown),
