@@ -25,7 +25,7 @@ def dipole_columns(results: Statistics, scenario: str, method: str, skip_diverge
     and their angle in degrees. `bias` is the length of that mean change and `scatter` the rms about it.
     `chance` is the rms that shot noise and clustering give a map without systematics.
     """
-    found = dict.fromkeys(DIPOLE_COLUMNS, np.nan)
+    found: dict[str, Any] = dict.fromkeys(DIPOLE_COLUMNS, np.nan)
     if results._pair or results._place("dipole/cleaned", results._fields) not in results._fields:
         return found
     if not (kept := results._kept(scenario, [method], skip_diverged)[0]).any():

@@ -108,7 +108,8 @@ class _Chance:
 
     def __init__(self, pipeline: Pipeline, fit: MapFit) -> None:
         self._transforms, self._spectrum = pipeline.spectra.transforms, pipeline.field.achieved
-        self._noise = fit.cleaned.divided_by(fit.cleaned_mean / fit.observed_mean).noise
+        assert fit.cleaned.noise is not None
+        self._noise = fit.cleaned.noise * (fit.observed_mean / fit.cleaned_mean) ** 2
 
     def shot_noise(self, filters: Floats) -> Floats:
         return (filters * self._noise) @ filters.T

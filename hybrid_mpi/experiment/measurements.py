@@ -179,7 +179,9 @@ _WITH_DIPOLE = (
     _of_method("dipole/cleaned", "plain fit to the cleaned map", AXIS, _dipole_in_map),
 )
 _WITH_DIPOLE_FIT = (
-    _of_method("dipole/fitted", "the dipole fitted with the templates", AXIS, lambda c: c.dipole.vector),
+    _of_method(
+        "dipole/fitted", "the dipole fitted with the templates", AXIS, lambda c: c.dipole and c.dipole.vector
+    ),
     _of_mock("dipole/fitted_reference", "that fit, without systematics or cleaning", AXIS, _fit_to_reference),
 )
 

@@ -66,7 +66,7 @@ class MethodSet:
             regions=survey.regions,
             regional_terms=len(survey.regional_terms),
         )
-        self.dipole_fit = dipoles and DipoleFit(dipoles, survey, spectra.transforms, power)
+        self.dipole_fit = DipoleFit(dipoles, survey, spectra.transforms, power) if dipoles else None
         self.methods = {name: kind(self.context, options) for name, (kind, options) in kinds.items()}
         self.calibrated_on: dict[str | None, Floats] = {}
 
