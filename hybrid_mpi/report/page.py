@@ -19,6 +19,7 @@ def figure_bytes(figure: Figure, kind: str, dpi: int = 300) -> bytes:
     """Render the figure as "svg", "pdf" or "png". The same figure always gives the same bytes."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=dpi, metadata=_NO_DATES[kind])
+    figure.set_layout_engine("none")  # the layout is half the work, and a second format can keep it
     return buffer.getvalue()
 
 

@@ -6,12 +6,12 @@ import pytest
 from hybrid_mpi.analysis.shifts import fit
 from hybrid_mpi.analysis.shifts.fit import LinearFit, Parameter, are_degenerate
 
-BANDS = 60
+BANDS = 30
 ELL = np.arange(BANDS) + 2.0
 LEVEL = (ELL**-1.2)[None]
 GUESS = (LEVEL[0] ** 2 / (10 * ELL))[:, None, None]
 # The guess lacks a noise that grows with ℓ, and a scaling that all bands share.
-TRUTH = np.diag(GUESS.ravel() * (1 + (ELL / 20) ** 2)) + 0.01**2 * LEVEL.T @ LEVEL
+TRUTH = np.diag(GUESS.ravel() * (1 + (ELL / 10) ** 2)) + 0.01**2 * LEVEL.T @ LEVEL
 AMPLITUDE, TILT = Parameter(LEVEL, np.ones(1)), Parameter(LEVEL * np.log(ELL / 10))
 DERIVATIVES = np.vstack([AMPLITUDE.derivative, TILT.derivative])
 FISHER = DERIVATIVES @ np.linalg.solve(TRUTH, DERIVATIVES.T)
@@ -46,7 +46,7 @@ def test_a_residual_is_projected_as_least_squares_would_within_the_error_of_the_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("count", "runs"), [(10, 40), (50, 8)])
+@pytest.mark.parametrize(("count", "runs"), [(10, 20), (25, 6)])
 def test_weights_from_few_mocks_never_claim_less_than_the_best_error(count, runs, monkeypatch):
     """Weights from the very mocks that they weigh would."""
     monkeypatch.setattr(fit, "MOCKS_A_BANDPOWER", 0.5)

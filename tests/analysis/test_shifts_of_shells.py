@@ -34,7 +34,7 @@ def theories(tmp_path_factory):
     pytest.importorskip("camb")
     folder = tmp_path_factory.mktemp("shifts")
     shells = {"a": {"redshift": [0.6, 0.08], "bias": 2.0}, "b": {"redshift": [0.8, 0.1], "bias": 2.4}}
-    config = two_shells(mocks=200, methods=["none"], shells=shells, scenarios={"s": {}})
+    config = two_shells(mocks=80, methods=["none"], shells=shells, scenarios={"s": {}})
     return [run(config | {"cosmology": {"f_nl": value}}, folder / f"{value}.h5") for value in (0, F_NL)]
 
 

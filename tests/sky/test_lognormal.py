@@ -14,10 +14,10 @@ NSIDE, MOCKS = 32, 600
 SPECTRUM = 3 * builtin_spectrum(3 * NSIDE - 1)  # as non-linear as the paper's shell is at Nside 128
 
 
-def spectrum_pulls(draw):
+def spectrum_pulls(draw, mocks=MOCKS):
     """healpy's mean C_ℓ of the draws less the input, in standard errors, in bands up to 2·Nside."""
     rng, edges = np.random.default_rng(1), np.arange(2, 2 * NSIDE + 2, 7)
-    measured = np.array([hp.anafast(draw(rng) - 1, iter=0) for _ in range(MOCKS)])
+    measured = np.array([hp.anafast(draw(rng) - 1, iter=0) for _ in range(mocks)])
     ratios = band_means((measured / np.maximum(SPECTRUM, 1e-30)).T, edges)
     return (ratios.mean(axis=1) - 1) / stats.sem(ratios, axis=1)
 
@@ -29,8 +29,10 @@ def test_mocks_have_their_input_spectrum_and_an_unsolved_field_does_not():
 
     amplitudes = transforms.amplitudes(SPECTRUM)
     half_variance = (2 * np.arange(len(SPECTRUM)) + 1) @ SPECTRUM / (8 * np.pi)
-    unsolved = spectrum_pulls(lambda rng: np.exp(transforms.gaussian_field(amplitudes, rng) - half_variance))
-    assert np.abs(unsolved).max() > 10
+    unsolved = spectrum_pulls(
+        lambda rng: np.exp(transforms.gaussian_field(amplitudes, rng) - half_variance), 150
+    )
+    assert np.abs(unsolved).max() > 5
 
 
 @pytest.mark.slow

@@ -6,11 +6,11 @@ map of CMB lensing cover the sky beyond 20° of latitude. Of the templates, one 
 
 import argparse
 import time
-from contextlib import ExitStack
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NoReturn
 from unittest.mock import patch
 
 import healpy as hp
@@ -21,6 +21,11 @@ from hybrid_mpi.analysis.inference.inputs import LikelihoodInputs
 from hybrid_mpi.analysis.inference.likelihood import BandpowerLikelihood, best_fit
 from hybrid_mpi.analysis.inference.model import BandpowerModel
 from hybrid_mpi.analysis.inference.posterior import fit_parameters
+from hybrid_mpi.cleaning.assessment import _with_mocks
+from hybrid_mpi.cleaning.fit import ShellFit
+from hybrid_mpi.cleaning.forecast import Forecast
+from hybrid_mpi.cleaning.spectra import SpectrumEstimator
+from hybrid_mpi.cleaning.surveys import Surveys
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.shells import Cosmology
@@ -33,6 +38,7 @@ SHELLS = {"a": (1.0, 0.2), "b": (1.6, 0.25)}
 BIAS, MAGNIFICATION, DENSITY = np.array([2.0, 2.8]), 0.3, 100  # the last is galaxies a square degree
 LENSING_NOISE = 1e-7
 TEMPLATES, EPSILON, BETA = 6, 0.01, 0.015
+SHORT_CHAIN = 20  # it leaves 0.05σ of noise in each survey, which the mean over surveys does not notice
 FREE = ["bias_a", "bias_b", "f_nl", "amplitude_kappa"]
 
 
@@ -84,14 +90,30 @@ class QuasarSurveys:
         return np.array([hp.alm2map(own.copy(), self.nside) for own in alm])
 
 
+class _Measured(Exception):
+    """Ends a cleaning once its spectra are known."""
+
+
 def cleaned(config: dict[str, Any]) -> LikelihoodInputs:
-    """The pages and the forecast's shifts take much of the time, and leave no trace in a fit."""
-    with ExitStack() as stack, TemporaryDirectory() as folder:
-        stack.enter_context(patch("hybrid_mpi.cleaning.forecast.theory_derivatives", return_value={}))
-        for page in ("shell_report", "overview_report"):
-            stack.enter_context(patch(f"hybrid_mpi.report.cleaning.pages.{page}", return_value=""))
-        hybrid_mpi.clean(config, folder, quiet=True)
-        return LikelihoodInputs.load(Path(folder, "likelihood.npz"))
+    """Null tests, shifts and files take most of a small cleaning's time, and leave no trace in a fit."""
+
+    def measure(surveys: Surveys, fits: Sequence[ShellFit], forecasts: Sequence[Forecast]) -> NoReturn:
+        main = {fit.shell.name: _with_mocks(fit, fit.main, forecasts[0]) for fit in fits}
+        outside = {name: own.field.observation for name, own in surveys.outside.items()}
+        estimator = SpectrumEstimator(forecasts[0], main, outside)
+        raise _Measured(estimator.likelihood_inputs(estimator.bandpowers(), surveys))
+
+    with (
+        patch("hybrid_mpi.cleaning.forecast.theory_derivatives", return_value={}),
+        patch("hybrid_mpi.workflows.clean.write_maps"),
+        patch("hybrid_mpi.workflows.clean.assess", measure),
+        TemporaryDirectory() as folder,
+    ):
+        try:
+            hybrid_mpi.clean(config, folder, quiet=True, in_process=True)
+        except _Measured as done:
+            return done.args[0]
+    raise RuntimeError("The cleaning never reached its spectra.")
 
 
 def plain_fit(inputs: LikelihoodInputs, terms: TermSpectra) -> Floats:
@@ -141,7 +163,8 @@ def main() -> None:
                 inputs = cleaned(surveys.config(seed, f_nl, args.mocks, args.method))
                 if path:
                     inputs.save(path)
-            summary = fit_parameters(BandpowerModel(inputs, surveys.terms, FREE), seed).summary()
+            with patch("hybrid_mpi.analysis.inference.posterior.CHAIN_LENGTH", SHORT_CHAIN):
+                summary = fit_parameters(BandpowerModel(inputs, surveys.terms, FREE), seed).summary()
             ours.append(
                 [[x[key] for x in summary["parameters"].values()] for key in ("value", "lower", "upper")]
             )
