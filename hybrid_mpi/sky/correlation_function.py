@@ -35,7 +35,7 @@ class CorrelationFunction:
         self._estimator = kernels[:bins] / pairs[:bins, None]
 
     def __call__(self, pseudo: Floats) -> Floats:
-        """Of C̃_ℓ less its shot noise, with ℓ along the last axis."""
+        """w(θ) from C̃_ℓ less its shot noise, with ℓ along the last axis."""
         return pseudo @ self._estimator.T
 
     def windows(self) -> Floats:

@@ -34,15 +34,15 @@ class Matter:
     _power: Any
 
     def linear_power(self, k: Floats) -> Floats:
-        """Today's."""
+        """The linear power spectrum today."""
         return _tabulated(self._linear, np.zeros(1), k, self.n_s)[0]
 
     def power(self, z: Floats, k: Floats) -> Floats:
-        """(z, k), non-linear if that was asked for."""
+        """The power spectrum as (z, k), non-linear if that was asked for."""
         return _tabulated(self._power, z, k, self.n_s)
 
     def potential_power(self, k: Floats) -> Floats:
-        """Of Φ = 3ζ/5, the primordial potential in terms of which f_NL is defined."""
+        """The power of Φ = 3ζ/5, the primordial potential in terms of which f_NL is defined."""
         return 9 / 25 * 2 * np.pi**2 / k**3 * self.primordial_amplitude * (k / PIVOT) ** (self.n_s - 1)
 
 

@@ -21,7 +21,7 @@ TERMS = 300
 
 
 def sharing_of_gaussians(first: tuple[float, float], second: tuple[float, float]) -> float:
-    """Of two Gaussian shells, each a centre and a width, where dN/dz is flat."""
+    """The sharing of two Gaussian shells, each a centre and a width, where dN/dz is flat."""
     (centre, width), (other_centre, other_width) = first, second
     spread = width**2 + other_width**2
     return float(np.sqrt(2 * width * other_width / spread * np.exp(-((centre - other_centre) ** 2) / spread)))
@@ -88,7 +88,7 @@ def _count_correlation(deviates: float, first: Integers | slice, second: Integer
 
 
 def _deviate_correlation(wanted: float, rates: tuple[float, float]) -> float:
-    """That which gives counts at these rates the `wanted` correlation, or else comes nearest."""
+    """The deviates' correlation that gives counts at these rates the `wanted` one, or comes nearest."""
 
     def miss(trial: float) -> float:
         return float(_count_correlation(trial, *map(_row, rates))) - wanted
@@ -129,12 +129,12 @@ class SharedNoise:
         return pair in self._tables or pair[::-1] in self._tables
 
     def deviates(self, rng_of: Callable[[str], np.random.Generator]) -> dict[str, Floats]:
-        """For `poisson_quantiles`, on the footprint of each shell that shares any galaxies."""
+        """The deviates for `poisson_quantiles`, on the footprint of each shell that shares any galaxies."""
         mixed = self._mixing @ np.array([rng_of(name).standard_normal(self._size) for name in self._names])
         return {name: row[slots] for name, row, slots in zip(self._names, mixed, self._slots, strict=True)}
 
     def covariance(self, pair: Pair, first: Floats, second: Floats) -> Floats:
-        """Of the two shells' counts in pixels where they expect `first` and `second` galaxies."""
+        """The covariance of the two shells' counts where they expect `first` and `second` galaxies."""
         return np.sqrt(first * second) * self._correlation(pair, first, second)
 
     def _correlation(self, pair: Pair, first: Floats | float, second: Floats | float) -> Floats:

@@ -89,7 +89,7 @@ class BandpowerLikelihood:
         return np.where(allowed, linear @ self.white_residual - np.sum(quadratic**2, axis=1) / 2, -np.inf)
 
     def _band_power(self, points: Floats) -> Floats:
-        """(…, band, tracer, tracer)."""
+        """The power with its noise that sets each band's error, as (…, band, tracer, tracer)."""
         weights = self.model.weights(points)
         half = np.einsum("naibj,...bj->...naib", self._products, weights)
         return np.einsum("...ai,...naib->...nab", weights, half) + self._noise

@@ -87,7 +87,7 @@ class _Design:
     guess: Floats
 
     def shifts(self, scenario: str, diverged: Mapping[str, Booleans], skip_diverged: bool) -> ByMethod:
-        """Of each method in `diverged`. The first ℓ rises until every verdict has been good."""
+        """The shifts of each method in `diverged`. The first ℓ then rises until each verdict is good."""
         reference = self.spectra.reference(scenario)
         cleaned = {method: self.spectra.cleaned(scenario, method) for method in diverged}
         found: ByMethod = {}

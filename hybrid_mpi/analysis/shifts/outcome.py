@@ -106,7 +106,7 @@ def as_json(shifts: Shifts) -> str:
 
 
 def as_summary(shifts: Shifts) -> dict[str, Any]:
-    """One scenario's as plain data, for the summary of `clean`."""
+    """The shifts of one scenario as plain data, for the summary of `clean`."""
     (methods,) = _plain(shifts).values()
     fits = {name: list(free) for name, free in shifts.fits.items()}
     return {"methods": methods, "band": list(shifts.band), "fits": fits} | {

@@ -60,11 +60,11 @@ class FittedSpectra:
             self.level = reference.mean(axis=0) if len(reference) else self.level  # no table describes those
 
     def keys(self, shell: str) -> dict[str, Any]:
-        """Its table in the config."""
+        """The shell's table in the config."""
         return self.config.get("shells", {}).get(shell, {})
 
     def constant(self, name: str) -> Floats:
-        """One of the file's `pairs/`, whose last axes are pair and ℓ."""
+        """A dataset in the file's `pairs/`, whose last axes are pair and ℓ."""
         return self.rows.constant(f"pairs/{name}")[..., self._places, :]
 
     def binned(self, spectra: Floats) -> Floats:
@@ -138,7 +138,7 @@ def lensing_maps(rows: Rows) -> list[str]:
 
 
 def own_parameters(spectra: FittedSpectra) -> tuple[dict[str, Parameter], list[str]]:
-    """Those that need nothing from the user, and warnings."""
+    """The parameters that need nothing from the user, and any warnings about them."""
     biases = dict(zip(bias_names(spectra.shells), spectra.shells, strict=True))
     factors = biases | dict(zip(amplitude_names(spectra.outside), spectra.outside, strict=True))
     scalings = {AMPLITUDE: np.ones(len(spectra.pairs))} | {
@@ -172,7 +172,7 @@ def own_parameters(spectra: FittedSpectra) -> tuple[dict[str, Parameter], list[s
 
 
 def _predicted(spectra: FittedSpectra) -> Booleans:
-    """(pair, 1): whether the spectrum is theory's, and no table's."""
+    """Whether each pair's spectrum comes from theory and not from a table, as (pair, 1)."""
 
     def of_theory(shell: str, other: str) -> bool:
         if shell in spectra.outside:
@@ -186,7 +186,7 @@ def _predicted(spectra: FittedSpectra) -> Booleans:
 def given_parameters(
     spectra: FittedSpectra, derivatives: Mapping[str, Any], taken: Sequence[str], key: str | None
 ) -> tuple[dict[str, Parameter], list[str]]:
-    """The user's, and warnings about their tables. `key` is how a command spells their option."""
+    """The user's parameters, and warnings about their tables. `key` is how a command spells their option."""
     if not isinstance(derivatives, Mapping):
         raise InputError('derivatives: give them by name, as in {"n_s": array}.')
     parameters: dict[str, Parameter] = {}
