@@ -118,6 +118,14 @@ class _Chance:
         return self.shot_noise(filters) + clustering_covariance(filters, self._transforms, self._spectrum)
 
 
+def fitted_vector(fit: MapFit, footprint: Footprint) -> DipoleVector | None:
+    """The dipole of `fit` without errors, in units of the map's n̄, if one was fitted."""
+    if fit.dipole is None:
+        return None
+    basis = DipoleBasis(footprint)
+    return DipoleVector.of(basis.dipole(fit.mock_unit * basis.gradient(fit.dipole.vector)))
+
+
 def measure_dipole(pipeline: Pipeline, fit: MapFit, mocks: ShellMocks, rows: Rows) -> MeasuredDipole | None:
     """Give the dipole of `fit` its errors. `mocks` are the sound ones among the forecast's `rows`.
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from hybrid_mpi.analysis.shifts.outcome import as_summary
 from hybrid_mpi.cleaning.comparison import ComparedMethod
+from hybrid_mpi.cleaning.dipole import fitted_vector
 from hybrid_mpi.cleaning.redshifts import RedshiftEstimate
 from hybrid_mpi.cleaning.result import CleanedShell, Cleaning, CorrectedShell, JointCleaning, WeightedShell
 from hybrid_mpi.cleaning.spectra import STAGES, Estimates, MeasuredBandpowers
@@ -41,6 +42,7 @@ def _correction(shell: CorrectedShell) -> dict[str, Any]:
             "observed": fit.observed_mean,
         },
         "notes": shell.notes,
+        **({"dipole": fitted_vector(fit, footprint)} if fit.dipole else {}),
     }
 
 
@@ -128,6 +130,7 @@ def _compared(found: ComparedMethod | str) -> dict[str, Any]:
         },
         "bandpowers": _bands(found.bandpowers),
         "difference": found.difference,
+        **({"dipole": found.dipole} if found.dipole else {}),
     }
 
 
