@@ -77,7 +77,10 @@ def _assess_shell(
     tests = blaming_a_dipole(
         tests, fit.calibrated, main.fit, lambda x: _null_tests(fit, replace(main, fit=x))
     )
-    itself = ComparedMethod(flags, tests, bands, difference(bands, main.mocks, bands, main.mocks, 1.0))
+    dipole = measure_dipole(fit.calibrated, main.fit, main.mocks, forecast.shell_rows[name])
+    itself = ComparedMethod(
+        flags, tests, bands, difference(bands, main.mocks, bands, main.mocks, 1.0), dipole
+    )
     comparison = {main.fit.method: itself, **dict(_compared(fit, main, bands, forecast))}
     return CleanedShell(
         observed=fit.shell,
@@ -97,7 +100,7 @@ def _assess_shell(
         comparison=comparison if fit.shell.config.clean.compare else {},
         left_out=list(_left_out(fit, bands)),
         redshifts=redshifts,
-        dipole=measure_dipole(fit.calibrated, main.fit, main.mocks, forecast.shell_rows[name]),
+        dipole=dipole,
         notes=[*fit.shell.record.notes, *(redshifts.notes if redshifts else [])],
     )
 
@@ -154,7 +157,9 @@ def _compared(
             continue
         bands = SpectrumEstimator(forecast, {name: own}).bandpowers().pairs[name, name]
         change = difference(bands, own.mocks, main_bands, main.mocks, main.fit.mock_unit**2)
-        yield method, ComparedMethod(_flags(fit, own.fit, own.mocks), _null_tests(fit, own), bands, change)
+        flags, tests = _flags(fit, own.fit, own.mocks), _null_tests(fit, own)
+        dipole = measure_dipole(fit.calibrated, own.fit, own.mocks, forecast.shell_rows[name])
+        yield method, ComparedMethod(flags, tests, bands, change, dipole)
 
 
 def _left_out(fit: ShellFit, bands: MeasuredBandpowers) -> Iterator[LeftOut]:

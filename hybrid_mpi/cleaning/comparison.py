@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from hybrid_mpi.cleaning.amplitudes import correlated_groups
-from hybrid_mpi.cleaning.dipole import DipoleVector
+from hybrid_mpi.cleaning.dipole import MeasuredDipole
 from hybrid_mpi.cleaning.fit import MapFit
 from hybrid_mpi.cleaning.forecast import ShellMocks
 from hybrid_mpi.cleaning.null_tests import NullTests
@@ -39,7 +39,7 @@ class ComparedMethod:
     tests: NullTests
     bandpowers: MeasuredBandpowers
     difference: MethodDifference
-    dipole: DipoleVector | None
+    dipole: MeasuredDipole | None
 
 
 @dataclass(frozen=True, eq=False)

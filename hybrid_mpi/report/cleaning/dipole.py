@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from hybrid_mpi.cleaning.dipole import DipoleVector, MeasuredDipole, amplitude_chi2, direction_chi2
+from hybrid_mpi.cleaning.dipole import DipoleVector, amplitude_chi2, direction_chi2
+from hybrid_mpi.cleaning.result import CleanedShell
 from hybrid_mpi.report.style import BLACK, BLUE, COLUMN_INCHES, GREY, VERMILION
 from hybrid_mpi.sky.dipole import unit_vectors
 from hybrid_mpi.sky.footprint import AXIS_NAMES
@@ -73,10 +74,13 @@ def _amplitude(axes: Axes, marked: Mapping[str, Any]) -> None:
     axes.set(title="Amplitude, with the direction free", ylabel="likelihood", xlim=(0, None), ylim=(0, 1.1))
 
 
-def dipole_tables(dipole: MeasuredDipole, frame: str | None) -> dict[str, list[list[str]]]:
+def dipole_tables(shell: CleanedShell) -> dict[str, list[list[str]]]:
     """Its "fits", "errors" and "templates" as rows of text. The first row of each is the heading."""
+    dipole, frame = shell.dipole, shell.observed.survey.frame
+    assert dipole is not None
+    compared = {name: own.dipole for name, own in shell.comparison.items() if not isinstance(own, str)}
     fits: dict[str, DipoleVector | None] = {
-        "fitted with the templates": dipole,
+        **{f"fitted with {name}": own for name, own in ({shell.fit.method: dipole} | compared).items()},
         "expected": dipole.expected,
         "plain fit before cleaning": dipole.before,
         "plain fit of the cleaned map": dipole.after,
