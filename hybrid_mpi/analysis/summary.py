@@ -177,7 +177,8 @@ def as_table(summary: EnsembleSummary) -> str:
             lines += ["", f"{title} of {SPECTRUM_TITLES[spectrum]}, in per cent"]
             lines += aligned(table_cells(rows, statistic))
     if dipoles := dipole_cells(summary.rows):
-        lines += ["", DIPOLE_TITLE, *aligned(dipoles)]
+        padded = [[*line, ""] if line[1:] else line for line in dipoles]  # `aligned` ends in a text column
+        lines += ["", DIPOLE_TITLE, *aligned(padded)]
     if summary.warnings:
         lines += ["", *summary.warnings]
     return "\n".join(lines) + "\n"
