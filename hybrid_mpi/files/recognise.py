@@ -24,13 +24,14 @@ from hybrid_mpi.files.markers import LARGEST_VALUE
 from hybrid_mpi.files.spectra.columns import names_multipoles
 from hybrid_mpi.files.tables import open_table
 
-Role = Literal["mask", "counts", "regions", "spectrum", "template", "catalogue", "randoms"]
+Role = Literal["mask", "counts", "regions", "spectrum", "template", "lensing", "catalogue", "randoms"]
 _CONDITIONS = r"star|stell|exp|visit|obs|depth|size|dust|hits?\b|scan|pass|flag|bits"  # in templates' names
 _NAMES: dict[Role, re.Pattern[str]] = {
     "mask": re.compile(r"mask(?!ed)|footprint|coverage|frac(area|good|det)|\bmoc\b"),
     "regions": re.compile(r"region"),
     "counts": re.compile(rf"^(?!.*({_CONDITIONS})).*(counts?\b|galax|\bn?gals?\b)"),
     "spectrum": re.compile(r"\b[cd]_?(l|ell)s?\b|spectr|power"),
+    "lensing": re.compile(r"\b(kappa|convergence)\b"),
     "randoms": re.compile(r"random|\brand?s?\d*\b"),
 }
 _NOT_A_PROPERTY = re.compile(r"weight|^w$|^n[xz]$|^frac|id$|^(ra|dec)|bits|^nbar")
@@ -38,6 +39,10 @@ _MOST_SPECTRUM_ROWS = 50_000
 _TAKEN_FOR_COUNTS = (
     "It was taken for galaxies because it holds whole numbers with shot noise. If it counts stars or the "
     "like, move it to [templates]."
+)
+_TAKEN_FOR_LENSING = (
+    "It was taken for CMB lensing, which would remove true structure if it were a template. Check its "
+    "quantity and mask, and set pixel_window."
 )
 
 
@@ -51,6 +56,7 @@ class Recognised:
     shell: str | None = None  # of a file of `hybrid-mpi maps` that has several
     regions: str | None = None  # a catalogue's column of photometric regions
     needs_randoms: bool = False  # whether a catalogue's weights make sense only beside its randoms'
+    own_mask: dict[str, Any] | None = None  # the mask in a lensing map's file
     recalled: bool = False  # whether such a file's header named it
 
 
@@ -173,6 +179,11 @@ def _maps(table: Table, name: str, keys: dict[str, Any], pixels: str | None) -> 
     choices = [column for column in layout.value_choices(table, pixels) if not table.holds_text(column)]
     if product.is_ours(table.header) and "DELTA" in choices:
         return []  # a cleaned or a true density, which is no input
+    areas = [keys | {"column": x} for x in choices if layout.AREA_NAME.fullmatch(plain_name(x))]
+    lensing = [x for x in choices if _NAMES["lensing"].search(_words(x))]
+    if len(lensing) == 1 and len(areas) == 1 and len(choices) == 2:
+        own = keys | {"column": lensing[0]}
+        return [Recognised("lensing", name, own, [_TAKEN_FOR_LENSING], own_mask=areas[0])]
     if len(choices) <= 1:
         values = _sample(table, choices[0]) if choices else np.ones(1)
         return [_one_map(name, _words(f"{name} {' '.join(choices)}"), keys, values)]
@@ -207,6 +218,8 @@ def _one_map(name: str, words: str, keys: dict[str, Any], values: np.ndarray) ->
     shares = len(values) > 0 and values.min() >= 0 and values.max() == 1 and np.mean(values % 1 == 0) > 0.5
     if _NAMES["mask"].search(words) and (whole or values.max(initial=0) < 2):
         return Recognised("mask", name, keys)
+    if _NAMES["lensing"].search(words) and values.min(initial=0) < 0:
+        return Recognised("lensing", name, keys, [_TAKEN_FOR_LENSING])
     for role in ("regions", "counts"):
         if _NAMES[role].search(words) and (whole or role == "counts"):
             return Recognised(

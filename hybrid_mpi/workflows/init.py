@@ -9,6 +9,7 @@ from typing import Any
 
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.settings import MAX_NSIDE
+from hybrid_mpi.config.shells import MAX_JOINT_SHELLS
 from hybrid_mpi.config.sources import CatalogueSource, MapSource, SpectrumSource
 from hybrid_mpi.config.writing import toml_key, toml_pair
 from hybrid_mpi.files import desi
@@ -84,6 +85,9 @@ class _Draft:
         self._nsides: dict[str, list[int]] = {"counts": [], "template": []}
         # A file that is only a mask comes before a table's column.
         self._found.sort(key=lambda each: each.role == "mask" and "column" in each.keys)
+        # Where each shell has a file to itself, the mask and the templates in that file are its own.
+        files = {each.keys["path"] for each in self._of("counts")}
+        self._shell_files = files if 1 < len(files) == len(self._of("counts")) <= MAX_JOINT_SHELLS else set()
         self._regions_are_normalised = False  # DESI's WEIGHT takes out each region's mean density
         self._names: set[str] = set()
         self._columns: set[str] = set()
@@ -107,6 +111,9 @@ class _Draft:
 
     def _of(self, role: str) -> list[Recognised]:
         return [each for each in self._found if each.role == role]
+
+    def _shared(self, role: str) -> list[Recognised]:
+        return [each for each in self._of(role) if each.keys["path"] not in self._shell_files]
 
     @staticmethod
     def _unknown(found: Recognised) -> list[str]:
@@ -134,9 +141,10 @@ class _Draft:
             files = open_templates_of(found.name, found.keys)
             if "columns" in found.keys:
                 found.columns = [column for file in files for column in file.columns.values()]
-                if self._columns & set(found.columns):
-                    found.keys["prefix"] = f"{found.name}_"
-                self._columns.update(found.columns)
+                if found.keys["path"] not in self._shell_files:
+                    if self._columns & set(found.columns):
+                        found.keys["prefix"] = f"{found.name}_"
+                    self._columns.update(found.columns)
         else:
             files = [MapFile({key: MapSource(**found.keys)})]
         self._nsides.get(found.role, []).extend(file.nside for file in files)
@@ -166,7 +174,7 @@ class _Draft:
             self._regions_are_normalised = any("WEIGHT" in weight.columns for weight in part.weights)
 
     def lines(self) -> list[str]:
-        counts, templates, command = self._of("counts"), self._of("template"), []
+        counts, templates, command = self._of("counts"), self._shared("template"), []
         if not counts and "catalogue" in self._samples:
             counts = [Recognised("counts", "maps", {"path": MAPS})]
             columns = self._samples["randoms"].columns if "randoms" in self._samples else []
@@ -177,8 +185,11 @@ class _Draft:
         for each in self._of("regions") if self._regions_are_normalised else ():
             each.keys["offsets"] = True
         sky = ["[sky]", toml_pair("nside", self._nside)]
-        for role in ("mask", "regions", "spectrum", *(["counts"] if len(counts) == 1 else [])):
-            chosen, *others = (counts if role == "counts" else self._of(role)) or [None]  # type: ignore[list-item]
+        as_shells = len(counts) > 1 or bool(self._of("lensing"))  # only a shell can be crossed with a map
+        choices = {"mask": self._shared("mask"), "regions": self._of("regions")}
+        choices |= {"spectrum": self._of("spectrum"), "counts": [] if as_shells else counts}
+        for role, candidates in choices.items():
+            chosen, *others = candidates or [None]  # type: ignore[list-item]
             sky += _entry(role, chosen) if chosen else []
             if others:
                 sky.append(f"# TODO: there can be one {role}. These could be it too:")
@@ -189,20 +200,40 @@ class _Draft:
                 toml_pair("spectrum", UNKNOWN),
             ]
         listed = [line for each in templates for line in _entry(self._fresh(each.name), each)]
-        listed = listed or ["# TODO: no template was found; give at least one.", toml_pair("stars", UNKNOWN)]
-        tables = [[*_HEADING, *command], sky, ["[templates]", *listed]]
+        if not (templates or self._of("template")):
+            listed = ["# TODO: no template was found; give at least one.", toml_pair("stars", UNKNOWN)]
+        tables = [[*_HEADING, *command], sky, *[["[templates]", *listed]] * bool(listed)]
         if self._samples:
             tables.append(["[clean]", *(line for item in self._samples.items() for line in _entry(*item))])
-        for each in counts if len(counts) > 1 else ():
-            name = toml_key(self._fresh(each.shell or each.name))
-            tables.append([f"[clean.shells.{name}]", *_entry("counts", each)])
+        tables += [self._shell_table(each, len(counts)) for each in counts if as_shells]
+        tables += [self._lensing_table(each) for each in self._of("lensing")]
+        # With counts and no scenario, `check` estimates the cost of `clean`.
         tables.append(
             [
                 "# For `run`, add what contaminates the mocks; `hybrid-mpi init` shows how.",
-                "[scenarios.uncontaminated]",
+                "# " * bool(counts) + "[scenarios.uncontaminated]",
             ]
         )
         return [line for table in tables for line in ("", *table)][1:]
+
+    def _shell_table(self, counts: Recognised, shells: int) -> list[str]:
+        name = toml_key(self._fresh(counts.shell or counts.name))
+        joint = shells <= MAX_JOINT_SHELLS  # [clean.shells] may be more, but takes no mask or redshift
+        lines = [f"[{'shells' if joint else 'clean.shells'}.{name}]", *_entry("counts", counts)]
+        for each in self._found if self._shell_files else ():
+            if each.keys["path"] == counts.keys["path"] and each.role == "template":
+                *comments, entry = _entry("own", each)
+                lines += [*comments, f"templates.{entry}"]
+            elif each.keys["path"] == counts.keys["path"] and each.role == "mask":
+                lines += _entry("mask", each)
+        return (
+            lines + ["# For `fit`, add redshift = [centre, width], or the path of a table of n(z)."] * joint
+        )
+
+    def _lensing_table(self, found: Recognised) -> list[str]:
+        lines = [f"[clean.tracers.{toml_key(self._fresh(found.name))}]", *_entry("map", found)]
+        lines += [toml_pair("mask", found.own_mask)] if found.own_mask else []
+        return [*lines, toml_pair("quantity", "cmb_convergence")]
 
     def _fresh(self, name: str) -> str:
         name = "".join(filter(str.isprintable, name))[:150].strip() or "map"

@@ -89,7 +89,7 @@ def test_catalogues_get_their_maps_command_and_the_maps_recall_their_cuts(init):
         "weight": ["WEIGHT"],
         "cut": [cut],
     }
-    assert table["clean"]["shells"]["SHELL2"] == {"counts": {"path": "maps.fits", "hdu": "SHELL2"}}
+    assert table["shells"]["SHELL2"] == {"counts": {"path": "maps.fits", "hdu": "SHELL2"}}
     assert list(loaded().templates) == ["EBV"]
 
 
@@ -114,3 +114,34 @@ def test_whole_numbers_with_shot_noise_are_galaxies_unless_their_name_says_other
     table = init("table.fits")
     assert table["sky"]["counts"] == {"path": "table.fits", "column": "N"}
     assert table["templates"]["table"]["exclude"] == ["N"]
+
+
+@pytest.mark.slow
+def test_shells_keep_their_own_files_maps_and_lensing_is_no_template(init, capsys):
+    rng = np.random.default_rng(1)
+    for name, mask in (("near", MASK), ("far", MASK * (np.quantile(DUST, 0.1) < DUST))):
+        maps = [rng.poisson(9 * mask), mask, DUST]
+        hp.write_map(f"{name}.fits", maps, column_names=["counts", "mask", "dust"], dtype=float)
+    hp.write_map(
+        "planck.fits", [rng.normal(size=MASK.size), MASK], column_names=["kappa", "mask"], dtype=float
+    )
+    table = init("near.fits", "far.fits", "planck.fits")
+
+    assert list(table) == ["sky", "shells", "clean"]
+    for name, shell in table["shells"].items():
+        sources = shell["counts"], shell["mask"], *shell["templates"].values()
+        assert [source["path"] for source in sources] == [f"{name}.fits"] * 3
+    lensing = table["clean"]["tracers"]["planck"]
+    assert (lensing["map"]["column"], lensing["mask"]["column"]) == ("kappa", "mask")
+    assert main(["check", "mine.toml", "--quick"]) == 0
+    assert "for `clean`" in capsys.readouterr().out
+
+
+def test_a_lone_map_becomes_a_shell_beside_a_lensing_map(init):
+    healpy_file("galaxy_counts.fits", np.random.default_rng(1).poisson(9 * MASK))
+    healpy_file("kappa.fits", DUST - DUST.mean())
+    healpy_file("stars.fits", STARS)
+    table = init("galaxy_counts.fits", "kappa.fits", "stars.fits")
+    assert table["shells"] == {"galaxy_counts": {"counts": "galaxy_counts.fits"}}
+    assert table["clean"]["tracers"]["kappa"]["map"] == "kappa.fits"
+    assert list(table["templates"]) == ["stars"]
