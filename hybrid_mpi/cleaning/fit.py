@@ -1,8 +1,10 @@
 """A method's fit of an observed map, the corrected maps, and the contamination that mocks are then given."""
 
+import operator
 import traceback
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,7 @@ UNSEEN = -1.6375e30  # HEALPix's mark
 FAINTEST = 0.02  # of a typical galaxy's weight: what a lone one has about 3σ from a shell's centre
 LOWEST_FACTOR = 0.005
 ROUNDING = 1e-9
+Caller = Callable[[Callable[[], Correction]], Correction]
 TOO_ROUGH = 1.25
 
 
@@ -140,8 +143,11 @@ def check_mean_count(external: float | None, survey: Survey) -> None:
         )
 
 
-def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW) -> MapFit:
-    """Clean the counts with a method of the calibrated `pipeline`. A plug-in's bug becomes a RunError."""
+def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW, call: Caller = operator.call) -> MapFit:
+    """Clean the counts with a method of the calibrated `pipeline`. A plug-in's bug becomes a RunError.
+
+    `call` may run the method in a process of its own.
+    """
     survey, sample, method = pipeline.survey, pipeline.config.clean, pipeline.method_sets[view].methods[name]
     assert survey.counts is not None
     context, mean = method.context, observed_mean(survey)
@@ -149,7 +155,7 @@ def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW) -> MapFit:
     try:
         correction, dipole = cleaned_around(
             pipeline.method_sets[view].dipole_fit,
-            lambda each: method.clean(each, stream(context.seed, "observed", name)),
+            lambda each: call(partial(method.clean, each, stream(context.seed, "observed", name))),
             observed,
         )
         observed = observed.divided_by(dipole.factor) if dipole else observed
@@ -171,10 +177,12 @@ def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW) -> MapFit:
     return MapFit(name, observed, correction, cleaned, active, zeta, mean, cleaned_mean, *external, dipole)
 
 
-def tried_fit(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW) -> MapFit | RunError:
+def tried_fit(
+    pipeline: Pipeline, name: str, view: View = PLAIN_VIEW, call: Caller = operator.call
+) -> MapFit | RunError:
     """As `fit_map`, for a fit that the cleaning can do without."""
     try:
-        return fit_map(pipeline, name, view)
+        return fit_map(pipeline, name, view, call)
     except RunError as error:
         return error
 

@@ -19,7 +19,7 @@ from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.process import handlers_kept
 from hybrid_mpi.parallel.launcher import speaks
-from hybrid_mpi.parallel.stopping import Stopped
+from hybrid_mpi.parallel.stopping import Stopped, abort_if_hosts_are_lost
 from hybrid_mpi.parallel.supervisor import leave_exit_code
 
 GRACE = 2.0  # seconds
@@ -55,6 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with nullcontext() if argv is None else handlers_kept():  # a program of our own listens to its end
         code = _exit_code(argv)
     leave_exit_code(code)
+    abort_if_hosts_are_lost(code)
     return code
 
 

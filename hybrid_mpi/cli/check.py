@@ -4,6 +4,7 @@ Under mpirun or srun it also tries the launcher, and parallel writes in the outp
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from hybrid_mpi.cli._job_options import add_config, add_mocks, add_threads, whole_job
@@ -23,11 +24,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--quick", action="store_true", help="do not time a task, and so give no core-hours or memory"
     )
+    parser.add_argument("--in-process", action="store_true", help="check a run that will have this option")
 
 
 def main(args: argparse.Namespace) -> int:
     with whole_job(args.threads) as world:
         from hybrid_mpi.workflows.check import check_config
+        from hybrid_mpi.workflows.job import Job
 
-        check_config(world, args.config, args.output, mocks=args.mocks, timing=not args.quick)
+        check = partial(check_config, source=args.config, output=args.output, mocks=args.mocks)
+        Job(world, in_process=args.in_process).direct(partial(check, timing=not args.quick))
     return 0

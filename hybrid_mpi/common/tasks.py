@@ -27,6 +27,16 @@ class Record:
 Steps = Callable[[str, int, Sequence[str]], Iterator[Record]]
 
 
+class SetUpStep(str):
+    """Stands for the scenario in a task that has no row, and is that task's name. It may hold "{mock}"."""
+
+
+def task_name(scenario: str, mock: int) -> str:
+    if isinstance(scenario, SetUpStep):
+        return scenario.replace("{mock}", str(mock))
+    return f"scenario {scenario!r}, mock {mock}"
+
+
 class Fault(NamedTuple):
     method: str | None  # None if the mock itself could not be made
     cause: str
@@ -52,6 +62,7 @@ class Outcome:
     cause: str | None = None
     traceback: str | None = None
     memory: int = 0  # as in UnderWay
+    written: bool = False  # by its worker
 
 
 class UnderWay(NamedTuple):
@@ -82,7 +93,7 @@ class Suspect:
 
     def __str__(self) -> str:
         method = "" if self.method is None else f", method {self.method!r}"
-        return f"scenario {self.scenario!r}, mock {self.mock}{method}, rank {self.rank}"
+        return f"{task_name(self.scenario, self.mock)}{method}, rank {self.rank}"
 
 
 def statistic_name(method: str | None, place: str) -> str:

@@ -197,14 +197,22 @@ class Pipeline:
             for method in (None, *method_set.methods)
         }
 
-    def null_statistics(self, index: int, wanted: Collection[str] | None = None) -> dict[str, Floats]:
-        """Measure start-up mock `index`. `wanted` names some of `statistics` and of NULL_TRENDS."""
+    def null_statistics(
+        self,
+        index: int,
+        wanted: Collection[str] | None = None,
+        draw: Callable[[int], Observation] | None = None,
+    ) -> dict[str, Floats]:
+        """Measure start-up mock `index`. `wanted` names some of `statistics` and of NULL_TRENDS.
+
+        `draw` may stand in for `null_mock`, so that several calls share one mock.
+        """
         wanted = self.statistics if wanted is None else wanted
         sources = {name: source for name, source in self.statistics.items() if name in wanted}
         with_trends = any(name in wanted for name in NULL_TRENDS)
         if not sources and not with_trends:
             return {}
-        observation = self.null_mock(index)
+        observation = (draw or self.null_mock)(index)
         found = {name: own.null_statistic(method, observation) for name, (own, method) in sources.items()}
         if with_trends:
             fit = self.estimators.dipole_fit

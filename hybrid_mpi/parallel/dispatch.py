@@ -1,4 +1,8 @@
-"""The loops of the master and of a worker. A lone rank is both, and calls itself in place of a message."""
+"""The loops of the master and of a worker. A lone rank is both, and calls itself in place of a message.
+
+A worker holds its tasks on a lease, which each report renews. It reports about every second, even in the
+middle of a task. So the master learns in one way of a task that is slow or hung, and of a host that is gone.
+"""
 
 import time
 from collections import deque
@@ -6,59 +10,141 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from hybrid_mpi.common.console import duration
 from hybrid_mpi.common.tasks import Outcome, Task, UnderWay
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.parallel.runner import CutOffError, Runner
 from hybrid_mpi.parallel.schedule import HUNGRY_FROM, Schedule, batch_seconds
-from hybrid_mpi.parallel.stopping import StopRequest
+from hybrid_mpi.parallel.stopping import LONGEST_STEP, HostsLost
 
 Write = Callable[[Outcome], None]
+Answer = bool | list[Task] | None  # whether a task may go on; or a batch, perhaps empty; or None at the end
 REPORT_EVERY = 1.0  # seconds, at least
+MISSED_REPORTS = 3  # at least, before a lease runs out
+REVIEW_EVERY = 0.25  # seconds
 MEMORY_STEP = 1.5  # a task whose memory has grown so many times is reported at once
 
 
 @dataclass(slots=True)
 class Report:
-    """With a task `under_way`, the answer is whether it may go on; else it is a batch, empty at the end."""
+    """What a worker has done since its last report."""
 
     outcomes: list[Outcome] = field(default_factory=list)
-    written: bool = True
     signal: str | None = None
     under_way: UnderWay | None = None
     unstarted: list[Task] = field(default_factory=list)  # the rest of a batch that takes too long
     broken: bool = False  # the worker has met an error of its own
 
 
+@dataclass(slots=True)
+class Lease:
+    """The tasks of a worker that owes the master a report, and the master's clock when it last answered."""
+
+    tasks: list[Task]
+    renewed: float
+
+
+def _report_interval(world: World) -> float:
+    return max(min(REPORT_EVERY, world.silence / 4), 2 * batch_seconds(world.size - 1))
+
+
+def _lease_seconds(world: World, *, isolated: bool) -> float:
+    """A worker that runs its tasks in its own process cannot report during one."""
+    if not isolated or world.size == 1:
+        return float("inf")
+    return max(world.silence, MISSED_REPORTS * _report_interval(world))
+
+
 class Master:
     """`stored` is told of every row that is in the file. It raises if the file is no longer there."""
 
-    def __init__(self, schedule: Schedule, write: Write, stored: Callable[[list[Outcome]], None]) -> None:
-        self._schedule, self._write, self._stored = schedule, write, stored
+    def __init__(
+        self, world: World, schedule: Schedule, write: Write, stored: Callable[[list[Outcome]], None]
+    ) -> None:
+        self._world, self._schedule, self._write, self._stored = world, schedule, write, stored
         self._failure: Exception | None = None
         self._given_up = False
+        self._leases = {rank: Lease([], 0.0) for rank in range(1, world.size)}
+        self._silent: set[int] = set()
+        self._idle: deque[tuple[int, float]] = deque()  # each with the clock when it reported
+        # The seconds spent in waiting for reports. A master that is busy or suspended must blame nobody.
+        self._clock = 0.0
 
-    def serve(self, world: World) -> None:
-        """Workers wait while any other is busy, since that one may hand tasks back."""
-        idle: deque[int] = deque()
-        while len(idle) < world.size - 1:
-            worker, report = world.receive()
-            go_on = self._take(report)
-            if report.under_way:
-                world.send(go_on, worker)
-            else:
-                idle.append(worker)
-            while idle and (batch := self._next_batch()):
-                world.send(batch, idle.popleft())
-        for worker in idle:
-            world.send([], worker)
+    def serve(self, *, isolated: bool) -> None:
+        """Workers wait while any other holds tasks, since that one may hand them back or fall silent."""
+        world, next_review = self._world, 0.0
+        while self._leases:
+            started = time.monotonic()
+            message = world.receive(REVIEW_EVERY)
+            self._clock += min(time.monotonic() - started, LONGEST_STEP)
+            if message:
+                self._hear(*message)
+            if self._clock >= next_review:
+                next_review = self._clock + REVIEW_EVERY
+                self._review(isolated)
+            while self._idle and (batch := self._next_batch()):
+                self._lend(self._idle.popleft()[0], batch, batch)
+        for worker, _ in self._idle:
+            world.send(None, worker)
+        if self._silent:
+            world.abandon(self._silent)
 
-    def answer(self, report: Report) -> bool | list[Task]:
+    def answer(self, report: Report) -> Answer:
+        """For a lone rank."""
         go_on = self._take(report)
-        return go_on if report.under_way else self._next_batch()
+        return go_on if report.under_way else self._next_batch() or None
 
     def raise_failure(self) -> None:
         if self._failure:
             raise self._failure
+
+    def _lend(self, worker: int, tasks: list[Task], answer: Answer) -> None:
+        self._leases[worker] = Lease(tasks, self._clock)
+        self._world.send(answer, worker)
+
+    def _hear(self, worker: int, report: Report) -> None:
+        if self._leases.pop(worker, None):
+            go_on = self._take(report)
+        else:  # its tasks have gone to others, so what it says of them no longer counts
+            go_on = False
+            self._given_up |= report.broken
+            self._silent.remove(worker)
+            if all(self._world.hosts[other] != self._world.hosts[worker] for other in self._silent):
+                self._schedule.say(
+                    f"back: host {self._world.hosts[worker]} answers again, and gets new tasks."
+                )
+        if report.under_way:
+            self._lend(worker, [report.under_way.task] if go_on else [], go_on)
+        else:
+            self._idle.append((worker, self._clock))
+
+    def _review(self, isolated: bool) -> None:
+        """Take back the leases that have run out, and have idle workers show that they are still there."""
+        world, interval = self._world, _report_interval(self._world)
+        expired: dict[int, float] = {}
+        for worker, lease in self._leases.items():
+            seconds = self._clock - lease.renewed
+            # Tasks in their rank's own process get their grace in silence; any others would have reported.
+            reports = isolated or not lease.tasks
+            if seconds > _lease_seconds(world, isolated=reports) or (
+                seconds > MISSED_REPORTS * interval
+                and self._schedule.grace_is_over(float("inf") if reports else seconds)
+            ):
+                expired[worker] = seconds
+        for worker, seconds in expired.items():
+            tasks = self._leases.pop(worker).tasks
+            self._schedule.note([], tasks, None)
+            if len(tasks) == 1 and not isolated:  # more likely than its host, this task is at fault
+                self._take(Report(under_way=UnderWay(tasks[0], None, worker, seconds, 0)))
+        if expired:
+            self._silent |= expired.keys()
+            self._schedule.say(
+                f"silent: {world.named(expired)}: no word for {duration(max(expired.values()))}. "
+                "Its tasks go to the others."
+            )
+        busy = any(lease.tasks for lease in self._leases.values())
+        while busy and self._idle and self._clock - self._idle[0][1] > interval:
+            self._lend(self._idle.popleft()[0], [], [])
 
     def _next_batch(self) -> list[Task]:
         return [] if self._given_up else self._schedule.next_batch()
@@ -68,8 +154,9 @@ class Master:
         if self._given_up:
             return False
         try:
-            for outcome in () if report.written else report.outcomes:
-                self._write(outcome)
+            for outcome in report.outcomes:
+                if not outcome.written:
+                    self._write(outcome)
             self._schedule.note(report.outcomes, report.unstarted, report.signal)
             go_on = report.under_way is None or self._schedule.lets_go_on(report.under_way)
             self._stored(report.outcomes)
@@ -83,40 +170,37 @@ class Worker:
     """`ask` takes a report to the master and brings the answer. Without `write`, the master writes."""
 
     def __init__(
-        self,
-        ask: Callable[[Report], bool | list[Task]],
-        runner: Runner,
-        write: Write | None,
-        stop: StopRequest,
-        workers: int,
+        self, world: World, ask: Callable[[Report], Answer], runner: Runner, write: Write | None
     ) -> None:
-        self._ask, self._runner, self._write, self._stop = ask, runner, write, stop
-        self._interval = max(REPORT_EVERY, 2 * batch_seconds(workers))
+        self._ask, self._runner, self._write, self._stop = ask, runner, write, world.stop
+        self._interval, self._lease = _report_interval(world), _lease_seconds(world, isolated=runner.isolated)
         self._batch: deque[Task] = deque()
         self._outcomes: list[Outcome] = []
-        self._next_report = 0.0
+        self._asked = self._next_report = 0.0
         self._next_memory: float = HUNGRY_FROM
 
     def work(self) -> None:
         try:
-            while isinstance(batch := self._report(), list) and batch:
+            while isinstance(batch := self._report(), list):
                 self._batch.extend(batch)
-                self._run_next()
+                if batch:
+                    self._run_next()
                 while self._batch and not self._stop.signal and time.monotonic() < self._next_report:
                     self._run_next()
         except Exception:
-            self._ask(Report(broken=True))
+            while self._ask(Report(broken=True)) is not None:
+                pass
             raise
-        finally:
-            self._runner.close()
 
     def _run_next(self) -> None:
         self._next_memory = HUNGRY_FROM
         with suppress(CutOffError):
             outcome = self._runner.run(self._batch.popleft(), self._may_go_on)
-            if self._write is not None:
+            # Another rank may have finished this row if the lease is in doubt, so then the master decides.
+            # It also writes every failure: a rank that freezes just here can then only repeat a sound row.
+            if self._write and outcome.cause is None and time.monotonic() - self._asked < self._lease / 2:
                 self._write(outcome)
-                outcome.record = None
+                outcome.record, outcome.written = None, True
             self._outcomes.append(outcome)
 
     def _may_go_on(self, now: UnderWay) -> bool:
@@ -125,10 +209,36 @@ class Worker:
         self._next_memory = max(self._next_memory, MEMORY_STEP * now.memory)
         return bool(self._report(now))
 
-    def _report(self, under_way: UnderWay | None = None) -> bool | list[Task]:
-        report = Report(self._outcomes, bool(self._write), self._stop.signal, under_way, list(self._batch))
-        self._outcomes = []
+    def _report(self, under_way: UnderWay | None = None) -> Answer:
+        report = Report(self._outcomes, self._stop.signal, under_way, list(self._batch))
+        self._outcomes, self._asked = [], time.monotonic()
         self._batch.clear()
         answer = self._ask(report)
         self._next_report = time.monotonic() + self._interval
         return answer
+
+
+def serve(world: World, runner: Runner, master: Master) -> None:
+    """Rank 0's part. It returns when the workers have left their loops, or have been abandoned."""
+    if world.size == 1:
+        Worker(world, master.answer, runner, None).work()
+    else:
+        master.serve(isolated=runner.isolated)
+        _leave_together(world)
+
+
+def work(world: World, runner: Runner, write: Write | None) -> None:
+    """The part of every other rank."""
+    try:
+        Worker(world, world.ask_root, runner, write).work()
+    finally:
+        runner.close()
+        _leave_together(world)
+
+
+def _leave_together(world: World) -> None:
+    """A host may have fallen silent since its last report, and closing the file would wait for it."""
+    with suppress(HostsLost):
+        world.barrier(MISSED_REPORTS * _report_interval(world) if world.stop.requested else world.silence)
+    if world.size > 1:
+        world.finish_sending()

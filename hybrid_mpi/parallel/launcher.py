@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+from hybrid_mpi.common.errors import InputError
+
 # Most specific first: under sbatch, mpirun's ranks also inherit the SLURM step that started its daemons.
 _SIZE_AND_RANK = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
@@ -15,6 +17,13 @@ _LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun")
 _DAEMONS = ("slurmstepd", "hydra_", "orted", "prted")
 _SHELLS = ("bash", "sh", "dash", "zsh", "ksh", "csh", "tcsh", "fish")
 _STEP_VARIABLES = ("PMI_", "PMIX_", "SLURM_STEP", "SLURM_PMI", "SLURM_PROCID")
+
+
+def count_from(variable: str, default: int) -> int:
+    text = os.environ.get(variable) or str(default)
+    if not text.isdecimal():
+        raise InputError(f"{variable} is {text!r}. Set it to a whole number, or unset it.")
+    return int(text)
 
 
 def launched() -> tuple[str, int, int] | None:

@@ -6,7 +6,7 @@ import time
 from tqdm import tqdm
 
 from hybrid_mpi.common.console import Console, duration
-from hybrid_mpi.common.tasks import Outcome
+from hybrid_mpi.common.tasks import Outcome, SetUpStep, task_name
 from hybrid_mpi.parallel.launcher import on_terminal
 
 FIRST_PAUSE, LONGEST_PAUSE = 2.0, 60.0  # seconds between lines
@@ -15,11 +15,13 @@ FAILURE_LINES = 100
 
 
 class Progress:
+    """The `style` is "auto", "bar" or "lines", or else "none" if the tasks are only to be counted."""
+
     def __init__(self, total: int, left: int, console: Console, style: str = "auto") -> None:
         self._total, self._left, self._console = total, left, console
         self._started = time.monotonic()
         self._pause = FIRST_PAUSE
-        self._next_line = self._started + FIRST_PAUSE
+        self._next_line, self._shown = self._started + FIRST_PAUSE, style != "none"
         self._bar = None
         if not console.quiet and (style == "bar" or (style == "auto" and on_terminal())):
             self._bar = tqdm(total=total, initial=total - left, unit="task", smoothing=0.05, ncols=79)
@@ -31,10 +33,13 @@ class Progress:
         self.done += outcome.cause is None
         self.failed += outcome.cause is not None
         self.first_cause = self.first_cause or outcome.cause
+        if not self._shown:
+            return
+        scenario = outcome.task.scenario
         if outcome.cause is not None and self.failed <= FAILURE_LINES:
             detail = f"\n{outcome.traceback}" if self.failed <= TRACEBACKS else ""
             self.say(f"failed: {_name(outcome)}: {outcome.cause}{detail}")
-        elif outcome.cause is None and self._console.verbose:
+        elif outcome.cause is None and self._console.verbose and not isinstance(scenario, SetUpStep):
             self.say(f"written: {_name(outcome)}, {outcome.seconds:.2f} s")
         if self._bar is not None:
             self._bar.update()
@@ -60,4 +65,4 @@ class Progress:
 
 
 def _name(outcome: Outcome) -> str:
-    return f"scenario {outcome.task.scenario!r}, mock {outcome.task.mock}, rank {outcome.rank}"
+    return f"{task_name(outcome.task.scenario, outcome.task.mock)}, rank {outcome.rank}"

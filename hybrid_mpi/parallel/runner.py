@@ -10,14 +10,15 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from multiprocessing.connection import Connection
 
 from hybrid_mpi.common.kernels import timekeepers
-from hybrid_mpi.common.tasks import Fault, Outcome, Record, Steps, Task, UnderWay
-from hybrid_mpi.parallel.forking import Child
+from hybrid_mpi.common.tasks import Fault, Outcome, Record, SetUpStep, Steps, Task, UnderWay
+from hybrid_mpi.parallel.child import Child, SpawnError, network_forbids_fork
+from hybrid_mpi.parallel.stopping import LONGEST_STEP
 
 POLL = 0.05  # seconds
-LONGEST_POLL = 2.0  # more than this between two looks means that the job was suspended
 TRACED_CHILDREN = 2
 Onlooker = Callable[[UnderWay], bool]  # is shown a task as it runs, and says whether it may go on
 _KILLED = "killed twice by SIGKILL, probably for lack of memory"
@@ -36,13 +37,43 @@ class _Spent:
 class Runner:
     """If `isolated`, tasks run in a child process, which is kept from one to the next until it dies.
 
-    Without that only exceptions are caught, and the onlooker is shown nothing.
+    Without that only exceptions are caught, and the onlooker is shown nothing. Where the network forbids a
+    fork the child is a new interpreter, which calls `imports` before it unpickles `steps`.
     """
 
-    def __init__(self, steps: Steps, rank: int, *, isolated: bool, timeout: float | None = None) -> None:
-        self._steps, self._rank, self._isolated, self._timeout = steps, rank, isolated, timeout
+    NO_FORK = "the network forbids a fork"
+
+    def __init__(
+        self,
+        steps: Steps,
+        rank: int,
+        *,
+        isolated: bool,
+        timeout: float | None = None,
+        imports: Callable[[], object] = tuple,
+    ) -> None:
+        self._steps, self._rank, self.isolated, self._timeout = steps, rank, isolated, timeout
+        self._imports = imports
         self._child: Child | None = None
         self._children = itertools.count()
+        self.spawns = False
+        self.obstacle: str | None = None  # why the child is a fork although the network forbids that
+
+    def start(self) -> Child:
+        """Start a child unless one is alive. The network is asked each time, as its buffers change."""
+        if self._child and self._child.exit_code() is not None:
+            self.close()  # it died between tasks
+        if self._child is None:
+            child = partial(
+                Child, partial(_serve, self._steps), traced=next(self._children) < TRACED_CHILDREN
+            )
+            try:
+                self.spawns = self.obstacle is None and network_forbids_fork()
+                self._child = child(imports=self._imports if self.spawns else None)
+            except SpawnError as error:
+                self.spawns, self.obstacle = False, f"{self.NO_FORK}, and {error}"
+                self._child = child()
+        return self._child
 
     def run(self, task: Task, onlooker: Onlooker) -> Outcome:
         """After a fault, the task is taken up again for the methods that have not had their turn."""
@@ -57,7 +88,7 @@ class Runner:
                 break
             for result in (
                 self._in_child(task, methods, spent, onlooker)
-                if self._isolated
+                if self.isolated
                 else _results(self._steps, task.scenario, task.mock, methods)
             ):
                 if isinstance(result, Record):
@@ -66,7 +97,7 @@ class Runner:
                     faults.append(result)
                 else:
                     killed = True  # anyone may send one SIGKILL; it is the task's doing only if it recurs
-        cause = "; ".join(map(_with_place, faults)) or None
+        cause = "; ".join(_with_place(fault, task) for fault in faults) or None
         trace = next((fault.traceback for fault in faults if fault.traceback), None)
         record = Record.joined(parts) if parts else None
         seconds = time.perf_counter() - started
@@ -79,11 +110,7 @@ class Runner:
     def _in_child(
         self, task: Task, methods: Sequence[str], spent: _Spent, onlooker: Onlooker
     ) -> Iterator[Record | Fault]:
-        if self._child and self._child.exit_code() is not None:
-            self.close()  # it died between tasks
-        if self._child is None:
-            self._child = Child(self._serve, traced=next(self._children) < TRACED_CHILDREN)
-        child = self._child
+        child = self.start()
         with suppress(OSError):  # its death shows below
             child.connection.send((task.scenario, task.mock, methods))
         left, running, looked = self._timeout or float("inf"), True, time.monotonic()
@@ -91,7 +118,7 @@ class Runner:
         while turns:
             answered = child.has_answered(POLL)
             earlier, looked = looked, time.monotonic()
-            spent.seconds += (passed := min(looked - earlier, LONGEST_POLL))
+            spent.seconds += (passed := min(looked - earlier, LONGEST_STEP))
             left -= passed * running
             if answered or child.exit_code() is not None:
                 message = self._receive(child) if answered or child.has_answered() else None
@@ -119,13 +146,14 @@ class Runner:
             return child.connection.recv()
         return None
 
-    def _serve(self, connection: Connection) -> None:
-        timekeepers[:] = [connection.send]
-        with suppress(EOFError, ConnectionError):  # the rank has gone
-            while True:
-                for result in _results(self._steps, *connection.recv()):
-                    sys.stdout.flush()  # what a method prints must not die with this process
-                    connection.send(result)
+
+def _serve(steps: Steps, connection: Connection) -> None:
+    timekeepers[:] = [connection.send]
+    with suppress(EOFError, ConnectionError):  # the rank has gone
+        while True:
+            for result in _results(steps, *connection.recv()):
+                sys.stdout.flush()  # what a method prints must not die with this process
+                connection.send(result)
 
 
 def _results(steps: Steps, scenario: str, mock: int, methods: Sequence[str]) -> Iterator[Record | Fault]:
@@ -150,6 +178,8 @@ def _death(code: int) -> str:
     return f"crashed with {names.get(-code, f'signal {-code}')}"
 
 
-def _with_place(fault: Fault) -> str:
+def _with_place(fault: Fault, task: Task) -> str:
+    if fault.method is None and isinstance(task.scenario, SetUpStep):
+        return fault.cause
     place = "(while making the mock" if fault.method is None else f"(in method {fault.method!r}"
     return fault.cause if place in fault.cause else f"{fault.cause} {place})"

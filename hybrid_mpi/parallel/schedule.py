@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from hybrid_mpi.common.console import byte_size, duration
+from hybrid_mpi.common.errors import RunError
 from hybrid_mpi.common.tasks import Outcome, Suspect, Task, UnderWay
 from hybrid_mpi.parallel.progress import Progress
 from hybrid_mpi.parallel.stopping import TIME_LIMIT, StopRequest
@@ -52,7 +53,7 @@ class Watch:
             self.longest = max(self.longest, outcome.seconds)
 
     def seen(self, now: UnderWay) -> None:
-        slow, hungry = self._slow(now), self._hungry(now)
+        slow, hungry = self.is_slow(now), self._hungry(now)
         if not slow and not hungry:
             return
         earlier = self._suspects.get(key := _key(now.task))
@@ -82,6 +83,13 @@ class Watch:
             f"cut off: {suspect}: unfinished after {duration(last.seconds)}; it stays pending (see --grace)."
         )
 
+    def raise_if_stalled(self) -> None:
+        if self.stalled and not self._done:
+            raise RunError(
+                "Two jobs have had to cut off their tasks, and no task has ever finished. If the tasks "
+                "are just long, raise --time-limit or --grace; else the log names the method that hangs."
+            )
+
     def flush(self) -> None:
         if self._changed:
             self._changed = False
@@ -95,14 +103,14 @@ class Watch:
             now.rank,
             time.time() - now.seconds,
             now.seconds,
-            self._slow(now),
+            self.is_slow(now),
             now.memory if self._hungry(now) else 0,
             self._usual_memory or 0,
             strikes=earlier.strikes if earlier else 0,
         )
         return self._suspects[key]
 
-    def _slow(self, now: UnderWay) -> bool:
+    def is_slow(self, now: UnderWay) -> bool:
         usual = self._usual_seconds
         return now.seconds > (SLOW_AT_FIRST if usual is None else max(SLOW_FROM, SLOW_FACTOR * usual))
 
@@ -125,6 +133,7 @@ HOPELESS_AFTER = 10
 MESSAGE_INTERVAL = 0.002
 SHORTEST_BATCH = 0.05  # seconds of work
 LARGEST_BATCH = 256
+LEAST_SET_UP = 20.0  # seconds for which the steps of the set-up go out despite the time limit
 LEAST_GRACE, GRACE_FACTOR = 30.0, 2  # by default: so many seconds, or so many times the longest task
 
 
@@ -165,15 +174,17 @@ class Schedule:
         self._seconds = 0.0
         self._untried, self._mended = len(backlog) - backlog.retries, 0
         self._grace, self._stopped_at = grace, stop.deadline or float("inf")
-        self._grace_stated = False
+        self._grace_stated, self.say = False, progress.say
+        self._began = time.monotonic()
         self._requeues_for_retries = backlog.requeues_for_retries
         self.stopped_by: str | None = None
         self.hopeless = False
 
     def next_batch(self) -> list[Task]:
         """Empty if there is nothing to hand out for now."""
-        # A job that spent its time starting up still does one round, or it could be requeued for ever.
-        self._stop_by(self._stop.signal or (TIME_LIMIT if self._stop.out_of_time and self._ended else None))
+        self._stop_by(
+            self._stop.signal or (TIME_LIMIT if self._stop.out_of_time and self._may_stop else None)
+        )
         if self.stopped_by or self.hopeless:
             return []
         if self._handed_back:
@@ -181,6 +192,11 @@ class Schedule:
         batch = list(itertools.islice(self._tasks, self._batch_size()))
         self._unsent -= len(batch)
         return batch
+
+    @property
+    def _may_stop(self) -> bool:
+        """A job that spent its time starting up still does one round, or it could be requeued for ever."""
+        return self._ended > 0
 
     def _batch_size(self) -> int:
         if not self._progress.done:
@@ -210,8 +226,16 @@ class Schedule:
 
     def lets_go_on(self, now: UnderWay) -> bool:
         self._watch.seen(now)
+        if self.grace_is_over(now.seconds):
+            self._watch.cut_off(now)
+            return False
+        return True
+
+    def grace_is_over(self, seconds: float) -> bool:
+        """Whether a task must end that has run so long. One that began after the limit has its own grace."""
+        self._stop_by(self._stop.signal)
         if (waited := time.monotonic() - self._stopped_at) < 0:
-            return True
+            return False
         if self._grace is None:
             self._grace = max(LEAST_GRACE, GRACE_FACTOR * self._watch.longest)
         if not self._grace_stated:
@@ -219,12 +243,26 @@ class Schedule:
             self._progress.say(
                 f"Stopping. Tasks under way have a grace of {duration(self._grace)} (--grace)."
             )
-        if min(waited, now.seconds) < self._grace:
-            return True
+        if min(waited, seconds) < self._grace:
+            return False
         self._stop_by(TIME_LIMIT)
-        self._watch.cut_off(now)
-        return False
+        return True
 
     def _stop_by(self, reason: str | None) -> None:
         if reason and not self.stopped_by:
             self.stopped_by, self._stopped_at = reason, min(self._stopped_at, time.monotonic())
+
+
+class SetUpSchedule(Schedule):
+    """A signal ends the set-up at once. The time limit spares a short one, so that the job gets to a row."""
+
+    @property
+    def _may_stop(self) -> bool:
+        return self._ended > 0 and time.monotonic() - self._began > LEAST_SET_UP
+
+    def lets_go_on(self, now: UnderWay) -> bool:
+        if self.stopped_by in (None, TIME_LIMIT):
+            return now.seconds < SLOW_FROM or super().lets_go_on(now)
+        if self._watch.is_slow(now):
+            self._watch.cut_off(now)
+        return False

@@ -14,7 +14,7 @@ from types import FrameType
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.process import handlers_kept
-from hybrid_mpi.parallel.launcher import forget_inherited_step, speaks
+from hybrid_mpi.parallel.launcher import count_from, forget_inherited_step, speaks
 
 DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
 _CODE_FILE = "HYBRID_MPI_EXIT_CODE_FILE"
@@ -109,13 +109,6 @@ class Supervisor:
             self._console.say(f"Requeueing job {name}.")
             if not requeue(name):
                 self._console.say("SLURM did not requeue it; submit the same command again to go on.")
-
-
-def count_from(variable: str, default: int) -> int:
-    text = os.environ.get(variable) or str(default)
-    if not text.isdecimal():
-        raise InputError(f"{variable} is {text!r}. Set it to a whole number, or unset it.")
-    return int(text)
 
 
 def job_name() -> str | None:

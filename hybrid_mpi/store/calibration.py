@@ -41,7 +41,7 @@ def save_calibration(path: Path, calibration: Calibration) -> None:
     """Keep it in a file of its own. If that fails, it only has to be measured again."""
     with (
         suppress(OSError, RuntimeError),
-        replacing(path) as draft,
+        replacing(path, path.with_name(f"{path.name}.draft"), synced=False) as draft,
         h5py.File(draft, "w", locking=False) as file,
     ):
         write_calibration(file, calibration)

@@ -4,11 +4,11 @@ import errno
 import json
 import os
 import shutil
-from collections.abc import Collection, Sequence
-from contextlib import closing
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -25,6 +25,8 @@ from hybrid_mpi.store.layout import CONTENTS, KEPT_SEAL, Header, Layout, State
 from hybrid_mpi.store.reading import audit, open_results, read_header, read_layout
 from hybrid_mpi.store.writing import RowWriter
 
+BLOCK_BYTES = 1 << 20  # the usual stripe of a parallel file system
+
 
 def draft_path(path: Path) -> Path:
     return path.with_name(path.name + ".draft")
@@ -40,29 +42,71 @@ def check_space(path: Path, header: Header) -> None:
         )
 
 
+class EmptySpan(NamedTuple):
+    """The bytes of one dataset in a new file, and the value that stands for "not measured" there."""
+
+    start: int
+    size: int
+    fill: bytes
+
+
+WriteEmpty = Callable[[Path, Sequence[EmptySpan]], None]
+
+
+def write_empty_rows(draft: Path, spans: Sequence[EmptySpan], share: tuple[int, int] = (0, 1)) -> None:
+    """Write part I of N of the spans. Ranks that take a part each do not wait for one to write it all."""
+    blocks = [
+        (span, offset, min(step, span.size - offset))
+        for span in spans
+        for step in [BLOCK_BYTES // len(span.fill) * len(span.fill)]
+        for offset in range(0, span.size, step)
+    ]
+    first, last = (len(blocks) * part // share[1] for part in (share[0], share[0] + 1))
+    with draft.open("r+b") as file:
+        for span, offset, size in blocks[first:last]:
+            file.seek(span.start + offset)
+            file.write(span.fill * (size // len(span.fill)))
+
+
 def build_file(
-    path: Path, header: Header, sources: Sequence[Path] = (), dropped: Collection[str] = ()
+    path: Path,
+    header: Header,
+    sources: Sequence[Path] = (),
+    dropped: Collection[str] = (),
+    empty: WriteEmpty = write_empty_rows,
 ) -> None:
     """Make `path`, which the caller has locked, from `header` and the rows of `sources` (itself too).
 
-    The parts of the `dropped` methods are left to do.
+    The parts of the `dropped` methods are left to do. `empty` may have other ranks write the empty rows.
     """
     check_space(path, header)
+    # Every rank waits for this, and a file without rows has nothing to lose in a power cut.
+    with building(path, header.file_bytes), replacing(path, draft_path(path), synced=bool(sources)) as draft:
+        _reserve(draft, header.file_bytes)
+        with h5py.File(draft, "w", locking=False) as file:
+            _lay_out(file, header)
+            places = [(file[field.name].id, field.fill.tobytes()) for field in header.layout.fields]
+            spans = [EmptySpan(x.get_offset(), x.get_storage_size(), fill) for x, fill in places]
+        empty(draft, spans)
+        taken = np.zeros(header.layout.rows, bool)
+        for source in sources:
+            with open_results(source) as old, h5py.File(draft, "r+", locking=False) as file:
+                _copy_rows(old, file, header.layout, taken, dropped)
+
+
+@contextmanager
+def building(path: Path, size: int | None = None) -> Iterator[None]:
+    """Explain a failure to write the file, which needs `size` bytes."""
     try:
-        # Every rank waits for this, and a file without rows has nothing to lose in a power cut.
-        with replacing(path, draft_path(path), synced=bool(sources)) as draft:
-            _reserve(draft, header.file_bytes)
-            with h5py.File(draft, "w", locking=False) as file:
-                _lay_out(file, header)
-                taken = np.zeros(header.layout.rows, bool)
-                for source in sources:
-                    with open_results(source) as old:
-                        _copy_rows(old, file, header.layout, taken, dropped)
+        yield
+    except RunError:
+        raise
     except (OSError, RuntimeError) as error:
         cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
+        needs = f"It needs {byte_size(size)}; check" if size else "Please check"
         raise RunError(
-            f"{path} could not be written: {cause}. It needs {byte_size(header.file_bytes)}; "
-            "check free space and quota, then run the same command. No finished row is lost."
+            f"{path} could not be written: {cause}. {needs} free space and quota, then run the same "
+            "command. No finished row is lost."
         ) from error
 
 
@@ -101,7 +145,7 @@ def _lay_out(file: h5py.File, header: Header) -> None:
         attach(file.create_dataset(name, data=header.constants[name]), axes)
     write_calibration(file, header.calibration)
     for field in layout.fields:
-        # Contiguous, and filled now: writing a row then changes no metadata and needs no new disk space.
+        # Contiguous, and allocated now: writing a row then changes no metadata.
         properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
         properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
         dataset = file.create_dataset(
@@ -109,7 +153,7 @@ def _lay_out(file: h5py.File, header: Header) -> None:
             (*layout.rows, *layout.row_shape(field)),
             field.dtype,
             fillvalue=field.fill if field.fill.dtype.kind == "f" else None,
-            fill_time="alloc",
+            fill_time="never",
             dcpl=properties,
         )
         dataset.attrs["long_name"] = field.description

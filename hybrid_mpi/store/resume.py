@@ -23,7 +23,7 @@ from hybrid_mpi.store.compatibility import (
     package_changes,
     package_sets,
 )
-from hybrid_mpi.store.creation import build_file, check_space, draft_path
+from hybrid_mpi.store.creation import WriteEmpty, build_file, check_space, draft_path, write_empty_rows
 from hybrid_mpi.store.layout import Header, State
 from hybrid_mpi.store.reading import open_results, read_header, read_provenance
 
@@ -58,8 +58,8 @@ class Plan:
     def finished(self) -> bool:
         return self._backlog is not None and not len(self._backlog)
 
-    def carry_out(self, calibration: Calibration) -> Backlog:
-        """The caller holds the file's lock."""
+    def carry_out(self, calibration: Calibration, empty: WriteEmpty = write_empty_rows) -> Backlog:
+        """The caller holds the file's lock. `empty` is as for `build_file`."""
         path = self._path
         draft_path(path).unlink(missing_ok=True)  # left by a killed job
         if self.action == "created" or self._redone:
@@ -70,7 +70,7 @@ class Plan:
             self._console.say(f"Redoing {', '.join(self._redone)} in {path}; the other methods are kept.")
         if self.header is not None:
             header = replace(self.header, calibration=calibration)
-            build_file(path, header, [] if self.action == "created" else [path], self._redone)
+            build_file(path, header, [] if self.action == "created" else [path], self._redone, empty)
             self._backlog = None
         backlog = Backlog(path, self._mocks) if self._backlog is None else self._backlog
         backlog.requeues_for_retries = not self._redo

@@ -193,14 +193,17 @@ class FileGuard:
 
     def check_closed(self) -> None:
         """Once every rank has closed the file, all the rows that they reported must be in it."""
+        if self.lacks_rows():
+            raise self._altered()
+
+    def lacks_rows(self) -> bool:
         self._check_path()
         try:
             with open_results(self._path) as file:
                 seals = file["seal"][:]
         except InputError:
             raise self._altered() from None
-        if seals.shape != self._done.shape or not seals[self._done].all():
-            raise self._altered()
+        return seals.shape != self._done.shape or not seals[self._done].all()
 
     def close(self) -> None:
         os.close(self._descriptor)

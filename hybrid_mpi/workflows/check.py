@@ -3,9 +3,12 @@
 import resource
 import shutil
 import sys
+import threading
 import time
 import uuid
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
 from pathlib import Path
 
@@ -14,62 +17,89 @@ import numpy as np
 
 from hybrid_mpi.common.console import Console, byte_size, duration
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.common.resources import MemoryBudget, memory_budgets, memory_limits
+from hybrid_mpi.common.resources import MemoryBudget
 from hybrid_mpi.config.clean import CleanSettings
 from hybrid_mpi.config.load import ConfigSource, load_config
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.experiment.pipeline import stacked
-from hybrid_mpi.parallel.mpi import World
+from hybrid_mpi.parallel.child import fork_obstacle
+from hybrid_mpi.parallel.runner import Runner
 from hybrid_mpi.store.creation import check_space
 from hybrid_mpi.store.resume import Plan
 from hybrid_mpi.survey.prepared import InputRecord
+from hybrid_mpi.workflows.calibration import START_UP_MOCK, start_up_steps
 from hybrid_mpi.workflows.demands import announced_seconds, judge_demands
-from hybrid_mpi.workflows.ensemble import own_mocks, parallel_obstacle
+from hybrid_mpi.workflows.ensemble import own_mocks, require_mock_maps, writing_obstacle
 from hybrid_mpi.workflows.header import describe_run
+from hybrid_mpi.workflows.isolation import SetUpTasks, isolated, run_set_up, runner_for
+from hybrid_mpi.workflows.job import Job, Workers
 from hybrid_mpi.workflows.loading import load_experiment
 
 _NO_CLEAN_TABLE = (CleanSettings(), CleanSettings(method="adaptive"))
+_Costed = tuple[str, Experiment, list[str]]  # the title of a section on cost, its subject and its first lines
 
 
 def check_config(
-    world: World, source: ConfigSource, output: Path | None, *, mocks: int | None, timing: bool
+    workers: Workers, source: ConfigSource, output: Path | None, *, mocks: int | None, timing: bool
 ) -> None:
     """Print the findings, or raise InputError with every fault."""
     folder = Path.cwd() if output is None else output.resolve().parent
-    budgets = memory_budgets(world.everyone(memory_limits()))
+    config = load_config(source, mocks=mocks)
+    if not folder.is_dir():
+        raise InputError(f"The folder {folder} does not exist. Create it, or choose another -o.")
+    # Shells bring their own counts; without a spectrum beside them, the config is for `clean` alone.
+    runs = config.scenarios and (not config.clean.shells or config.sky.counts or config.sky.spectrum)
+    counts = config.sky.counts or any(shell.counts for shell in (config.shells or {}).values())
+    cleans = config.clean.shells or (counts and (not runs or config.clean not in _NO_CLEAN_TABLE))
+    faults: list[str] = []
+    experiments = []
+    if runs:
+        experiments += attempt(faults, lambda: _check_ensemble(config, output, folder, workers.memory)) or []
+    if cleans:
+        experiments += attempt(faults, lambda: _check_cleaning(config, workers.memory)) or []
+    if faults:
+        raise InputError(*dict.fromkeys(faults))
+    if not (runs or cleans):
+        record = load_experiment(config.model_copy(update={"scenarios": {"none": Scenario()}}))[1]
+        record.warnings.append("Add a scenario for `run`, or sky.counts for `clean`.")
+        _describe("Inputs", record)
 
-    def check_inputs() -> None:
-        config = load_config(source, mocks=mocks)
-        if not folder.is_dir():
-            raise InputError(f"The folder {folder} does not exist. Create it, or choose another -o.")
-        # Shells bring their own counts; without a spectrum beside them, the config is for `clean` alone.
-        runs = config.scenarios and (not config.clean.shells or config.sky.counts or config.sky.spectrum)
-        counts = config.sky.counts or any(shell.counts for shell in (config.shells or {}).values())
-        cleans = config.clean.shells or (counts and (not runs or config.clean not in _NO_CLEAN_TABLE))
-        faults: list[str] = []
-        if runs:
-            attempt(faults, lambda: _check_ensemble(config, output, folder, budgets, timing))
-        if cleans:
-            attempt(faults, lambda: _check_cleaning(config, budgets, timing))
-        if faults:
-            raise InputError(*dict.fromkeys(faults))
-        if not (runs or cleans):
-            record = load_experiment(config.model_copy(update={"scenarios": {"none": Scenario()}}))[1]
-            record.warnings.append("Add a scenario for `run`, or sky.counts for `clean`.")
-            _describe("Inputs", record)
+    isolation = []
+    for title, experiment, lines in experiments:
+        seconds = announced_seconds(list(experiment.shells.values()))
+        workers.load_methods(experiment.config)
+        isolation.append(workers.ask(_rehearse, experiment, timing and not seconds))
+        lines += _timings(workers, experiment, seconds) if timing else []
+        if lines:
+            _section(title, *lines)
+    world, build = workers.job.world, "parallel" if h5py.get_config().mpi else "serial"
+    hosts = len(set(world.hosts))
+    _section(
+        "MPI and HDF5",
+        f"MPI library: {world.library}; {world.size} rank(s) in this check, on {hosts} host(s)",
+        f"HDF5 {h5py.version.hdf5_version}, {build}, through h5py {h5py.__version__}",
+        workers.ask(_writing, folder / f".check-{uuid.uuid4().hex}"),
+        *dict.fromkeys(isolation),
+    )
 
-    world.on_root(check_inputs)
-    writing = _writing(world, folder)
-    if world.rank == 0:
-        build = "parallel" if h5py.get_config().mpi else "serial"
-        _section(
-            "MPI and HDF5",
-            f"MPI library: {world.library}; {world.size} rank(s) in this check",
-            f"HDF5 {h5py.version.hdf5_version}, {build}, through h5py {h5py.__version__}",
-            writing,
-        )
+
+def _rehearse(job: Job, experiment: Experiment, measure: bool) -> str:
+    """Take the path of a run, as far as a start-up mock for each worker, and say how tasks are isolated."""
+    world, config, shells = job.world, experiment.config, list(experiment.shells.values())
+    require_mock_maps(world, experiment)
+    names = [name for shell in shells for name in shell.statistics]
+    with closing(runner_for(job, partial(start_up_steps, shells, names), config)) as runner:
+        spawns = any(world.everyone(runner.spawns))
+        if measure:
+            tasks = SetUpTasks(START_UP_MOCK, range(max(world.size - 1, 1)), config.methods, None)
+            run_set_up(replace(job, progress="none"), runner, tasks, lambda *_: None)
+    if not runner.isolated:
+        return "tasks will run in their ranks' own processes"
+    if spawns:
+        return f"tasks will run in new processes, because {Runner.NO_FORK}"
+    return "tasks will run in forks of their ranks"
 
 
 def _section(title: str, *lines: str) -> None:
@@ -82,23 +112,24 @@ def _describe(title: str, record: InputRecord) -> None:
         Console().warn(warning)
 
 
-def _check_cleaning(config: Config, budgets: list[MemoryBudget], timing: bool) -> None:
+def _check_cleaning(config: Config, budgets: list[MemoryBudget]) -> list[_Costed]:
     from hybrid_mpi.workflows.clean_inputs import load
 
     surveys = load(config)
     judge_demands([shell.pipeline for shell in surveys.shells], budgets, Console())
+    costed: list[_Costed] = []
     for shell in surveys.shells:
         which = "" if surveys.lone else f" of shell {shell.name}"
         _describe(f"Inputs{which}, for `clean`", shell.record)
-        if timing:
-            _section(f"Cost{which}, for `clean`", *_timings(Experiment.of(shell.pipeline), config.mocks))
+        costed.append((f"Cost{which}, for `clean`", Experiment.of(shell.pipeline), []))
     if surveys.record.notes or surveys.record.warnings:
         _describe("Pairs, for `clean`", surveys.record)
+    return costed
 
 
 def _check_ensemble(
-    config: Config, output: Path | None, folder: Path, budgets: list[MemoryBudget], timing: bool
-) -> None:
+    config: Config, output: Path | None, folder: Path, budgets: list[MemoryBudget]
+) -> list[_Costed]:
     mocks = own_mocks(config)
     experiment, record = load_experiment(config)
     _describe("Inputs", record)
@@ -117,16 +148,22 @@ def _check_ensemble(
         )
     else:
         check_space(folder / (output.name if output else "OUT.h5"), header)
-    _section("Cost", *lines, *(_timings(experiment, tasks) if timing else []))
+    return [("Cost", experiment, lines)]
 
 
-def _timings(experiment: Experiment, tasks: int) -> list[str]:
-    if (seconds := announced_seconds(list(experiment.shells.values()))) > 0:
+def _timings(workers: Workers, experiment: Experiment, seconds: float) -> list[str]:
+    """A task that is announced to take `seconds` is too long to be timed."""
+    config = experiment.config
+    tasks = config.mocks * len(config.scenarios)
+    if seconds:
         return [
             f"a task: up to about {duration(seconds)} of CPU, reckoned from the settings and not timed",
             f"core-hours: up to about {tasks * seconds / 3600:,.3g}",
         ]
-    cost = estimate_cost(experiment)
+    estimate = partial(estimate_cost, workers.own_copy(experiment))
+    cost = isolated(workers.job, config, "The timing of a few tasks", None, None, estimate)
+    if config.plugins and cost.fork_obstacle and not workers.job.in_process:
+        Console().warn(f"Once calibrated, tasks will run as with --in-process, because {cost.fork_obstacle}.")
     total = tasks * cost.task_seconds + cost.start_up_seconds
     return [
         f"a task: {cost.task_seconds:.2g} s of CPU on this machine (mean of {cost.tasks_timed})",
@@ -135,15 +172,14 @@ def _timings(experiment: Experiment, tasks: int) -> list[str]:
     ]
 
 
-def _writing(world: World, folder: Path) -> str:
-    if world.size == 1:
+def _writing(job: Job, probe: Path) -> str:
+    if job.world.size == 1:
         if not h5py.get_config().mpi:
             return "rank 0 will write every row, because h5py is built without MPI"
         return "workers can write through mpio; run this check under mpiexec to try the file system too"
-    name = world.broadcast(folder / f".check-{uuid.uuid4().hex}")
-    if obstacle := parallel_obstacle(world, name):
+    if obstacle := writing_obstacle(job, probe):
         return f"rank 0 will write every row, because {obstacle}"
-    return f"workers will write their own rows through mpio; tried in {folder}"
+    return f"workers will write their own rows through mpio; tried in {probe.parent}"
 
 
 TRIAL_NULL_MOCKS = 20
@@ -157,11 +193,12 @@ class Cost:
     task_seconds: float  # of CPU, on average
     start_up_seconds: float  # of CPU, for all the start-up mocks
     rank_bytes: int  # this process's peak, inputs included
+    fork_obstacle: str | None  # what calibrating has started that a fork would lose
 
 
 def estimate_cost(experiment: Experiment) -> Cost:
     """Leaves `experiment` calibrated on too few mocks for any other use."""
-    config, start_up = experiment.config, 0.0
+    config, start_up, threads = experiment.config, 0.0, threading.enumerate()
     for shell in experiment.shells.values():
         statistics = [shell.null_statistics(0)]  # the first of anything pays for compiling
         started = time.process_time()
@@ -171,6 +208,8 @@ def estimate_cost(experiment: Experiment) -> Cost:
         enough = min(config.hybrid.null_mocks, 3 * len(shell.survey.names))
         statistics += map(shell.null_statistics, range(len(statistics), enough))
         shell.calibrate(stacked(statistics))
+
+    obstacle = fork_obstacle(threads)
 
     names = list(config.scenarios)
     count = min(len(names), TRIAL_TASKS)
@@ -191,4 +230,4 @@ def estimate_cost(experiment: Experiment) -> Cost:
         if time.monotonic() > deadline:
             break
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Cost(len(seconds), float(np.mean(seconds)), start_up, peak)
+    return Cost(len(seconds), float(np.mean(seconds)), start_up, peak, obstacle)

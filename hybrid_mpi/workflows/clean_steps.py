@@ -2,11 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from hybrid_mpi.analysis.rows import Rows
 from hybrid_mpi.cleaning.comparison import MAX_LEFT_OUT, sets_to_leave_out
-from hybrid_mpi.cleaning.fit import MapFit, ShellFit, corrected_maps, fit_map, smoother_spectrum, tried_fit
+from hybrid_mpi.cleaning.fit import (
+    Caller,
+    MapFit,
+    ShellFit,
+    corrected_maps,
+    fit_map,
+    smoother_spectrum,
+    tried_fit,
+)
 from hybrid_mpi.cleaning.forecast import Forecast, joint_experiment, with_fitted_contamination
 from hybrid_mpi.cleaning.surveys import ObservedShell, Surveys
 from hybrid_mpi.common.arrays import Floats
@@ -28,6 +37,7 @@ from hybrid_mpi.workflows.calibration import calibrated
 from hybrid_mpi.workflows.clean_inputs import load_shell
 from hybrid_mpi.workflows.ensemble import fill, own_mocks
 from hybrid_mpi.workflows.header import describe_run
+from hybrid_mpi.workflows.isolation import isolated
 from hybrid_mpi.workflows.job import Workers
 
 MAX_ROUNDS = 3
@@ -53,9 +63,10 @@ def _fit_shell(
     shell: ObservedShell, workers: Workers, checkpoints: Path | None, also: Sequence[str]
 ) -> ShellFit:
     clean, measured = shell.config.clean, shell.config.sky.spectrum is None
+    apart = partial(_apart, shell, workers, checkpoints)
     for rounds_left in reversed(range(MAX_ROUNDS)):
         pipeline, statistics = calibrated(shell.pipeline, workers, checkpoints, also)
-        main = fit_map(pipeline, clean.method)
+        main = fit_map(pipeline, clean.method, call=apart(clean.method))
         if not (measured and rounds_left and (spectrum := smoother_spectrum(pipeline, main))):
             break
         shell = _with_spectrum(shell, spectrum)
@@ -65,7 +76,11 @@ def _fit_shell(
         statistics,
         main,
         corrected_maps(shell.survey, main),
-        compared={name: tried_fit(pipeline, name) for name in clean.compare if name != clean.method},
+        compared={
+            name: tried_fit(pipeline, name, call=apart(name))
+            for name in clean.compare
+            if name != clean.method
+        },
         left_out=dict(_without_each(shell, main, workers, checkpoints)) if clean.compare else {},
     )
 
@@ -82,6 +97,12 @@ def _with_spectrum(shell: ObservedShell, spectrum: MeasuredSpectrum) -> Observed
         "cleaning left the lognormal mocks too rough.",
     ]
     return shell
+
+
+def _apart(shell: ObservedShell, workers: Workers, checkpoints: Path | None, method: str) -> Caller:
+    """A method's crash or hang on the observed map is named, and blamed, as it would be in a task."""
+    step, notes = f"The fit of {method} to the observed map", checkpoints and checkpoints / "fits"
+    return partial(isolated, workers.job, shell.config, step, method, notes)
 
 
 def _without_each(
@@ -101,7 +122,8 @@ def _without_each(
             continue
         alone = {"methods": (main.method,), "scenarios": {SCENARIO: Scenario(withhold=names)}, "trends": None}
         other, _ = calibrated(Pipeline(shell.config.model_copy(update=alone), survey), workers, checkpoints)
-        again = tried_fit(other, main.method, other.injections[SCENARIO].view)
+        apart = _apart(shell, workers, checkpoints, main.method)
+        again = tried_fit(other, main.method, other.injections[SCENARIO].view, apart)
         yield names, again.spectrum(other.estimators, "after") if isinstance(again, MapFit) else None
 
 

@@ -4,7 +4,6 @@ None of this changes a number.
 """
 
 import importlib
-import pickle
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -17,9 +16,11 @@ from hybrid_mpi.common.resources import memory_budgets, memory_limits
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.methods.plugins import plugin_sources
 from hybrid_mpi.parallel.mpi import World
-from hybrid_mpi.parallel.stopping import Stopped, StopRequest
+from hybrid_mpi.parallel.shared_memory import joined, split
+from hybrid_mpi.parallel.stopping import HostsLost, Stopped, StopRequest
 
 T = TypeVar("T")
+IDLE_FACTOR = 4  # of the silence that a worker is allowed: between requests it has at most imports to do
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Job:
     grace: float | None = None  # seconds that tasks under way have after a request to stop
     in_process: bool = False  # tasks run in the rank itself, not in a copy of it
     earlier_threads: list[threading.Thread] = field(default_factory=threading.enumerate)
+    warned: set[str] = field(default_factory=set)  # warnings that one job should not repeat
 
     def __post_init__(self) -> None:
         if self.task_timeout is not None and not self.task_timeout > 0:
@@ -56,7 +58,7 @@ class Job:
         failure: BaseException | None = None
         step: Callable[..., Any] | None
         if world.rank:
-            while step := world.broadcast(None):
+            while step := _request(world, None):
                 with world.sharing(None) as arguments:
                     step(self, *arguments)
         else:
@@ -67,7 +69,8 @@ class Job:
                 if workers.failure:
                     raise workers.failure from None  # the other ranks have it already
                 failure = error
-            world.broadcast(None)
+            with suppress(HostsLost):  # the program has ended, so its outcome stands
+                _request(world, None)
 
         def conclude() -> Any:
             if failure:
@@ -75,6 +78,14 @@ class Job:
             return result
 
         return world.broadcast(world.each(conclude, interruptible=False))
+
+
+def _request(world: World, step: Callable[..., Any] | None) -> Callable[..., Any] | None:
+    """Give rank 0's `step` to every rank. They may have waited long, so each must show that it is there."""
+    patience = IDLE_FACTOR * world.silence
+    step = world.broadcast(step, patience)
+    world.barrier(patience)
+    return step
 
 
 class Workers:
@@ -88,12 +99,14 @@ class Workers:
     def ask(self, step: Callable[..., T], *shared: Any, **own: Any) -> T:
         """Run the collective `step(job, *shared)` on every rank. Only rank 0's call gets the keywords.
 
-        The arrays in `shared` are held once a node, and only until the step ends.
+        The arrays in `shared` are read-only, and held once a host.
         """
         world, stop = self.job.world, self.job.stop
         allowed = stop.allow_interruption(False)  # a rank must not leave a collective call alone
         try:
-            world.broadcast(step)
+            if world.lost:
+                raise world.lost
+            _request(world, step)
             with world.sharing(shared) as arguments:
                 result = step(self.job, *arguments, **own)
         except BaseException as error:
@@ -114,9 +127,7 @@ class Workers:
         """
         if self.job.world.comm is None:
             return value
-        buffers: list[pickle.PickleBuffer] = []
-        skeleton = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
-        return pickle.loads(skeleton, buffers=[buffer.raw().toreadonly() for buffer in buffers])
+        return joined(*split(value))
 
 
 def _load_methods(
@@ -127,8 +138,9 @@ def _load_methods(
             name for name, own in plugin_sources(sources, plugins).items() if own != sources[name]
         ]:
             raise RunError(
-                f"The code of plugins.{changed[0]} is not the same on rank {job.world.rank} as on rank 0. "
-                "Was it edited as the job began? Run the command again."
+                f"The code of plugins.{changed[0]} is not the same on {job.world.named([job.world.rank])} "
+                "as on rank 0. Does every host see the same file? If it was edited as the job began, "
+                "run the command again."
             )
 
     job.world.each(load_plugins)

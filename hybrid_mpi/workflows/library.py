@@ -1,9 +1,12 @@
 """`run` and `clean` as functions. They raise rather than exit, and leave the process as they found it."""
 
+import operator
 import os
+import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from numbers import Real
+from contextlib import contextmanager, suppress
+from math import isnan
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +17,7 @@ from hybrid_mpi.common.process import thread_limit
 from hybrid_mpi.config.load import ConfigSource
 from hybrid_mpi.methods.plugins import forget_edited_plugins
 from hybrid_mpi.parallel.mpi import World
-from hybrid_mpi.parallel.stopping import Stopped, StopRequest
+from hybrid_mpi.parallel.stopping import Stopped, StopRequest, abort_if_hosts_are_lost, aborts
 from hybrid_mpi.workflows.job import Job, Workers
 from hybrid_mpi.workflows.run import run_ensemble
 
@@ -74,13 +77,12 @@ def run(
     >>> hybrid_mpi.run(config, "dusty.h5", quiet=True).methods
     ('none', 'additive')
     """
-    if len(shard) != 2 or not 0 <= shard[0] < shard[1]:
-        raise InputError(f"shard: {shard!r} is not (I, N) with I from 0 to N − 1, such as (0, 8).")
     times = {"time_limit": time_limit, "task_timeout": task_timeout, "grace": grace}
     with _job(comm, threads, single_writer, in_process, quiet, **times) as job:
 
         def program(workers: Workers) -> Results:
-            run_ensemble(workers, config, Path(output), mocks=mocks, shard=shard, redo=_names(redo))
+            options: dict[str, Any] = {"mocks": mocks, "shard": _shard(shard), "redo": _names("redo", redo)}
+            run_ensemble(workers, config, _path(output), **options)
             return Results(Path(output))
 
         return job.direct(program)
@@ -150,9 +152,11 @@ def clean(
     from hybrid_mpi.workflows.clean import clean_into  # brings in the slow file writers
 
     def program(workers: Workers) -> dict[str, Any]:
-        choices: dict[str, Any] = {"mocks": mocks, "method": method, "compare": _names(compare)}
+        if not isinstance(method, str | None):
+            raise InputError(f"method: give the name of a method, not {method!r}.")
+        choices: dict[str, Any] = {"mocks": mocks, "method": method, "compare": _names("compare", compare)}
         return clean_into(
-            workers, config, Path(output), overwrite=overwrite, weights_only=weights_only, **choices
+            workers, config, _path(output), overwrite=overwrite, weights_only=weights_only, **choices
         )[1]
 
     times = {"time_limit": time_limit, "task_timeout": task_timeout, "grace": grace}
@@ -163,26 +167,53 @@ def clean(
         raise RunError(f"Stopped early by {stop.args[0]}. The same call resumes.") from None
 
 
-def _names(names: Sequence[str]) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(names)
+def _path(output: Any) -> Path:
+    if not isinstance(output, str | os.PathLike):
+        raise InputError(f"output: give a path, not {output!r}.")
+    return Path(output)
+
+
+def _shard(shard: Any) -> tuple[int, int]:
+    with suppress(TypeError, ValueError):
+        index, count = map(operator.index, shard)
+        if 0 <= index < count:
+            return index, count
+    raise InputError(f"shard: {shard!r} is not (I, N) with I from 0 to N − 1, such as (0, 8).")
+
+
+def _names(argument: str, names: Any) -> tuple[str, ...]:
+    with suppress(TypeError):
+        found = (names,) if isinstance(names, str) else tuple(names)
+        if all(isinstance(name, str) for name in found):
+            return found
+    raise InputError(f"{argument}: give the name of a method, or a list of names, not {names!r}.")
 
 
 @contextmanager
 def _job(
     comm: Any, threads: int | None, single_writer: bool, in_process: bool, quiet: bool, **times: float | None
 ) -> Iterator[Job]:
-    if threads is not None and threads < 1:
-        raise InputError(f"threads: must be 1 or more, not {threads}.")
-    for name, seconds in times.items():
-        if not isinstance(seconds, Real | None):
-            raise InputError(f"{name}: give a number of seconds, not {seconds!r}.")
+    """Only rank 0's arguments count, so they are checked there, once every rank can be told of a fault."""
+
+    def checked() -> tuple[Any, ...]:
+        if threads is not None and not (isinstance(threads, Integral) and threads >= 1):
+            raise InputError(f"threads: must be 1 or more, and a whole number, not {threads!r}.")
+        for name, seconds in times.items():
+            if seconds is not None and (not isinstance(seconds, Real) or isnan(seconds)):
+                raise InputError(f"{name}: give a number of seconds, not {seconds!r}.")
+        return threads, bool(single_writer), bool(in_process), bool(quiet), times
+
     forget_edited_plugins()
-    with World.joined(comm, StopRequest(times.get("time_limit"))) as world, thread_limit(threads):
-        yield Job(
-            world,
-            Console(quiet=quiet),
-            single_writer,
-            task_timeout=times.get("task_timeout"),
-            grace=times.get("grace"),
-            in_process=in_process,
-        )
+    try:
+        with World.joined(comm) as world:
+            threads, single_writer, in_process, quiet, times = world.broadcast(world.on_root(checked))
+            world.stop = StopRequest(times["time_limit"])
+            limits: dict[str, Any] = {name: times[name] for name in ("task_timeout", "grace")}
+            console = Console(quiet=quiet)
+            job = world.each(lambda: Job(world, console, single_writer, in_process=in_process, **limits))
+            with thread_limit(threads):
+                yield job
+    finally:
+        if aborts:  # the other ranks can never return from this call, so the caller's program cannot go on
+            Console().say(f"{sys.exception() or 'A host is lost, but the results are kept.'} Ending the job.")
+            abort_if_hosts_are_lost(Stopped.exit_code)

@@ -1,5 +1,7 @@
 """`run`: make, resume or extend a result file."""
 
+import hashlib
+import json
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,9 +11,10 @@ from hybrid_mpi.common.safe_writing import exclusive
 from hybrid_mpi.config.load import ConfigSource, load_config
 from hybrid_mpi.parallel.stopping import Stopped
 from hybrid_mpi.store.calibration import without_methods
+from hybrid_mpi.store.compatibility import identity
 from hybrid_mpi.store.resume import Plan, neighbours_calibration
 from hybrid_mpi.workflows.demands import judge_demands
-from hybrid_mpi.workflows.ensemble import Tally, fill, own_mocks
+from hybrid_mpi.workflows.ensemble import CHECKPOINT, Tally, fill, own_mocks
 from hybrid_mpi.workflows.header import describe_run
 from hybrid_mpi.workflows.job import Workers
 from hybrid_mpi.workflows.loading import load_experiment
@@ -42,7 +45,9 @@ def run_ensemble(
         known = plan.calibration
         if shard[1] > 1 and plan.action == "created":
             known = without_methods(neighbours_calibration(output, header, console), redo)
-        tally = workers.ask(fill, experiment, output, plan=plan, known=known)
+        set_up = json.dumps([identity(header), header.provenance["packages"], redo], sort_keys=True)
+        checkpoint = Path(f"{output}{CHECKPOINT}{hashlib.sha256(set_up.encode()).hexdigest()[:12]}")
+        tally = workers.ask(fill, experiment, output, checkpoint, plan=plan, known=known)
         workers.job.stop.allow_interruption(False)
     console.say(f"{tally}, after {duration(tally.seconds)}: {output}")
     if tally.stopped_by:

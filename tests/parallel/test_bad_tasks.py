@@ -68,11 +68,11 @@ def failures(path):
     ("fault", "cause", "ranks", "flags"),
     [
         ("RAISES", "ArithmeticError: the puppet was told to fail", 3, []),
-        ("RAISES", "ArithmeticError: the puppet was told to fail", 3, ["--in-process", "--single-writer"]),
-        ("CRASHES", "crashed with SIGSEGV", 3, []),
-        ("EXITS", "crashed: its process exited with code 3", 3, []),
+        ("RAISES", "ArithmeticError: the puppet was told to fail", 2, ["--in-process", "--single-writer"]),
+        ("CRASHES", "crashed with SIGSEGV", 2, []),
+        ("EXITS", "crashed: its process exited with code 3", None, []),
         ("IS_KILLED", "killed twice by SIGKILL, probably for lack of memory", None, []),
-        ("HANGS", "timed out after 3 s", 3, ["--task-timeout", 3]),
+        ("HANGS", "timed out after 2 s", 2, ["--task-timeout", 2]),
     ],
 )
 def test_a_fault_costs_only_its_method_in_its_mock(config, sound, luck, output, fault, cause, ranks, flags):
@@ -113,7 +113,7 @@ def test_the_kept_methods_are_analysed_on_request_and_not_computed_again(config,
     assert Results(output, ["additive"]).counts().failed == 1
 
     assert {task.methods for task in Backlog(output, np.arange(TASKS // 2))} == {("puppet",)}
-    hybrid_mpi("run", config, "-o", output, ranks=3, expect=0)
+    hybrid_mpi("run", config, "-o", output, ranks=2, expect=0)
     assert differing(output, sound) == []
 
 
@@ -220,7 +220,7 @@ def test_a_job_that_is_twice_killed_for_one_task_s_memory_goes_on_without_it(con
             kill(family(job))  # as SLURM does to a step that exceeds its memory
         finish(job)
         assert (read_status(output).failed, read_status(output).suspects[0].strikes) == (0, strikes)
-    hybrid_mpi("run", config, "-o", output, ranks=3, env=env, expect=1, timeout=60)
+    hybrid_mpi("run", config, "-o", output, env=env, expect=1, timeout=60)
     ((task, cause),) = failures(output).items()
     assert task == (scenario, mock)
     assert re.fullmatch(r"crashed: 2 jobs were killed, .* memory, .* MB \(in method 'puppet'\)", cause)

@@ -79,7 +79,7 @@ def test_fewer_tasks_than_workers_finishes(run_small, output):
 def test_a_file_system_that_refuses_parallel_writes_gets_one_writer(run_small, output, undisturbed):
     needs_mpio()
     refusing = {"ROMIO_FSTYPE_FORCE": "nfs:", "OMPI_MCA_io": "^ompio,romio321,romio341"}
-    assert "rank 0 writes every row, because this file system" in run_small(ranks=3, env=refusing).stderr
+    assert "rank 0 writes every row, because this file system" in run_small(ranks=2, env=refusing).stderr
     assert differing(output, undisturbed) == []
     assert sorted(path.name for path in output.parent.iterdir()) == ["out.h5", "run.toml"]
 
@@ -92,7 +92,7 @@ def test_separate_rank_zeros_are_caught_before_anything_is_written(run_small, ou
 
 @pytest.mark.parametrize(("args", "changes"), [([], {"mocks": 0}), (["--mocks", "many"], {})])
 def test_bad_input_prints_one_message(run_small, output, args, changes):
-    assert run_small(*args, changes=changes, ranks=3, expect=2).stderr.count("error: ") == 1
+    assert run_small(*args, changes=changes, ranks=2, expect=2).stderr.count("error: ") == 1
     assert not list(output.parent.glob("out*"))
 
 
@@ -108,13 +108,13 @@ def test_failed_tasks_are_recorded_and_retried_while_the_rest_go_on(run_small, o
 
 
 def test_a_run_in_which_everything_fails_stops_early(run_small, output):
-    log = run_small("--mocks", 500, ranks=3, env={"PUPPET_RAISES": "1"}, expect=1).stderr
+    log = run_small("--mocks", 500, ranks=2, env={"PUPPET_RAISES": "1"}, expect=1).stderr
     assert "every task so far has failed" in log
     assert read_status(output).failed < 20
 
 
 def test_a_crashing_worker_ends_the_job_and_the_file_resumes(run_small, output, undisturbed):
-    crashed = run_small("--in-process", ranks=3, env={"PUPPET_CRASHES": "0.3"}, expect=None)
+    crashed = run_small("--in-process", ranks=2, env={"PUPPET_CRASHES": "0.3"}, expect=None)
     assert crashed.returncode not in (0, 75)
     run_small()
     assert differing(output, undisturbed) == []
@@ -159,6 +159,7 @@ with World.joined() as world:
         assert world.rank == 0 or psutil.Process().memory_full_info().uss - before < shared.nbytes / 4
         assert mapped() - mapped_before >= shared.nbytes
         world.barrier()
+    del shared
     assert mapped() - mapped_before < shared.nbytes / 4
 """
 

@@ -36,7 +36,7 @@ def busy_job(tmp_path, output):
 
 @pytest.mark.parametrize(
     ("ranks", "number", "target"),
-    [(3, signal.SIGUSR1, "launcher"), (3, signal.SIGTERM, "worker"), (None, signal.SIGINT, "launcher")],
+    [(3, signal.SIGUSR1, "launcher"), (2, signal.SIGTERM, "worker"), (None, signal.SIGINT, "launcher")],
 )
 def test_a_signal_finishes_the_tasks_under_way(
     busy_job, run_small, output, undisturbed, ranks, number, target
@@ -55,7 +55,7 @@ def test_a_signal_finishes_the_tasks_under_way(
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_ending_the_launcher_leaves_a_file_that_resumes(busy_job, run_small, output, undisturbed, number):
-    job = busy_job(3)
+    job = busy_job(2)
     job.send_signal(number)
     assert finish(job).returncode != 0
     run_small()
@@ -63,7 +63,7 @@ def test_ending_the_launcher_leaves_a_file_that_resumes(busy_job, run_small, out
 
 
 def test_a_time_limit_stops_early_yet_always_gets_something_done(run_small, output, undisturbed):
-    assert "the time limit" in run_small("--time-limit", "0.01", ranks=3, expect=75).stderr
+    assert "the time limit" in run_small("--time-limit", "0.01", ranks=2, expect=75).stderr
     assert 0 < read_status(output).done < 12
     run_small()
     assert differing(output, undisturbed) == []

@@ -29,7 +29,7 @@ def replace_by_a_copy(path):
 def overwrite_with_an_earlier_copy(path):
     earlier = path.read_bytes()
     before = read_status(path).done
-    while read_status(path).done < before + 50:
+    while read_status(path).done < before + 30:
         time.sleep(0.1)
     with path.open("r+b") as file:
         file.write(earlier)
@@ -38,12 +38,12 @@ def overwrite_with_an_earlier_copy(path):
 @pytest.mark.parametrize(
     ("mishap", "told", "ranks", "flags"),
     [
-        (os.remove, "was deleted", 3, []),
+        (os.remove, "was deleted", 2, []),
         (lambda path: shutil.rmtree(path.parent), "was deleted", None, []),
-        (lambda path: path.rename(path.with_name("moved.h5")), "moved.h5 during the run", 3, []),
-        (lambda path: os.truncate(path, 0), "was truncated", 3, []),
-        (lambda path: os.truncate(path, path.stat().st_size // 2), "was truncated", 3, ["--single-writer"]),
-        (replace_by_a_copy, "was replaced by another file", 3, []),
+        (lambda path: path.rename(path.with_name("moved.h5")), "moved.h5 during the run", 2, []),
+        (lambda path: os.truncate(path, 0), "was truncated", 2, []),
+        (lambda path: os.truncate(path, path.stat().st_size // 2), "was truncated", 2, ["--single-writer"]),
+        (replace_by_a_copy, "was replaced by another file", None, []),
         (overwrite_with_an_earlier_copy, "overwritten", 3, []),
     ],
 )

@@ -60,17 +60,17 @@ def run(output, changes=None, **options):
 
 
 def test_an_edited_plug_in_is_refused_and_then_redone_alone(run_small, tmp_path, output, calls):
-    run_small(changes=write_plugin(tmp_path / "mine.py", 2), ranks=3)
+    run_small(changes=write_plugin(tmp_path / "mine.py", 2))
     before, changes = output.read_bytes(), write_plugin(tmp_path / "mine.py", 3) | {"mocks": 8}
-    log = run_small(changes=changes, ranks=3, expect=2).stderr
+    log = run_small(changes=changes, expect=2).stderr
     assert "the code of plugins.mine has other contents" in log
     assert "--redo mine" in log
     assert output.read_bytes() == before
 
     calls()
-    run_small("--redo", "mine", "--time-limit", 0.01, changes=changes, ranks=3, expect=75)
+    run_small("--redo", "mine", "--time-limit", 0.01, changes=changes, ranks=2, expect=75)
     left = 16 - Results(output).counts().done
-    log = run_small("--redo", "mine", changes=changes, ranks=3).stderr  # as a requeued job does
+    log = run_small("--redo", "mine", changes=changes).stderr  # as a requeued job does
     assert f"{left} of 16 tasks to do" in log
     assert calls() == {"cleaned": 4}  # the new mocks
     run(tmp_path / "fresh.h5", changes)

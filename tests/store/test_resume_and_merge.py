@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from hybrid_mpi.store.backlog import read_status
-from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
 from tools.support.commands import hybrid_mpi, write_config
-from tools.support.small_runs import differing, small_config
+from tools.support.small_runs import differing, own_survey, small_config
 
 pytestmark = pytest.mark.slow
 
@@ -61,18 +60,6 @@ def test_a_text_file_is_not_overwritten(run_small, output):
     output.write_text("my thesis")
     assert "left untouched" in run_small(expect=2).stderr
     assert output.read_text() == "my thesis"
-
-
-def own_survey(folder, **sky):
-    folder.mkdir(exist_ok=True)
-    footprint, templates = builtin_maps(16, 0)
-    hp.write_map(folder / "mask.fits", footprint.expand(footprint.coverage), dtype=float)
-    hp.write_map(folder / "seeing.fits", footprint.expand(templates["fwhmg"], hp.UNSEEN), dtype=float)
-    np.savetxt(folder / "cl.txt", np.column_stack([np.arange(48), builtin_spectrum(47)]), header="ell C_ell")
-    sky = {"nside": 16, "mask": "mask.fits", "spectrum": "cl.txt", **sky}
-    return footprint, write_config(
-        folder / "run.toml", small_config(sky=sky, templates={"fwhmg": "seeing.fits"})
-    )
 
 
 def test_moving_everything_is_no_change_but_editing_an_input_is(tmp_path):

@@ -67,7 +67,8 @@ def _prepare(output: Path, tasks: int, share: float) -> tuple[list[Record], Any,
 def _job(output: str, tasks: int, share: float, single_writer: bool, sleep: float) -> None:
     from hybrid_mpi.parallel.dispatch import Master
     from hybrid_mpi.parallel.mpi import World
-    from hybrid_mpi.workflows.ensemble import run_tasks
+    from hybrid_mpi.workflows.ensemble import run_tasks, writing_obstacle
+    from hybrid_mpi.workflows.isolation import runner_for
     from hybrid_mpi.workflows.job import Job
 
     with World.joined() as world, world.guard():
@@ -78,17 +79,18 @@ def _job(output: str, tasks: int, share: float, single_writer: bool, sleep: floa
             time.sleep(sleep)
             return iter(records)
 
-        def timed(master: Master, world: World) -> None:
+        def timed(master: Master, *, isolated: bool) -> None:
             """Without the file's opening and closing, which spin when ranks outnumber cores."""
             started = np.array([time.perf_counter(), time.process_time()])
-            serve(master, world)
+            serve(master, isolated=isolated)
             wall, cpu = np.array([time.perf_counter(), time.process_time()]) - started
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
             print(json.dumps(Measured(len(backlog), preparing, wall, cpu, peak)))
 
         with patch.object(Master, "serve", timed):
             job = Job(world, Console(quiet=True), single_writer)
-            tally = run_tasks(job, steps, None if world.rank else backlog, Path(output))
+            runner, obstacle = runner_for(job, steps, None), writing_obstacle(job, Path(output))
+            tally = run_tasks(job, runner, None if world.rank else backlog, Path(output), obstacle)
         assert (tally.failed, tally.left) == (0, 0)
 
 

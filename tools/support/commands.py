@@ -5,7 +5,7 @@ import shlex
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -32,11 +32,16 @@ def start(
 
 
 def start_python(
-    *args: object, ranks: int | None = None, env: dict[str, str] | None = None, **options: Any
+    *args: object,
+    ranks: int | None = None,
+    on: Sequence[str] = (),
+    env: dict[str, str] | None = None,
+    **options: Any,
 ) -> subprocess.Popen[str]:
+    """`on` may give the words of a launcher, in place of a number of `ranks`."""
     streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(
-        [*launcher(ranks), sys.executable, *map(str, args)],
+        [*(on or launcher(ranks)), sys.executable, *map(str, args)],
         env=os.environ | {"MPIEXEC_TIMEOUT": "7200"} | (env or {}),  # outlives a caller that is itself killed
         encoding="utf-8",
         start_new_session=True,

@@ -40,6 +40,7 @@ def _hog() -> None:
 
 
 # PUPPET_RAISES=0.1 and so on make it do this in the same tenth of the tasks, whatever the run.
+# PUPPET_MEASURING_RAISES does so in the start-up mocks, and PUPPET_CALIBRATING_RAISES=1 in `calibrate`.
 FAULTS = {
     "RAISES": _raise,
     "CRASHES": _segfault,
@@ -48,6 +49,12 @@ FAULTS = {
     "HANGS": _hang,
     "HOGS": _hog,
 }
+
+
+def _misbehave(stage: str, luck: float) -> None:
+    for fault, commit in FAULTS.items():
+        if luck < float(os.environ.get(f"PUPPET_{stage}{fault}", 0)):
+            commit()
 
 
 def _note(call: str) -> None:
@@ -62,7 +69,11 @@ class Puppet(Method):
     def null_statistic(self, observation: Observation) -> np.ndarray:
         _note("calibrated")
         time.sleep(float(os.environ.get("PUPPET_CALIBRATES_FOR", 0)))
+        _misbehave("MEASURING_", 1000 * observation.density[0] % 1)
         return observation.density[:2]
+
+    def calibrate(self, statistics: np.ndarray) -> None:
+        _misbehave("CALIBRATING_", 0.5)
 
     def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
         _note("cleaned")
@@ -70,9 +81,7 @@ class Puppet(Method):
         if slow_while is None or Path(slow_while).exists():
             time.sleep(float(os.environ.get("PUPPET_SECONDS", 0)))
         luck = rng.random()
-        for fault, commit in FAULTS.items():
-            if luck < float(os.environ.get(f"PUPPET_{fault}", 0)):
-                commit()
+        _misbehave("", luck)
         ones = np.ones_like(observation.density)
         return Correction(ones, 0 * ones, zeta=np.full(len(self.context.names), luck))
 
@@ -87,6 +96,24 @@ def small_config(**changes: Any) -> dict[str, Any]:
         "scenarios": {"clean": {}, "both": {"epsilon": {"fwhmg": 0.2}, "beta": {"fwhmg": 0.2}}},
         "hybrid": {"null_mocks": 20, "xi_mocks": 2, "xi_draws": 10, "steps": 10},
     } | changes
+
+
+def own_survey(folder: Path, **sky: Any) -> tuple[Any, Path]:
+    """The footprint of a small survey that is written into `folder`, and its config."""
+    import healpy as hp
+
+    from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
+    from tools.support.commands import write_config
+
+    folder.mkdir(exist_ok=True)
+    footprint, templates = builtin_maps(16, 0)
+    hp.write_map(folder / "mask.fits", footprint.expand(footprint.coverage), dtype=float)
+    hp.write_map(folder / "seeing.fits", footprint.expand(templates["fwhmg"], hp.UNSEEN), dtype=float)
+    np.savetxt(folder / "cl.txt", np.column_stack([np.arange(48), builtin_spectrum(47)]), header="ell C_ell")
+    sky = {"nside": 16, "mask": "mask.fits", "spectrum": "cl.txt", **sky}
+    return footprint, write_config(
+        folder / "run.toml", small_config(sky=sky, templates={"fwhmg": "seeing.fits"})
+    )
 
 
 def science(path: Path) -> dict[str, np.ndarray]:
