@@ -1,15 +1,19 @@
 """The options of the commands that compute, and the ranks on which they run."""
 
 import argparse
+import gc
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from hybrid_mpi.common.process import limit_threads
+from hybrid_mpi.parallel.launcher import usable_cores
 from hybrid_mpi.parallel.stopping import StopRequest
 
 _UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+
+RARE_COLLECTIONS = 100_000  # new objects; at Python's 700, collecting takes a fifth of the imports' time
 
 
 def add_config(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +33,8 @@ def add_threads(parser: argparse.ArgumentParser) -> None:
         "--threads",
         type=positive_integer,
         metavar="N",
-        help="the threads of each rank (default: OMP_NUM_THREADS, else 1)",
+        help="the threads of each rank (default: OMP_NUM_THREADS, else 1); with neither, a process that "
+        "no launcher started runs a task on each of its cores",
     )
 
 
@@ -64,6 +69,7 @@ if TYPE_CHECKING:
 @contextmanager
 def whole_job(threads: int | None, stop: StopRequest | None = None) -> Iterator["World"]:
     """Join every rank that the launcher started. An error that only one of them knows of aborts them all."""
+    gc.set_threshold(RARE_COLLECTIONS)
     limit_threads(threads)
     from hybrid_mpi.parallel.mpi import World
 
@@ -100,10 +106,11 @@ def stoppable_job(args: argparse.Namespace) -> Iterator["Job"]:
     """Start the job that the options of `add_job_options` describe."""
     stop = StopRequest(args.time_limit)
     stop.listen()  # before the slow imports, during which SIGUSR1 would kill
+    cores = usable_cores(args.threads)  # before we set OMP_NUM_THREADS ourselves
     with whole_job(args.threads, stop) as world:
         from hybrid_mpi.common.console import Console
         from hybrid_mpi.workflows.job import Job
 
         names = ("single_writer", "progress", "task_timeout", "grace", "in_process")
         options: dict[str, Any] = {name: getattr(args, name) for name in names}
-        yield world.each(lambda: Job(world, Console(args.verbose), **options))
+        yield world.each(lambda: Job(world, Console(args.verbose), cores=cores, **options))

@@ -159,3 +159,8 @@ def _named(scope: dict[str, Any], names: list[str]) -> Iterator[object]:
         else:
             members = {key: item for key, item in vars(value).items() if not isinstance(item, ModuleType)}
             yield from _named(members, names)
+
+
+@kernel()
+def warm_up() -> None:
+    """Have numba set itself up now, as it does for half a second in the first kernel that a process calls."""

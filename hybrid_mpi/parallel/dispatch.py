@@ -7,11 +7,12 @@ middle of a task. So the master learns in one way of a task that is slow or hung
 import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 
 from hybrid_mpi.common.console import duration
 from hybrid_mpi.common.tasks import Outcome, Task, UnderWay
+from hybrid_mpi.parallel.cores import ForkedWorkers
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.parallel.runner import CutOffError, Runner
 from hybrid_mpi.parallel.schedule import HUNGRY_FROM, Schedule, batch_seconds
@@ -58,21 +59,20 @@ def _lease_seconds(world: World, *, isolated: bool) -> float:
 class Master:
     """`stored` is told of every row that is in the file. It raises if the file is no longer there."""
 
-    def __init__(
-        self, world: World, schedule: Schedule, write: Write, stored: Callable[[list[Outcome]], None]
-    ) -> None:
-        self._world, self._schedule, self._write, self._stored = world, schedule, write, stored
+    def __init__(self, schedule: Schedule, write: Write, stored: Callable[[list[Outcome]], None]) -> None:
+        self.schedule, self._write, self._stored = schedule, write, stored
         self._failure: Exception | None = None
         self._given_up = False
-        self._leases = {rank: Lease([], 0.0) for rank in range(1, world.size)}
+        self._leases: dict[int, Lease] = {}
         self._silent: set[int] = set()
         self._idle: deque[tuple[int, float]] = deque()  # each with the clock when it reported
         # The seconds spent in waiting for reports. A master that is busy or suspended must blame nobody.
         self._clock = 0.0
 
-    def serve(self, *, isolated: bool) -> None:
+    def serve(self, world: World, *, isolated: bool) -> None:
         """Workers wait while any other holds tasks, since that one may hand them back or fall silent."""
-        world, next_review = self._world, 0.0
+        self._world, next_review = world, 0.0
+        self._leases = {rank: Lease([], 0.0) for rank in range(1, world.size)}
         while self._leases:
             started = time.monotonic()
             message = world.receive(REVIEW_EVERY)
@@ -82,7 +82,7 @@ class Master:
             if self._clock >= next_review:
                 next_review = self._clock + REVIEW_EVERY
                 self._review(isolated)
-            while self._idle and (batch := self._next_batch()):
+            while self._idle and self._has_room() and (batch := self._next_batch()):
                 self._lend(self._idle.popleft()[0], batch, batch)
         for worker, _ in self._idle:
             world.send(None, worker)
@@ -98,6 +98,10 @@ class Master:
         if self._failure:
             raise self._failure
 
+    def _has_room(self) -> bool:
+        most = self._world.most_at_once(self.schedule.task_bytes)
+        return len(self._leases) < most or sum(bool(lease.tasks) for lease in self._leases.values()) < most
+
     def _lend(self, worker: int, tasks: list[Task], answer: Answer) -> None:
         self._leases[worker] = Lease(tasks, self._clock)
         self._world.send(answer, worker)
@@ -110,7 +114,7 @@ class Master:
             self._given_up |= report.broken
             self._silent.remove(worker)
             if all(self._world.hosts[other] != self._world.hosts[worker] for other in self._silent):
-                self._schedule.say(
+                self.schedule.say(
                     f"back: host {self._world.hosts[worker]} answers again, and gets new tasks."
                 )
         if report.under_way:
@@ -128,17 +132,17 @@ class Master:
             reports = isolated or not lease.tasks
             if seconds > _lease_seconds(world, isolated=reports) or (
                 seconds > MISSED_REPORTS * interval
-                and self._schedule.grace_is_over(float("inf") if reports else seconds)
+                and self.schedule.grace_is_over(float("inf") if reports else seconds)
             ):
                 expired[worker] = seconds
         for worker, seconds in expired.items():
             tasks = self._leases.pop(worker).tasks
-            self._schedule.note([], tasks, None)
+            self.schedule.note([], tasks, None)
             if len(tasks) == 1 and not isolated:  # more likely than its host, this task is at fault
                 self._take(Report(under_way=UnderWay(tasks[0], None, worker, seconds, 0)))
         if expired:
             self._silent |= expired.keys()
-            self._schedule.say(
+            self.schedule.say(
                 f"silent: {world.named(expired)}: no word for {duration(max(expired.values()))}. "
                 "Its tasks go to the others."
             )
@@ -147,7 +151,7 @@ class Master:
             self._lend(self._idle.popleft()[0], [], [])
 
     def _next_batch(self) -> list[Task]:
-        return [] if self._given_up else self._schedule.next_batch()
+        return [] if self._given_up else self.schedule.next_batch()
 
     def _take(self, report: Report) -> bool:
         self._given_up |= report.broken
@@ -157,8 +161,8 @@ class Master:
             for outcome in report.outcomes:
                 if not outcome.written:
                     self._write(outcome)
-            self._schedule.note(report.outcomes, report.unstarted, report.signal)
-            go_on = report.under_way is None or self._schedule.lets_go_on(report.under_way)
+            self.schedule.note(report.outcomes, report.unstarted, report.signal)
+            go_on = report.under_way is None or self.schedule.lets_go_on(report.under_way)
             self._stored(report.outcomes)
         except Exception as error:  # the workers must be dismissed first
             self._failure, self._given_up = error, True
@@ -218,13 +222,21 @@ class Worker:
         return answer
 
 
-def serve(world: World, runner: Runner, master: Master) -> None:
-    """Rank 0's part. It returns when the workers have left their loops, or have been abandoned."""
-    if world.size == 1:
-        Worker(world, master.answer, runner, None).work()
-    else:
-        master.serve(isolated=runner.isolated)
+def serve(world: World, runner: Runner, master: Master, cores: int = 1) -> None:
+    """Rank 0's part. It returns when the workers have left their loops, or have been abandoned.
+
+    A lone rank forks a worker for each of its `cores`, where it may fork at all.
+    """
+    if world.size > 1:
+        master.serve(world, isolated=runner.isolated)
         _leave_together(world)
+        return
+    if cores > 1 and runner.isolated and not runner.spawns:
+        with closing(
+            ForkedWorkers(world, cores, lambda own: Worker(own, own.ask_root, runner, None).work())
+        ) as forked:
+            master.serve(forked, isolated=True)
+    Worker(world, master.answer, runner, None).work()  # which finds nothing left, unless all of those died
 
 
 def work(world: World, runner: Runner, write: Write | None) -> None:

@@ -36,6 +36,13 @@ def launched() -> tuple[str, int, int] | None:
     return None
 
 
+def usable_cores(threads: int | None) -> int:
+    """The cores for this process's tasks: one if a launcher or the user has shared the machine out."""
+    if threads or "OMP_NUM_THREADS" in os.environ or launched():
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def forget_inherited_step() -> None:
     """Call this before MPI starts, or it waits for ever for the other tasks of `srun -n 4 --pty bash`."""
     if _step_is_inherited():

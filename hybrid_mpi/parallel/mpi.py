@@ -293,6 +293,10 @@ class World:
             self._complete(receivers.Ibcast(buffer[: part.size]), longest_nap=SHORTEST_NAP)
             part[:] = buffer[: part.size]
 
+    def most_at_once(self, task_bytes: int | None) -> int:
+        """How many workers may hold tasks, if the largest has taken so many bytes. Here that is all."""
+        return self.size
+
     def send(self, message: Any, rank: int) -> None:
         """It does not wait. A rank must have answered the last message before it is sent another."""
         if earlier := self._sending.get(rank):

@@ -32,7 +32,7 @@ class Watch:
     ) -> None:
         self._suspects = {(each.scenario, each.mock): each for each in suspects}
         self._usual_seconds, self._save, self._say = usual_seconds, save, say
-        self._usual_memory = max((each.usual_memory for each in self._suspects.values()), default=None)
+        self.usual_memory = max((each.usual_memory for each in self._suspects.values()), default=None)
         self._named_at: dict[tuple[str, int], float] = {}
         self._done = self._lines = 0
         self._changed = False
@@ -49,7 +49,7 @@ class Watch:
             self._done += 1
             usual = self._usual_seconds or 0.0
             self._usual_seconds = usual + (outcome.seconds - usual) / self._done
-            self._usual_memory = max(self._usual_memory or 0, outcome.memory)
+            self.usual_memory = max(self.usual_memory or 0, outcome.memory)
             self.longest = max(self.longest, outcome.seconds)
 
     def seen(self, now: UnderWay) -> None:
@@ -105,7 +105,7 @@ class Watch:
             now.seconds,
             self.is_slow(now),
             now.memory if self._hungry(now) else 0,
-            self._usual_memory or 0,
+            self.usual_memory or 0,
             strikes=earlier.strikes if earlier else 0,
         )
         return self._suspects[key]
@@ -115,7 +115,7 @@ class Watch:
         return now.seconds > (SLOW_AT_FIRST if usual is None else max(SLOW_FROM, SLOW_FACTOR * usual))
 
     def _hungry(self, now: UnderWay) -> bool:
-        usual = self._usual_memory
+        usual = self.usual_memory
         return usual is not None and now.memory > max(HUNGRY_FROM, HUNGRY_FACTOR * usual)
 
     def _tell(self, text: str) -> None:
@@ -218,6 +218,11 @@ class Schedule:
             self._watch.ended(outcome)
         if not self._progress.done and self._new_failures >= self._patience:
             self.hopeless, self._stopped_at = True, min(self._stopped_at, time.monotonic())
+
+    @property
+    def task_bytes(self) -> int | None:
+        """The most memory that a finished task has taken; None while none has finished."""
+        return self._watch.usual_memory
 
     @property
     def only_failures_left(self) -> bool:

@@ -6,6 +6,7 @@ import shlex
 import signal
 import subprocess
 import tempfile
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +18,7 @@ from hybrid_mpi.common.process import handlers_kept
 from hybrid_mpi.parallel.launcher import count_from, forget_inherited_step, speaks
 
 DONE, FAILED, BAD_INPUT, STOPPED = 0, 1, 2, 75
+LINGERING = 15.0  # seconds
 _CODE_FILE = "HYBRID_MPI_EXIT_CODE_FILE"
 
 
@@ -96,10 +98,22 @@ class Supervisor:
                 ) from None
             if self._warned or self._cancelled:  # while there was no launcher to tell
                 self._process.terminate()
-            of_launcher = self._process.wait()
+            of_launcher = self._wait(self._process, note)
             with suppress(OSError, ValueError):
                 return int(note.read_text()), of_launcher
         return None, of_launcher
+
+    def _wait(self, launcher: subprocess.Popen[bytes], note: Path) -> int:
+        """A launcher may wait for ever for a host that has died, although the command has ended."""
+        ended = float("inf")
+        while time.monotonic() < ended + LINGERING:
+            with suppress(subprocess.TimeoutExpired):
+                return launcher.wait(1)
+            if note.exists():
+                ended = min(ended, time.monotonic())
+        self._console.say("The command has ended, but its launcher has not. Killing it.")
+        launcher.kill()
+        return launcher.wait()
 
     def _requeue(self) -> None:
         name = job_name()

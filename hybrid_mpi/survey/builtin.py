@@ -8,7 +8,7 @@ from importlib import resources
 
 import ducc0
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # loads each of its parts at first use
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.sky.footprint import Footprint
@@ -44,7 +44,7 @@ def builtin_maps(nside: int, seed: int) -> tuple[Footprint, dict[str, Floats]]:
     southmost, northmost = grid.ang2pix(np.radians([[90 - 18.0, 0], [90 - 61.0, 0]]))
     candidates = np.arange(northmost, southmost)
     directions = grid.pix2vec(candidates)
-    tile = KDTree(tiles.directions).query(directions)[1]
+    tile = scipy.spatial.KDTree(tiles.directions).query(directions)[1]
     inside = tiles.observed[tile]
     footprint = Footprint(nside, candidates[inside], np.ones(np.count_nonzero(inside)))
     templates = {name: values[tile[inside]] for name, values in tiles.conditions().items()}
@@ -71,7 +71,7 @@ class _Tiles:
         ra = np.concatenate([np.arange(count) * 360 / count for count in counts])
         self.directions = _direction(ra, self.dec)
         nights = self.directions[self._rng.choice(len(ra), len(ra) // 9, replace=False)]
-        self._night = KDTree(nights).query(self.directions)[1]
+        self._night = scipy.spatial.KDTree(nights).query(self.directions)[1]
         planned = np.any(
             [((ra - a) % 360 < b - a) & (self.dec > low) & (self.dec < high) for a, b, low, high in FIELDS],
             axis=0,

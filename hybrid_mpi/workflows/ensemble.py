@@ -171,13 +171,14 @@ def _hand_out(
     world = job.world
     save_suspects(output, backlog.suspects)
     watch = Watch(backlog.suspects, backlog.usual_seconds, partial(save_suspects, output), progress.say)
-    schedule = Schedule(backlog, max(world.size - 1, 1), job.stop, progress, watch, job.grace)
+    workers = job.workers_for(len(backlog))
+    schedule = Schedule(backlog, workers, job.stop, progress, watch, job.grace)
 
     def stored(outcomes: list[Outcome]) -> None:
         guard.stored(outcomes)
         watch.flush()
 
-    serve(world, runner, master := Master(world, schedule, writer.write, stored))
+    serve(world, runner, master := Master(schedule, writer.write, stored), workers)
     progress.close()
     guard.check()  # first, since it may be the cause of the master's failure
     master.raise_failure()

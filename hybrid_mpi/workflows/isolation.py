@@ -3,7 +3,6 @@
 A step of the set-up is a task without a row. So it is timed out, named, cut off and blamed in the same way.
 """
 
-import importlib
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
@@ -24,7 +23,7 @@ from hybrid_mpi.parallel.runner import Runner
 from hybrid_mpi.parallel.schedule import SetUpSchedule, Watch
 from hybrid_mpi.parallel.stopping import Stopped
 from hybrid_mpi.store.backlog import after_their_job, fault_of, read_suspects, save_suspects
-from hybrid_mpi.workflows.job import Job
+from hybrid_mpi.workflows.job import Job, import_ahead, slow_imports
 
 T = TypeVar("T")
 
@@ -42,10 +41,7 @@ def runner_for(job: Job, steps: Steps, config: Config | None) -> Runner:
         if plugins and (found := fork_obstacle(job.earlier_threads)):
             return found
         if world.rank or world.size == 1:
-            for kind, _ in config.method_kinds().values() if config else ():
-                for name in kind.slow_imports:  # or every new child would import them again
-                    with suppress(ImportError):  # the method's first use reports it
-                        importlib.import_module(name)
+            import_ahead(slow_imports(config) if config else ())
             if network_forbids_fork():
                 runner.start()
         return runner.obstacle
@@ -108,10 +104,11 @@ def run_set_up(job: Job, runner: Runner, tasks: SetUpTasks, take: Callable[[int,
             return work(world, runner, None)
         progress = Progress(len(tasks), len(tasks), job.console, job.progress if len(tasks) > 1 else "none")
         watch = Watch(tasks.suspects, None, tasks.save, progress.say)
-        schedule = SetUpSchedule(tasks, max(world.size - 1, 1), job.stop, progress, watch, job.grace)
-        master = Master(world, schedule, note, lambda _: watch.flush())
+        workers = job.workers_for(len(tasks))
+        schedule = SetUpSchedule(tasks, workers, job.stop, progress, watch, job.grace)
+        master = Master(schedule, note, lambda _: watch.flush())
         with closing(progress):
-            serve(world, runner, master)
+            serve(world, runner, master, workers)
         master.raise_failure()
         if failures:
             raise _failure(failures)

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, RunError
+from hybrid_mpi.common.kernels import warm_up
 from hybrid_mpi.common.resources import memory_budgets, memory_limits
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.methods.plugins import plugin_sources
@@ -32,6 +33,7 @@ class Job:
     task_timeout: float | None = None  # seconds
     grace: float | None = None  # seconds that tasks under way have after a request to stop
     in_process: bool = False  # tasks run in the rank itself, not in a copy of it
+    cores: int = 1  # on which a lone rank may run tasks
     earlier_threads: list[threading.Thread] = field(default_factory=threading.enumerate)
     warned: set[str] = field(default_factory=set)  # warnings that one job should not repeat
 
@@ -48,6 +50,10 @@ class Job:
     def stop(self) -> StopRequest:
         return self.world.stop
 
+    def workers_for(self, tasks: int) -> int:
+        """How many processes will take so many tasks."""
+        return self.world.size - 1 or max(min(self.cores, tasks), 1)
+
     def direct(self, program: Callable[["Workers"], T]) -> T:
         """Run `program` on rank 0, while the other ranks serve its requests.
 
@@ -59,6 +65,7 @@ class Job:
         step: Callable[..., Any] | None
         if world.rank:
             while step := _request(world, None):
+                arguments: tuple[Any, ...]
                 with world.sharing(None) as arguments:
                     step(self, *arguments)
         else:
@@ -117,7 +124,7 @@ class Workers:
 
     def load_methods(self, config: Config) -> None:
         """Have every rank import the config's methods. This must come before any request that holds them."""
-        slow = [name for kind, _ in config.method_kinds().values() for name in kind.slow_imports]
+        slow = slow_imports(config)
         self.ask(_load_methods, config.plugins, plugin_sources(config.methods, config.plugins), slow)
 
     def own_copy(self, value: T) -> T:
@@ -144,6 +151,18 @@ def _load_methods(
             )
 
     job.world.each(load_plugins)
-    for name in slow if job.world.rank else ():  # meanwhile rank 0 goes on to read the inputs
+    if job.world.rank:  # meanwhile rank 0 goes on to read the inputs
+        import_ahead(slow)
+
+
+def slow_imports(config: Config) -> list[str]:
+    return [name for kind, _ in config.method_kinds().values() for name in kind.slow_imports]
+
+
+def import_ahead(modules: Sequence[str]) -> None:
+    """Import what the methods will need, or every new process for tasks would have to."""
+    for name in modules:
         with suppress(ImportError):  # the method's first use reports it
             importlib.import_module(name)
+    if "numba" in modules:
+        warm_up()

@@ -16,6 +16,7 @@ from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.common.process import thread_limit
 from hybrid_mpi.config.load import ConfigSource
 from hybrid_mpi.methods.plugins import forget_edited_plugins
+from hybrid_mpi.parallel.launcher import usable_cores
 from hybrid_mpi.parallel.mpi import World
 from hybrid_mpi.parallel.stopping import Stopped, StopRequest, abort_if_hosts_are_lost, aborts
 from hybrid_mpi.workflows.job import Job, Workers
@@ -209,7 +210,7 @@ def _job(
             threads, single_writer, in_process, quiet, times = world.broadcast(world.on_root(checked))
             world.stop = StopRequest(times["time_limit"])
             limits: dict[str, Any] = {name: times[name] for name in ("task_timeout", "grace")}
-            console = Console(quiet=quiet)
+            console, limits["cores"] = Console(quiet=quiet), usable_cores(threads)
             job = world.each(lambda: Job(world, console, single_writer, in_process=in_process, **limits))
             with thread_limit(threads):
                 yield job

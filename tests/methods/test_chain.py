@@ -4,7 +4,8 @@ import pytest
 from scipy import stats
 from scipy.optimize import minimize
 
-from hybrid_mpi.methods.paper.chain import EvolutionSampler, run_chain
+from hybrid_mpi.methods.paper.chain import run_chain
+from hybrid_mpi.methods.paper.evolution import EvolutionSampler
 from hybrid_mpi.methods.paper.hybrid import DRAW_RMS, calibrate_xi
 from hybrid_mpi.methods.paper.variance import Variance
 from hybrid_mpi.sky.batch_synthesis import Patches

@@ -1,10 +1,14 @@
 """The methods run apart from the ranks: in the set-up too, where forks are forbidden, and with pools."""
 
+import os
 import re
 from functools import partial
+from itertools import islice
 
+import h5py
 import psutil
 import pytest
+from conftest import skip_unless
 
 from hybrid_mpi.parallel.child import network_forbids_fork
 from hybrid_mpi.store.backlog import read_status
@@ -171,3 +175,21 @@ for function, name, value in [
 def test_only_the_arguments_of_rank_0_count_and_a_bad_one_is_refused_on_every_rank(output):
     job = finish(start_python("-m", "mpi4py", "-c", ARGUMENTS, output, ranks=2))
     assert job.returncode == 0, job.stderr
+
+
+@pytest.mark.slow
+def test_a_lone_process_uses_its_cores_and_gives_the_same(tmp_path, output, undisturbed, monkeypatch):
+    skip_unless(len(os.sched_getaffinity(0)) > 1, "this process has one core")
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    config = write_config(tmp_path / "run.toml", small_config())
+    job = start("run", config, "-o", output, "-v", env={"PUPPET_SECONDS": "0.3", "HYBRID_MPI_SILENCE": "2"})
+    assert len([*islice((line for line in job.stderr if line.startswith("written:")), 6)]) == 6
+    members = family(job)
+    psutil.Process(job.pid).children()[0].kill()
+    assert finish(job).returncode == 0
+    wait_for(partial(all_ended, members))
+    assert differing(output, undisturbed) == []
+    with h5py.File(output) as file:
+        ended, seconds = file["finished"][:].ravel(), file["seconds"][:].ravel()
+    order = ended.argsort()
+    assert ((ended - seconds)[order][1:] < ended[order][:-1] - 0.1).any()  # some tasks ran at once

@@ -160,7 +160,7 @@ with World.joined() as world:
         assert mapped() - mapped_before >= shared.nbytes
         world.barrier()
     del shared
-    assert mapped() - mapped_before < shared.nbytes / 4
+    assert mapped() - mapped_before < 6e6 * 8 / 4
 """
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from hybrid_mpi.common.console import Console
+from hybrid_mpi.parallel import supervisor
 from tools.support.commands import hybrid_mpi
 
 BAD_RUN = ("run", "absent.toml", "--no-such-option")
@@ -45,3 +47,9 @@ def test_a_warning_that_kills_the_ranks_is_a_stop():
 )
 def test_bad_settings_are_named(launcher, variables, words):
     assert words in supervise(launcher, 2, **variables)
+
+
+def test_a_launcher_that_outlives_the_command_is_killed(monkeypatch):
+    monkeypatch.setattr(supervisor, "LINGERING", 0.1)
+    monkeypatch.setenv("HYBRID_MPI_LAUNCHER", "sh -c 'echo 1 > $HYBRID_MPI_EXIT_CODE_FILE; exec sleep 600'")
+    assert supervisor.Supervisor([], Console()).run() == 1

@@ -1,26 +1,33 @@
-"""The master with many real ranks whose tasks sleep, and a model of larger jobs from measured costs.
+"""The master with many real ranks and over slow links, and a model of larger jobs from measured costs.
 
-Wall time counts here, so run it on an idle machine.
+The model rests on CPU time and on the quickest round trip. The two tables before it are in wall time, and
+need an idle machine. The links need root, and Debian's iproute2, vde-switch and vde-wirefilter.
 """
 
 import argparse
+import json
 import statistics
 import tempfile
-import time
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import h5py
+import numpy as np
 import psutil
 
 from hybrid_mpi.parallel.schedule import batch_seconds
 from tools.benchmarks.store import launch
-from tools.support.commands import hybrid_mpi, write_config
+from tools.support.commands import finish, start_python, write_config
 from tools.support.reference_setup import SCENARIOS, announce, reference_survey
+from tools.trials.hosts import obstacle, running_hosts
 
 SLEEP, ROUNDS = 0.5, 40  # each worker's tasks
 RANK_BYTES = 130e6  # with its task's process
-ROWS = 100_000
+TIMED_TASKS = 30
+ROWS = 20_000
+RANKS_A_HOST = 128
+DELAYS = (0, 1, 10)  # milliseconds, each way
 JOBS = ((100_000, 0.2), (100_000, 1.0), (100_000, None))  # tasks and their seconds; None is the measured
 
 
@@ -29,6 +36,7 @@ class Costs:
     """In seconds."""
 
     launch: float  # a whole job but for its calibration, its rows and its tasks
+    collectives: int  # the number of collective calls in that
     calibration: float  # of all the start-up mocks
     null_mocks: int
     creation: float  # of a row in the file
@@ -37,17 +45,43 @@ class Costs:
     message: float  # the master's, for a report and its answer
     noting: dict[bool, float]  # the master's for each task, without and with writing it
 
-    def row(self, tasks: int, task: float, ranks: int, single_writer: bool) -> str:
-        workers, each = ranks - 1, task + self.handling
+    def row(self, tasks: int, task: float, ranks: int, single_writer: bool, round_trip: float) -> str:
+        workers, hosts, each = ranks - 1, ranks / RANKS_A_HOST, task + self.handling
         batch = max(1, min(int(batch_seconds(workers) / each), tasks // (4 * workers)))
+        each += round_trip / batch
         load = workers / each * (self.noting[single_writer] + self.message / batch)
-        start_up = self.launch + self.calibration / min(ranks, self.null_mocks) + tasks * self.creation
+        start_up = self.launch + self.calibration / min(workers, self.null_mocks)
+        start_up += self.collectives * np.log2(hosts) * round_trip / 2
+        # All ranks fill the file, but those of one host are taken to be no quicker than one of them.
+        start_up += tasks * self.creation / (1 if single_writer else hosts)
         # The master hands out the first tasks one by one, and the last leave workers idle.
         wall = start_up + workers * self.message + tasks * each * max(load, 1) / workers + each
         return (
             f"| {tasks:,} × {task:.2g} s | {ranks:,} | {'rank 0' if single_writer else 'mpio'} | "
-            f"{load:.0%} | {start_up:.1f} s | {wall:.0f} s | {tasks * task / (ranks * wall):.0%} |"
+            f"{1e3 * round_trip:.2g} ms | {load:.0%} | {start_up:.1f} s | {wall:.0f} s | "
+            f"{tasks * task / (ranks * wall):.0%} |"
         )
+
+
+def slow_links(folder: Path) -> list[float]:
+    """Gives the round trip at each of DELAYS. Two workers have a host each; files are not delayed."""
+    print("\n| delay | round trip | rows/s through mpio | rows/s through rank 0 | tasks/s of 0.2 s |")
+    print("|---" * 5 + "|")
+    trips = []
+    for delay in DELAYS:
+        with running_hosts(3) as hosts:
+            if delay:
+                hosts.delay(1, delay)
+            job = partial(launch, on=hosts.launcher(1))
+            found = [
+                job(folder / f"{delay}-mpio.h5", 4000),
+                job(folder / f"{delay}-single.h5", 4000, single_writer=True),
+                job(folder / f"{delay}-long.h5", 80, sleep=0.2),
+            ]
+        trips.append(min(each.round_trip for each in found))
+        rates = " | ".join(f"{each.tasks / each.wall:.3g}" for each in found)
+        print(f"| {delay} ms | {1e3 * trips[-1]:.2g} ms | {rates} |", flush=True)
+    return trips
 
 
 def many_ranks(folder: Path, counts: list[int]) -> float:
@@ -67,25 +101,30 @@ def measure(folder: Path, message: float) -> Costs:
     table = reference_survey() | {"scenarios": {"seven-both": SCENARIOS["seven-both"]}}
     config = write_config(folder / "run.toml", table)
 
-    def wall(name: str, mocks: int, ranks: int | None) -> float:
-        started = time.perf_counter()
-        hybrid_mpi("run", config, "-o", folder / name, "--mocks", mocks, ranks=ranks, expect=0)
-        return time.perf_counter() - started
+    def path(name: str, mocks: int) -> dict[str, float]:
+        words = "run", config, "-o", folder / name, "--mocks", mocks
+        job = finish(start_python("-m", "tools.benchmarks.critical_path", *words, ranks=2), 900)
+        assert job.returncode == 0, job.stderr
+        return json.loads(job.stdout)
 
-    wall("tasks.h5", 30, None)  # which also compiles the kernels
-    with h5py.File(folder / "tasks.h5") as file:
-        task = statistics.median(map(float, file["seconds"][0]))
+    path("warm.h5", 1)  # which compiles the kernels
+    new, *resumed = (path("timed.h5", mocks) for mocks in (1, 2, 3, 4))
+    one = statistics.median(each["seconds"] for each in resumed)
+    task = (path("timed.h5", 5 + TIMED_TASKS)["seconds"] - one) / TIMED_TASKS
+    with h5py.File(folder / "timed.h5") as file:
         null_mocks = len(next(iter(file["calibration/regression"].values())))
-    calibration = statistics.median(wall(f"{n}.h5", 1, None) - wall(f"{n}.h5", 2, None) for n in range(3))
-    resumed = statistics.median(wall(f"{n}.h5", 3, 2) for n in range(3))
-    shared, single = (
-        launch(folder / "mpio.h5", ROWS),
-        launch(folder / "single.h5", ROWS // 10, single_writer=True),
-    )
-    noting = {False: shared.master / shared.tasks, True: single.master / single.tasks}
-    handling = 2 * shared.wall / shared.tasks
+    shared = launch(folder / "mpio.h5", ROWS, ranks=2)
+    single = launch(folder / "single.h5", ROWS // 10, single_writer=True)
     return Costs(
-        resumed - task, calibration, null_mocks, shared.prepare / ROWS, task, handling, message, noting
+        launch=one - task,
+        collectives=int(new["collectives"]),
+        calibration=new["seconds"] - one,
+        null_mocks=null_mocks,
+        creation=shared.prepare / shared.tasks,
+        task=task,
+        handling=shared.worker / shared.tasks,
+        message=message,
+        noting={False: shared.master / shared.tasks, True: single.master / single.tasks},
     )
 
 
@@ -99,11 +138,14 @@ def main() -> None:
         costs = measure(
             Path(few), many_ranks(Path(many), sorted({max(args.ranks // x, 2) for x in (16, 4, 1)}))
         )
-    print(f"\n{costs}\n\nMODEL")
-    print("| job | ranks | writer | master's load | start-up | wall | efficiency |\n" + "|---" * 7 + "|")
+        trips = [0.0] if (reason := obstacle("vde_switch", "wirefilter")) else slow_links(Path(few))
+    print(f"\n{reason or ''}\n{costs}\n\nMODEL")
+    print("| job | ranks | writer | round trip | master's load | start-up | wall | efficiency |")
+    print("|---" * 8 + "|")
     for tasks, task in JOBS:
         for ranks, single in ((128, False), (1024, False), (1024, True), (8192, False)):
-            print(costs.row(tasks, task or costs.task, ranks, single))
+            for trip in trips if (ranks, single) == (1024, False) else trips[:1]:
+                print(costs.row(tasks, task or costs.task, ranks, single, trip))
 
 
 if __name__ == "__main__":

@@ -4,11 +4,12 @@ A file is filled half-way, resumed, and resumed with nothing left. Wall time cou
 """
 
 import json
+import os
 import resource
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -23,10 +24,12 @@ from tools.support.reference_setup import BUILTIN, SCENARIOS, announce
 
 class Measured(NamedTuple):
     tasks: int
-    prepare: float  # seconds to create or check the file
+    prepare: float  # CPU seconds to create or check the file
     wall: float  # seconds from the first task's start to the last one's end
     master: float  # its CPU seconds meanwhile
     peak: float  # its megabytes
+    round_trip: float  # seconds for a message to the last rank and back
+    worker: float  # the CPU seconds of the last rank and its tasks' process
 
 
 def launch(
@@ -37,10 +40,13 @@ def launch(
     single_writer: bool = False,
     sleep: float = 0,
     ranks: int = 3,
+    on: Sequence[str] = (),
 ) -> Measured:
     """A job on `share` of the mocks of a file of `tasks` rows."""
     arguments = json.dumps([str(output), tasks, share, single_writer, sleep])
-    job = start_python("-m", "tools.benchmarks.store", arguments, ranks=ranks, env={"OMP_NUM_THREADS": "1"})
+    job = start_python(
+        "-m", "tools.benchmarks.store", arguments, ranks=ranks, on=on, env={"OMP_NUM_THREADS": "1"}
+    )
     result = finish(job, 900)
     assert result.returncode == 0, result.stderr
     return Measured(*json.loads(result.stdout))
@@ -57,11 +63,25 @@ def _prepare(output: Path, tasks: int, share: float) -> tuple[list[Record], Any,
     table = {"mocks": len(mocks), "scenarios": SCENARIOS, "hybrid": {"null_mocks": 20, "n_sigma": 1e9}}
     experiment, record = load_experiment(config_from_table(table))
     experiment.calibrate()
-    header, started = describe_run(experiment, record, mocks), time.perf_counter()
+    header, started = describe_run(experiment, record, mocks), time.process_time()
     Plan(output, header, Console()).carry_out(experiment.calibration)
-    seconds = time.perf_counter() - started
+    seconds = time.process_time() - started
     records = list(experiment.steps("seven-both", 0, experiment.config.methods))
     return records, Backlog(output, mocks[: int(share * len(mocks))]), seconds
+
+
+def _round_trip(world: Any) -> float:
+    """The least of several, since a busy machine only adds to it."""
+    seconds = [np.inf]
+    for _ in range(20):
+        started = time.perf_counter()
+        if world.rank == 0:
+            world.comm.send(None, world.size - 1, tag=9)
+            world.comm.recv(tag=9)
+        elif world.rank == world.size - 1:
+            world.comm.send(world.comm.recv(tag=9), 0, tag=9)
+        seconds.append(time.perf_counter() - started)
+    return min(seconds)
 
 
 def _job(output: str, tasks: int, share: float, single_writer: bool, sleep: float) -> None:
@@ -73,25 +93,31 @@ def _job(output: str, tasks: int, share: float, single_writer: bool, sleep: floa
 
     with World.joined() as world, world.guard():
         own, backlog, preparing = world.on_root(lambda: _prepare(Path(output), tasks, share)) or (None, (), 0)
-        records, serve = world.broadcast(own), Master.serve
+        records, serve, round_trip = world.broadcast(own), Master.serve, _round_trip(world)
+
+        found: list[float] = []
 
         def steps(*_: object) -> Iterator[Record]:
             time.sleep(sleep)
             return iter(records)
 
-        def timed(master: Master, *, isolated: bool) -> None:
+        def timed(master: Master, world: World, *, isolated: bool) -> None:
             """Without the file's opening and closing, which spin when ranks outnumber cores."""
             started = np.array([time.perf_counter(), time.process_time()])
-            serve(master, isolated=isolated)
+            serve(master, world, isolated=isolated)
             wall, cpu = np.array([time.perf_counter(), time.process_time()]) - started
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-            print(json.dumps(Measured(len(backlog), preparing, wall, cpu, peak)))
+            found.extend([len(backlog), preparing, wall, cpu, peak, round_trip])
 
         with patch.object(Master, "serve", timed):
             job = Job(world, Console(quiet=True), single_writer)
             runner, obstacle = runner_for(job, steps, None), writing_obstacle(job, Path(output))
+            before = sum(os.times()[:4])
             tally = run_tasks(job, runner, None if world.rank else backlog, Path(output), obstacle)
         assert (tally.failed, tally.left) == (0, 0)
+        worker = world.everyone(sum(os.times()[:4]) - before)[-1]
+        if found:
+            print(json.dumps(Measured(*found, worker)))
 
 
 def _status_seconds(path: Path, *flags: str) -> float:

@@ -39,7 +39,7 @@ exec ip netns exec {tag}-$number unshare --uts --ipc sh -ec '
 def obstacle(*programs: str) -> str | None:
     """Why no hosts can be made here."""
     if missing := [name for name in ("ip", "unshare", *programs) if not shutil.which(name)]:
-        return f"{missing[0]} is not installed; .ci/run names Debian's packages"
+        return f"{missing[0]} is not installed; on Debian: iproute2, and for delays vde-switch vde-wirefilter"
     if (
         os.geteuid()
         or subprocess.run(["unshare", "--net", "--mount", "true"], capture_output=True).returncode

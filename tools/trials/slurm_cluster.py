@@ -1,4 +1,4 @@
-"""A real SLURM on loopback that lives in one folder. Its nodes are all this machine."""
+"""A real SLURM that lives in one folder. Its two nodes are test hosts, and the first holds the controller."""
 
 import getpass
 import os
@@ -6,7 +6,6 @@ import re
 import secrets
 import shlex
 import shutil
-import socket
 import subprocess
 import sys
 import time
@@ -14,14 +13,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+from tools.trials.hosts import Hosts
+from tools.trials.hosts import obstacle as hosts_obstacle
+
 PROGRAMS = ("munged", "slurmctld", "slurmd", "sbatch", "srun")
-NODES = ("one", "two")
+NODES = 2
 CPUS = 6  # a node
 CONFIG = """\
 ClusterName=trial
-SlurmctldHost=localhost(127.0.0.1)
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
-SlurmctldPort={port}
+SlurmctldHost=host1
 SlurmUser={user}
 SlurmdUser={user}
 AuthInfo=socket={folder}/munge.sock,cred_expire=10
@@ -39,7 +39,7 @@ SlurmdParameters=config_overrides
 KillWait=10
 MailProg=/bin/true
 ReturnToService=2
-{nodes}
+NodeName=host[1-{nodes}] CPUs={cpus}
 PartitionName=trial Nodes=ALL Default=YES State=UP
 """
 
@@ -52,19 +52,19 @@ def obstacle() -> str | None:
     """Why no SLURM can be started here."""
     if missing := [name for name in PROGRAMS if not shutil.which(name, path=_search_path())]:
         return f"SLURM is not installed ({missing[0]}); on Debian: slurmctld slurmd slurm-client munge"
-    return None if os.geteuid() == 0 else "a private SLURM needs root"
+    return hosts_obstacle()
 
 
 class Cluster:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, hosts: Hosts) -> None:
+        self.folder, self.hosts = folder, hosts
         # Nothing may reach a site's own SLURM.
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("SLURM", "SBATCH", "SRUN"))}
         self.env = inherited | {"PATH": _search_path(), "SLURM_CONF": str(folder / "slurm.conf")}
 
     def call(self, *args: object, env: dict[str, str] | None = None) -> subprocess.CompletedProcess[str]:
         return subprocess.run(
-            list(map(str, args)),
+            [*self.hosts.entering(1), *map(str, args)],
             cwd=self.folder,
             env=self.env | (env or {}),
             stdin=subprocess.DEVNULL,
@@ -103,7 +103,7 @@ class Cluster:
         """What the terminal shows when these lines are typed into `srun OPTIONS --pty bash`."""
         shell = shlex.join(["srun", *map(str, options), "--pty", "bash", "--norc"])
         return subprocess.run(
-            ["script", "--quiet", "--command", shell, "/dev/null"],
+            [*self.hosts.entering(1), "script", "--quiet", "--command", shell, "/dev/null"],
             cwd=self.folder,
             env=self.env | {"HISTFILE": "/dev/null"},
             input="; ".join([*lines, "exit\n"]),
@@ -117,9 +117,15 @@ class Cluster:
 
 
 @contextmanager
-def _daemon(cluster: Cluster, name: str, *args: str) -> Iterator[None]:
+def _daemon(cluster: Cluster, host: int, name: str, *args: str) -> Iterator[None]:
     with (cluster.folder / f"{name}.log").open("a") as log:
-        process = subprocess.Popen([name, *args], env=cluster.env, stdout=log, stderr=log, cwd=cluster.folder)
+        process = subprocess.Popen(
+            [*cluster.hosts.entering(host), name, *args],
+            env=cluster.env,
+            stdout=log,
+            stderr=log,
+            cwd=cluster.folder,
+        )
     try:
         yield
     finally:
@@ -131,34 +137,25 @@ def _daemon(cluster: Cluster, name: str, *args: str) -> Iterator[None]:
             process.wait()
 
 
-def _settings(folder: Path) -> str:
-    with ExitStack() as held:
-        servers = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(1 + len(NODES))]
-        port, *ports = (server.getsockname()[1] for server in servers)
-    nodes = "\n".join(
-        f"NodeName={name} NodeHostname=localhost NodeAddr=127.0.0.1 Port={own} CPUs={CPUS}"
-        for name, own in zip(NODES, ports, strict=True)
-    )
-    return CONFIG.format(folder=folder, port=port, user=getpass.getuser(), nodes=nodes)
-
-
 @contextmanager
-def running_cluster(folder: Path) -> Iterator[Cluster]:
+def running_cluster(folder: Path, hosts: Hosts) -> Iterator[Cluster]:
     """`folder` needs a short path, since it holds sockets."""
-    cluster = Cluster(folder)
-    for name in ("state", *(f"spool-{node}" for node in NODES)):
+    cluster = Cluster(folder, hosts)
+    for name in ("state", *(f"spool-host{node}" for node in hosts.numbers)):
         (folder / name).mkdir()
     (folder / "munge.key").write_bytes(secrets.token_bytes(128))
     (folder / "munge.key").chmod(0o600)
-    (folder / "slurm.conf").write_text(_settings(folder))
+    (folder / "slurm.conf").write_text(
+        CONFIG.format(folder=folder, user=getpass.getuser(), nodes=NODES, cpus=CPUS)
+    )
     files = {"key-file": "key", "socket": "sock", "pid-file": "pid", "seed-file": "seed"}
     munge = [f"--{option}={folder}/munge.{suffix}" for option, suffix in files.items()]
     with ExitStack() as daemons:
-        daemons.enter_context(_daemon(cluster, "munged", "--foreground", "--force", *munge))
+        daemons.enter_context(_daemon(cluster, 1, "munged", "--foreground", "--force", *munge))
         cluster.wait_for("munged", (folder / "munge.sock").exists, 30)
-        daemons.enter_context(_daemon(cluster, "slurmctld", "-D"))
-        for node in NODES:
-            daemons.enter_context(_daemon(cluster, "slurmd", "-D", "-N", node))
+        daemons.enter_context(_daemon(cluster, 1, "slurmctld", "-D"))
+        for node in hosts.numbers:
+            daemons.enter_context(_daemon(cluster, node, "slurmd", "-D"))
         cluster.wait_for("the nodes", lambda: cluster.call("sinfo", "-h", "-o", "%T").stdout == "idle\n", 60)
         try:
             yield cluster

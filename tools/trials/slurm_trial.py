@@ -25,7 +25,8 @@ from tools.support.commands import hybrid_mpi, write_config
 from tools.support.reference_setup import ROOT
 from tools.support.small_runs import differing, small_config
 from tools.trials.clean_rounds import differing_products, observed_config
-from tools.trials.slurm_cluster import Cluster, obstacle, running_cluster
+from tools.trials.hosts import running_hosts
+from tools.trials.slurm_cluster import NODES, Cluster, obstacle, running_cluster
 
 JOBS = ROOT / "jobs"
 SRUN = {"HYBRID_MPI_LAUNCHER": "srun --mpi=pmi2"}
@@ -111,6 +112,36 @@ def requeued_job(bench: Bench) -> None:
     bench.check_end(job, "COMPLETED", requeues=1, relaunches=1)
     assert "on 2 rank(s)" in cluster.log(job), cluster.log(job)
     bench.check_result(output, analysed=True)
+
+
+def two_nodes(bench: Bench) -> None:
+    """Under srun, with a worker on each."""
+    cluster, output = bench.cluster, bench.cluster.folder / "two nodes.h5"
+    shape = "--nodes=2", "--ntasks=3"
+    job = cluster.submit(
+        *shape, JOBS / "run.sbatch", bench.config, output, env=SRUN | {"PUPPET_SECONDS": "0.01"}
+    )
+    bench.check_end(job, "COMPLETED", requeues=0, relaunches=0)
+    assert cluster.job(job)["NodeList"] == "host[1-2]"
+    bench.check_result(output)
+    with h5py.File(output) as file:
+        assert set(file["rank"][:].ravel()) == {1, 2}
+
+
+def lost_node(bench: Bench) -> None:
+    """Under each launcher the only worker's node is cut off. The job requeues, and ends when that is back."""
+    for index, launcher in enumerate(({}, SRUN)):
+        cluster, output = bench.cluster, bench.cluster.folder / f"lost-{index}.h5"
+        with bench.slowed() as pace:
+            shape = "--nodes=2", "--ntasks-per-node=1"
+            job = cluster.submit(*shape, JOBS / "run.sbatch", bench.config, output, env=launcher | pace)
+            bench.wait_for_a_row(output)
+            cluster.hosts.link(2, up=False)
+            bench.wait_for_words(job, "Requeueing")
+            cluster.hosts.link(2, up=True)
+        bench.check_end(job, "COMPLETED", requeues=1, relaunches=0)
+        assert "Stopped early by the loss of host host2" in cluster.log(job), cluster.log(job)
+        bench.check_result(output)
 
 
 def requeued_array(bench: Bench) -> None:
@@ -260,11 +291,12 @@ IN_THE_TESTS = (
     shapes_of_jobs,
     mismatched_launcher,
     interactive_shell,
+    two_nodes,
     segfaulting_plugin,
     requeued_array,
     requeued_clean,
 )
-LONGER = (requeued_job, clean_out_of_time, killed_step, hungry_task, hung_task, cancelled_job)
+LONGER = (lost_node, requeued_job, clean_out_of_time, killed_step, hungry_task, hung_task, cancelled_job)
 TRIALS = {trial.__name__: trial for trial in (*IN_THE_TESTS, *LONGER)}
 
 
@@ -274,7 +306,7 @@ def prepared_bench() -> Iterator[Bench]:
         folder = Path(name)
         config = write_config(folder / "small run.toml", small_config(mocks=100))
         hybrid_mpi("run", config, "-o", folder / "expected.h5", expect=0)
-        with running_cluster(folder) as cluster:
+        with running_hosts(NODES) as hosts, running_cluster(folder, hosts) as cluster:
             yield Bench(cluster, config, folder / "expected.h5")
 
 
