@@ -51,6 +51,7 @@ def run(
         The number of mocks, in place of the config's.
     comm : mpi4py.MPI.Comm, optional
         The ranks that share the work, which are the whole job by default. All of them must make the call.
+        Of the other arguments, only those of rank 0 count.
     shard : (int, int)
         With (I, N), run only the mocks I, I + N, I + 2N and so on.
     redo : list of str
