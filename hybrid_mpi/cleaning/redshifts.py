@@ -147,7 +147,7 @@ def _clean(
         np.nan_to_num(corrected.density),
         ~np.isnan(corrected.density),
     )
-    smooth = measure_spectrum(Observation(values, noise), survey.templates, spectra, n_sigma)
+    smooth = measure_spectrum(Observation(values, noise), survey.templates, spectra, survey.frame)
     spectrum = smooth.cl
     white = 0.0 if noise is None else spectra.shot_noise(noise) / footprint.power_fraction
     regression, amplitudes = (

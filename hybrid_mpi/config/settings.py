@@ -66,6 +66,8 @@ class SkySettings(Frozen):
     counts, the default is 5."""
     depleted_edge: Literal["mask", "keep"] = "mask"
     """Whether to `"mask"` or `"keep"` the footprint's rim if its density is clearly low."""
+    hot_pixels: Literal["mask", "keep"] | None = None
+    """What becomes of a pixel with more objects than the mocks can produce. The default is "mask"."""
     min_coverage: float = Field(0.25, ge=0, le=1)
     """Pixels with less coverage are dropped."""
     frame: Frame | None = None

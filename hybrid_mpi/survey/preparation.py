@@ -14,6 +14,7 @@ from hybrid_mpi.sky.spectra import PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey import templates as template_tools
 from hybrid_mpi.survey.edges import depleted_edge
+from hybrid_mpi.survey.hot_pixels import find_hot_pixels, hot_pixel_warning
 from hybrid_mpi.survey.prepared import InputRecord, Survey
 from hybrid_mpi.survey.regions import load_regions
 
@@ -48,9 +49,13 @@ class RawSurvey:
 
 def prepare_survey(raw: RawSurvey, sky: SkySettings, n_sigma: float) -> Survey:
     """Mask bad pixels, drop degenerate templates, rescale, standardise, and measure what the config omits."""
-    cuts = {"outliers": _outliers(raw, sky.outlier_sigma), "edge": _depleted_edge(raw, sky.depleted_edge)}
+    cuts = {
+        "outliers": _outliers(raw, sky.outlier_sigma),
+        "edge": _depleted_edge(raw, sky.depleted_edge),
+        "hot_pixels": _hot_pixels(raw, sky.hot_pixels or "mask"),
+    }
     raw.record.masked = {cause: raw.footprint.mean(1.0 * cut) for cause, cut in cuts.items()}
-    raw.drop(cuts["outliers"] | cuts["edge"])
+    raw.drop(np.any(list(cuts.values()), axis=0))
     footprint = raw.footprint
     if footprint.size < max(MIN_PIXELS, 3 * len(raw.templates)):
         raise InputError(
@@ -97,14 +102,16 @@ def prepare_survey(raw: RawSurvey, sky: SkySettings, n_sigma: float) -> Survey:
     )
     if sky.regions:  # before the spectrum is measured, in which their differences would otherwise hide
         survey = load_regions(sky.regions, survey, raw.record)
-    spectrum = raw.spectrum if raw.spectrum is not None else _measure_spectrum(raw, survey.templates, n_sigma)
+    spectrum, error = (
+        _measure_spectrum(raw, survey.templates) if raw.spectrum is None else (raw.spectrum, None)
+    )
     sampling = "noise-free" if mean_count is None else f"Poisson, {mean_count:.4g} galaxies a pixel"
     raw.record.notes += [
         f"Footprint: {footprint.size} pixels at Nside {footprint.nside}, "
         f"{footprint.square_degrees:.0f} deg²; {len(templates)} templates.",
         f"Mocks: pixel rms {np.sqrt(pixel_variance(spectrum)):.3g}; {sampling}.",
     ]
-    return replace(survey, spectrum=spectrum)
+    return replace(survey, spectrum=spectrum, spectrum_error=error)
 
 
 def _outliers(raw: RawSurvey, setting: float | None) -> Booleans:
@@ -150,6 +157,14 @@ def _depleted_edge(raw: RawSurvey, action: str) -> Booleans:
     return edge if action == "mask" else nothing
 
 
+def _hot_pixels(raw: RawSurvey, action: str) -> Booleans:
+    found = [] if raw.counts is None else find_hot_pixels(raw.counts, raw.count_variance, raw.footprint)
+    raw.record.hot_pixels = found
+    if found:
+        raw.record.warnings.append(hot_pixel_warning(found, raw.frame, masked=action == "mask"))
+    return np.isin(raw.footprint.pixels, [each.pixel for each in found if action == "mask"])
+
+
 def _drop_degenerate(raw: RawSurvey) -> None:
     for name, reason in template_tools.degenerate(raw.templates, raw.footprint).items():
         raw.record.warnings.append(f"templates.{name} {reason}, and is left out.")
@@ -183,17 +198,17 @@ def _effective_mean_count(raw: RawSurvey) -> float | None:
     return scale * raw.footprint.per_whole_pixel(raw.counts)
 
 
-def _measure_spectrum(raw: RawSurvey, templates: Floats, n_sigma: float) -> Floats:
+def _measure_spectrum(raw: RawSurvey, templates: Floats) -> tuple[Floats, Floats]:
     from hybrid_mpi.survey.observed_spectrum import measure_spectrum
 
     assert raw.counts is not None
     mean = raw.footprint.per_whole_pixel(raw.counts)
     observation = Observation.from_counts(raw.counts, raw.footprint, mean, raw.count_variance)
-    measured = measure_spectrum(observation, templates, PseudoSpectra(Transforms(raw.footprint)), n_sigma)
+    measured = measure_spectrum(observation, templates, PseudoSpectra(Transforms(raw.footprint)), raw.frame)
     if measured.detection.detected.any():
         raw.record.notes.append(
-            "The mocks' spectrum is measured from sky.counts: cleaned, smoothed, less shot noise."
+            "The mocks' spectrum is measured from sky.counts, outside the span of the templates."
         )
     raw.record.notes += measured.notes
     raw.record.warnings += measured.warnings
-    return measured.cl
+    return measured.cl, measured.error

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.sky.footprint import Footprint
+from hybrid_mpi.survey.hot_pixels import HotPixel
 
 
 class RegionalTerm(NamedTuple):
@@ -22,6 +23,7 @@ class Survey:
     power_law_indices: Floats  # α_s; NaN where none was fitted
     spectrum: Floats  # C_ℓ of the galaxies without shot noise, ℓ = 0 … 3·Nside − 1
     mean_count: float | None  # galaxies per whole pixel in the mocks; None: noise-free
+    spectrum_error: Floats | None = None  # of `spectrum`, if it was measured from the map
     counts: Floats | None = None  # the observed map, if there is one
     count_variance: Floats | None = None  # its Σw², if its galaxies are weighted
     frame: str | None = None
@@ -45,6 +47,7 @@ class InputRecord:
     hashes: dict[str, str] = field(default_factory=dict)  # config key: SHA-256 of its file or array
     masked: dict[str, float] = field(default_factory=dict)  # cause: the share of the area that it took
     redshifts: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)  # config key: z and n(z)
+    hot_pixels: list[HotPixel] = field(default_factory=list)  # whether they were masked or kept
 
     def tell(self, console: Console) -> None:
         """Print the notes and the warnings, early enough for a long job on doubtful input to be stopped."""

@@ -68,7 +68,9 @@ def test_clear_clustering_gives_the_plain_fit(mean_count):
         noise = 0.0 if mean_count is None else SPECTRA.shot_noise(sample.noise)
         spectrum = smooth_spectrum_of(sample, SPECTRA)
         plain = fit_smooth_spectrum(SPECTRA(sample.density), noise, COUPLING, FOOTPRINT.f_sky)
-        np.testing.assert_array_equal(spectrum.cl, plain)
+        # The posterior's mean lies above its peak, by less than the error.
+        assert ((plain <= spectrum.cl) & (spectrum.cl <= plain + spectrum.error)).all()
+        np.testing.assert_allclose(spectrum.cl[30:], plain[30:], rtol=0.01)
         assert spectrum.warnings == spectrum.notes == []
 
 

@@ -90,7 +90,7 @@ def test_a_depleted_edge_is_reported(action, lost):
         counts(factor=np.where(RIM, 0.5, 1)), depleted_edge=action, record=(record := InputRecord())
     )
     assert survey.footprint.size == FOOTPRINT.size - lost
-    assert record.masked == {"outliers": 0, "edge": pytest.approx(lost / FOOTPRINT.size)}
+    assert record.masked == {"outliers": 0, "hot_pixels": 0, "edge": pytest.approx(lost / FOOTPRINT.size)}
     assert f"The {RIM.sum()} pixels on the footprint's edge" in record.warnings[0]
 
 
