@@ -23,9 +23,7 @@ from hybrid_mpi.sky.contamination import beta_limits, modulation
 from hybrid_mpi.sky.dipole import polar
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.observation import Observation
-from hybrid_mpi.sky.spectra import band_means
 from hybrid_mpi.sky.streams import stream
-from hybrid_mpi.survey.observed_spectrum import MeasuredSpectrum, smooth_spectrum_of
 from hybrid_mpi.survey.prepared import Survey
 
 ABSURD_MEAN_RATIO = 3.0
@@ -34,7 +32,6 @@ FAINTEST = 0.02  # of a typical galaxy's weight: what a lone one has about 3σ f
 LOWEST_FACTOR = 0.005
 ROUNDING = 1e-9
 Caller = Callable[[Callable[[], Correction]], Correction]
-TOO_ROUGH = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,25 +201,6 @@ def _require_usable(correction: Correction, name: str, size: int) -> None:
             f"The method {name!r} diverges on this map: in {bad} pixels its correction is not finite, or it "
             "divides by zero or less. Choose another clean.method, or lower sky.outlier_sigma."
         )
-
-
-def smoother_spectrum(pipeline: Pipeline, fit: MapFit) -> MeasuredSpectrum | None:
-    """The cleaned map's spectrum, if the mocks' is well above it in some octave.
-
-    A spectrum that was measured after a linear cleaning may hold what that left. Mocks that rough would
-    blind the method and the null tests.
-    """
-    footprint, cleaned = (
-        pipeline.survey.footprint,
-        fit.cleaned.divided_by(fit.cleaned_mean / fit.observed_mean),
-    )
-    if fit.correction.changes_nothing or cleaned.noise is None:
-        return None
-    spectrum = smooth_spectrum_of(cleaned, pipeline.spectra)
-    noise = pipeline.spectra.shot_noise(cleaned.noise) / footprint.power_fraction
-    edges = np.append(2, 12 * 2 ** np.arange(int(np.log2((footprint.lmax + 1) / 12)) + 1))
-    old, new = (band_means(each + noise, edges) for each in (pipeline.survey.spectrum, spectrum.cl))
-    return None if (old < TOO_ROUGH * new).all() else spectrum
 
 
 def corrected_maps(survey: Survey, fit: MapFit) -> CorrectedMaps:

@@ -74,23 +74,17 @@ class SplineSpectrum:
     nuisance: Floats
 
 
-def fit_spline_spectrum(
-    likelihoods: Sequence[BandLikelihood], guess: Floats, shape: Floats | None = None
-) -> SplineSpectrum:
-    """Fit a spline in ln C against ln ℓ to independent data, by Fisher scoring from `guess`.
-
-    With a `shape`, such as theory's, the spline is the logarithm of the spectrum's ratio to it.
-    """
+def fit_spline_spectrum(likelihoods: Sequence[BandLikelihood], guess: Floats) -> SplineSpectrum:
+    """Fit a spline in ln C against ln ℓ to independent data, by Fisher scoring from `guess`."""
     ell = np.arange(FIRST_ELL, len(guess))
-    form = np.ones(len(ell)) if shape is None else shape[FIRST_ELL:]
     knots = np.linspace(np.log(ell[0]), np.log(ell[-1]), KNOTS)
     spline = CubicSpline(knots, np.eye(KNOTS), bc_type="natural")(np.log(ell))
     nuisance = np.concatenate([each.nuisance for each in likelihoods])
-    start = np.append(np.interp(knots, np.log(ell), np.log(guess[FIRST_ELL:] / form)), np.log(nuisance))
+    start = np.append(np.interp(knots, np.log(ell), np.log(guess[FIRST_ELL:])), np.log(nuisance))
     prior = block_diag(_smoothness(knots), np.zeros((len(nuisance),) * 2))
 
     def posterior(point: Floats) -> tuple[float, Floats, Floats]:
-        cl, offset = form * np.exp(spline @ point[:KNOTS]), (point - start) / LEVEL_PRIOR
+        cl, offset = np.exp(spline @ point[:KNOTS]), (point - start) / LEVEL_PRIOR
         value = (point @ prior @ point + offset @ offset) / 2
         gradient, curvature = (
             prior @ point + offset / LEVEL_PRIOR,
@@ -118,7 +112,7 @@ def fit_spline_spectrum(
         else:
             reach /= 3
     variance = np.einsum("lk,lk->l", spline @ np.linalg.inv(curvature)[:KNOTS, :KNOTS], spline)
-    cl, error = np.pad([form * np.exp(spline @ point[:KNOTS]), np.sqrt(variance)], ((0, 0), (FIRST_ELL, 0)))
+    cl, error = np.pad([np.exp(spline @ point[:KNOTS]), np.sqrt(variance)], ((0, 0), (FIRST_ELL, 0)))
     return SplineSpectrum(cl, error, np.exp(point[KNOTS:]))
 
 

@@ -20,7 +20,7 @@ Templates = Mapping[str, TemplateSource]
 
 
 def load_survey(
-    sky: SkySettings, templates: Templates, n_sigma: float, theory: Floats | None = None
+    sky: SkySettings, templates: Templates, theory: Floats | None = None
 ) -> tuple[Survey, InputRecord]:
     """Raises one InputError with the faults of every file. `theory` takes the place of sky.spectrum."""
     faults, own = _missing_keys(sky, templates, theory is not None), templates or sky.mask or sky.counts
@@ -40,13 +40,13 @@ def load_survey(
     if faults or raw is None:
         raise InputError(*faults)
     if not sky.full_sky:
-        return prepare_survey(raw, sky, n_sigma), raw.record
+        return prepare_survey(raw, sky), raw.record
     count = len(raw.templates)
     require_memory(
         24 * 12 * sky.nside**2 * (count + 2), f"sky.full_sky: {count} templates at Nside {sky.nside}"
     )
     rng = stream(sky.survey_seed, "full-sky templates")
-    return extend_to_full_sky(prepare_survey(raw, sky, n_sigma), rng, raw.record), raw.record
+    return extend_to_full_sky(prepare_survey(raw, sky), rng, raw.record), raw.record
 
 
 def _missing_keys(sky: SkySettings, templates: Templates, has_theory: bool) -> list[str]:

@@ -70,14 +70,13 @@ def measure_spectrum(
     templates: Floats,
     spectra: PseudoSpectra,
     frame: str | None = None,
-    shape: Floats | None = None,
 ) -> MeasuredSpectrum:
     """The spectrum that `observation`, which must be over its n̄, would have without contamination.
 
     Small scales have modes to spare, so their pseudo-spectrum is taken after a fit of the whole span. Large
     scales have few, and lose only those groups of terms that stand out. These are first judged by a spectrum
     that is extrapolated from the small scales, so that none can hide behind its own power, and then by each
-    new estimate. Where too few modes are left, the spectrum follows `shape`, such as theory's, or flattens.
+    new estimate. Where too few modes are left, the spectrum flattens, as those of ΛCDM shells do.
     """
     footprint, coupling, cells = spectra.footprint, spectra.coupling(), Cells(spectra.footprint)
     span = TemplateSpan(cells, templates, observation.density, frame)
@@ -89,7 +88,7 @@ def measure_spectrum(
     kept = 1 - np.mean([spectra(each) for each in taken], axis=0) / spectra.shot_noise(1 / footprint.coverage)
     pseudo = spectra(residual)
     small = PseudoLikelihood(pseudo, shot_noise, coupling, footprint.f_sky, split, kept)
-    fitted = fit_spline_spectrum([small], small.first_guess, shape)
+    fitted = fit_spline_spectrum([small], small.first_guess)
 
     noise = 0.0 if observation.noise is None else footprint.mean(observation.noise * footprint.coverage)
     large = CellLikelihood(cells, cells.means(observation.density), noise, fitted.cl)
@@ -101,7 +100,7 @@ def measure_spectrum(
         if left_out in tried:
             break
         tried.append(left_out)
-        fitted = fit_spline_spectrum([small, large], fitted.cl, shape)
+        fitted = fit_spline_spectrum([small, large], fitted.cl)
         large.nuisance = fitted.nuisance
     expected = coupling[:split] @ fitted.cl + shot_noise
     whole = np.append(expected, pseudo[split:] / kept[split:].clip(0.5, 1))

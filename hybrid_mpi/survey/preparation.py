@@ -47,7 +47,7 @@ class RawSurvey:
         self.count_variance = None if self.count_variance is None else self.count_variance[keep]
 
 
-def prepare_survey(raw: RawSurvey, sky: SkySettings, n_sigma: float) -> Survey:
+def prepare_survey(raw: RawSurvey, sky: SkySettings) -> Survey:
     """Mask bad pixels, drop degenerate templates, rescale, standardise, and measure what the config omits."""
     cuts = {
         "outliers": _outliers(raw, sky.outlier_sigma),

@@ -7,15 +7,7 @@ from pathlib import Path
 
 from hybrid_mpi.analysis.rows import Rows
 from hybrid_mpi.cleaning.comparison import MAX_LEFT_OUT, sets_to_leave_out
-from hybrid_mpi.cleaning.fit import (
-    Caller,
-    MapFit,
-    ShellFit,
-    corrected_maps,
-    fit_map,
-    smoother_spectrum,
-    tried_fit,
-)
+from hybrid_mpi.cleaning.fit import Caller, MapFit, ShellFit, corrected_maps, fit_map, tried_fit
 from hybrid_mpi.cleaning.forecast import Forecast, joint_experiment, with_fitted_contamination
 from hybrid_mpi.cleaning.surveys import ObservedShell, Surveys
 from hybrid_mpi.common.arrays import Floats
@@ -23,7 +15,6 @@ from hybrid_mpi.common.console import duration
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.config.scenarios import Scenario
-from hybrid_mpi.config.sources import SpectrumSource
 from hybrid_mpi.experiment.experiment import Experiment
 from hybrid_mpi.experiment.pipeline import NULL_TRENDS, Pipeline
 from hybrid_mpi.files.folder import writing
@@ -31,16 +22,12 @@ from hybrid_mpi.parallel.stopping import Stopped
 from hybrid_mpi.products.clean_folder import FORECAST, folder_of
 from hybrid_mpi.store.creation import extract_shell
 from hybrid_mpi.store.resume import Plan
-from hybrid_mpi.survey.observed_spectrum import MeasuredSpectrum
 from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.workflows.calibration import calibrated
-from hybrid_mpi.workflows.clean_inputs import load_shell
 from hybrid_mpi.workflows.ensemble import fill, own_mocks
 from hybrid_mpi.workflows.header import describe_run
 from hybrid_mpi.workflows.isolation import isolated
 from hybrid_mpi.workflows.job import Workers
-
-MAX_ROUNDS = 3
 
 
 def fit(
@@ -62,14 +49,9 @@ def fit(
 def _fit_shell(
     shell: ObservedShell, workers: Workers, checkpoints: Path | None, also: Sequence[str]
 ) -> ShellFit:
-    clean, measured = shell.config.clean, shell.config.sky.spectrum is None
-    apart = partial(_apart, shell, workers, checkpoints)
-    for rounds_left in reversed(range(MAX_ROUNDS)):
-        pipeline, statistics = calibrated(shell.pipeline, workers, checkpoints, also)
-        main = fit_map(pipeline, clean.method, call=apart(clean.method))
-        if not (measured and rounds_left and (spectrum := smoother_spectrum(pipeline, main))):
-            break
-        shell = _with_spectrum(shell, spectrum)
+    clean, apart = shell.config.clean, partial(_apart, shell, workers, checkpoints)
+    pipeline, statistics = calibrated(shell.pipeline, workers, checkpoints, also)
+    main = fit_map(pipeline, clean.method, call=apart(clean.method))
     return ShellFit(
         shell,
         pipeline,
@@ -83,20 +65,6 @@ def _fit_shell(
         },
         left_out=dict(_without_each(shell, main, workers, checkpoints)) if clean.compare else {},
     )
-
-
-def _with_spectrum(shell: ObservedShell, spectrum: MeasuredSpectrum) -> ObservedShell:
-    sky = shell.config.sky.model_copy(update={"spectrum": SpectrumSource.model_validate(spectrum.cl)})
-    shell = replace(
-        load_shell(shell.name, shell.config.model_copy(update={"sky": sky})), redshifts=shell.redshifts
-    )
-    shell.record.warnings += spectrum.warnings
-    shell.record.notes += [
-        *spectrum.notes,
-        f"sky.spectrum was measured from the map after {shell.config.clean.method!r}, since a linear "
-        "cleaning left the lognormal mocks too rough.",
-    ]
-    return shell
 
 
 def _apart(shell: ObservedShell, workers: Workers, checkpoints: Path | None, method: str) -> Caller:

@@ -26,7 +26,7 @@ from hybrid_mpi.survey.shell_spectra import (
 def load_inputs(config: Config, theory: Floats | None = None) -> tuple[Pipeline, InputRecord]:
     """Of one shell. `theory` takes the place of sky.spectrum."""
     try:
-        survey, record = load_survey(config.sky, config.templates, config.hybrid.n_sigma, theory)
+        survey, record = load_survey(config.sky, config.templates, theory)
     except InputError as error:
         named = config.templates and not any(source.may_be_set for source in config.templates.values())
         scenarios = config.scenarios.items() if named else ()

@@ -72,7 +72,7 @@ def simulate(
     except ValidationError as error:
         raise InputError(*describe(error, _Options, prefix="--")) from None
     settings = SkySettings(nside=nside)
-    survey = load_survey(settings, {}, n_sigma=0)[0]
+    survey = load_survey(settings, {})[0]
     scenario = Scenario(epsilon=options.epsilon, beta=options.beta)
     contamination = Injection("own", scenario, survey, seed, prefix="--").contamination(0)
 

@@ -35,7 +35,7 @@ def small_pipeline(methods, scenarios, mean_count=None, **tables):
         builtin_spectrum(whole.lmax),
         simulated=True,
     )
-    pipeline = Pipeline(config, prepare_survey(raw, config.sky, config.hybrid.n_sigma))
+    pipeline = Pipeline(config, prepare_survey(raw, config.sky))
     pipeline.calibrate()
     return pipeline
 

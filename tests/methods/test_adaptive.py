@@ -106,7 +106,7 @@ def quasars():
     tables = {"sky": {"nside": 32, "mean_count": 300}, "hybrid": {"null_mocks": 20}}
     config = config_from_table({"methods": ["adaptive"], "scenarios": {"clean": {}}} | tables)
     raw = RawSurvey(footprint, maps, 4e-7 * (ell > 1), simulated=True)
-    pipeline = Pipeline(config, prepare_survey(raw, config.sky, config.hybrid.n_sigma))
+    pipeline = Pipeline(config, prepare_survey(raw, config.sky))
     pipeline.calibrate()
     return pipeline
 

@@ -15,7 +15,7 @@ TOLERANCE = 0.1
 
 
 def survey(**sky):
-    return load_survey(config_from_table({"sky": {"nside": NSIDE} | sky}).sky, {}, n_sigma=3)[0]
+    return load_survey(config_from_table({"sky": {"nside": NSIDE} | sky}).sky, {})[0]
 
 
 @pytest.fixture(scope="module")

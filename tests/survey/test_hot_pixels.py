@@ -61,7 +61,7 @@ def test_the_survey_masks_or_keeps_it_and_gives_its_position(action, lost):
     observed = counts(0)
     observed[500] = 1000
     raw = RawSurvey(FOOTPRINT, {"zpt": SURVEY.unit["zpt"]}, SURVEY.field.achieved, observed, frame="galactic")
-    survey = prepare_survey(raw, SkySettings(nside=32, hot_pixels=action), 3.0)
+    survey = prepare_survey(raw, SkySettings(nside=32, hot_pixels=action))
     assert survey.footprint.size == FOOTPRINT.size - lost
     (hot,), (warning,) = raw.record.hot_pixels, raw.record.warnings
     lon, lat = hp.pix2ang(32, FOOTPRINT.pixels[500], lonlat=True)

@@ -29,7 +29,7 @@ def prepared(observed, templates=None, *, measure=False, variance=None, record=N
     spectrum = None if measure else SURVEY.field.achieved
     raw = RawSurvey(FOOTPRINT, dict(templates or {"fwhmg": SEEING}), spectrum, observed, variance)
     raw.record = record or raw.record
-    return prepare_survey(raw, config.sky, config.hybrid.n_sigma)
+    return prepare_survey(raw, config.sky)
 
 
 def test_spikes_do_not_hide_themselves_by_widening_sigma():

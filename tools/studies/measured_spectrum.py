@@ -58,7 +58,7 @@ def main() -> None:
         for seed in range(samples):
             counts = case.counts(seed)
             raw = RawSurvey(footprint, dict(case.templates), counts=counts)
-            first = prepare_survey(raw, SkySettings(nside=footprint.nside), 3.0).spectrum
+            first = prepare_survey(raw, SkySettings(nside=footprint.nside)).spectrum
             ideal = Observation.from_counts(counts, footprint, case.mean_count).corrected(
                 case.factor, case.added
             )
