@@ -17,15 +17,21 @@ from hybrid_mpi.cleaning.redshifts import RedshiftFluctuations, clean_redshifts
 from hybrid_mpi.cleaning.result import CleanedShell, Cleaning, Corrections, JointCleaning, WeightedShell
 from hybrid_mpi.cleaning.spectra import FitWithMocks, MeasuredBandpowers, MeasuredSpectra, SpectrumEstimator
 from hybrid_mpi.cleaning.surveys import Surveys
+from hybrid_mpi.cleaning.template_structure import ClusteringTaken, clustering_taken
+from hybrid_mpi.cleaning.theory_tests import pair_tests, shape_test
+from hybrid_mpi.cleaning.trend_tests import Finding, NullTest
+from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import RunError
 from hybrid_mpi.common.quantities import Flag
+from hybrid_mpi.sky.correlations import Pair
 
 
 def assess(surveys: Surveys, fits: Sequence[ShellFit], forecasts: Sequence[Forecast]) -> Cleaning:
     """There is one forecast, unless the shells are not measured together: then each has its own."""
     outside = {name: own.field.observation for name, own in surveys.outside.items()}
-    shells, joint, warnings = {}, None, []
+    shells, joint, warnings, between = {}, None, [], []
     for forecast in forecasts:
+        theory = forecast.theory.spectra if forecast.theory else {}
         members = {fit.shell.name: fit for fit in fits if fit.shell.name in forecast.shell_rows}
         main = {name: _with_mocks(fit, fit.main, forecast) for name, fit in members.items()}
         estimator = SpectrumEstimator(
@@ -34,15 +40,19 @@ def assess(surveys: Surveys, fits: Sequence[ShellFit], forecasts: Sequence[Forec
         spectra = estimator.bandpowers()
         for name, fit in members.items():
             shell = _assess_shell(fit, main[name], forecast, estimator, spectra)
+            shell = replace(shell, tests=shell.tests.including(_shape_test(shell, theory)))
             own = [] if surveys.joint else too_few_mocks(spectra.mocks)
             shells[name] = replace(shell, warnings=[*cautions(shell), *own])
         if surveys.joint:
             shifts, inputs = forecast_shifts(forecast.rows), estimator.likelihood_inputs(spectra, surveys)
             joint = JointCleaning(spectra, shifts, forecast.experiment.config, inputs)
             warnings += [*forecast.experiment.warnings, *too_few_mocks(spectra.mocks)]
-    return Cleaning(
-        surveys=surveys, shells=shells, joint=joint, warnings=[*surveys.record.warnings, *warnings]
-    )
+            redshifts = {shell.name: shell.redshifts for shell in surveys.shells if shell.redshifts}
+            smooth = {shell.name: shell.survey.spectrum for shell in surveys.shells}
+            between = pair_tests(spectra, redshifts, theory, smooth)
+            warnings += [test.warning for test in between if test.failed]
+    warnings = [*surveys.record.warnings, *warnings]
+    return Cleaning(surveys=surveys, shells=shells, joint=joint, warnings=warnings, pair_tests=between)
 
 
 def assess_weights(surveys: Surveys, fits: Sequence[ShellFit]) -> Corrections[WeightedShell]:
@@ -56,11 +66,29 @@ def assess_weights(surveys: Surveys, fits: Sequence[ShellFit]) -> Corrections[We
             fit=main,
             maps=fit.maps,
             flags=_flags(fit, main),
+            clustering_taken=_clustering_taken(fit),
             notes=fit.shell.record.notes,
             trends=dict(zip(meter.names, zip(before, after, strict=True), strict=True)),
         )
         shells[fit.shell.name] = replace(shell, warnings=correction_cautions(shell))
     return Corrections(surveys=surveys, shells=shells, warnings=[*surveys.record.warnings, NO_ERRORS])
+
+
+def _shape_test(shell: CleanedShell, spectra: Mapping[Pair, Floats]) -> NullTest[Finding] | str:
+    """The test against theory's shape, or else what the verdict says of its absence."""
+    name, survey, unit = shell.observed.name, shell.observed.survey, shell.fit.mock_unit**2
+    if (theory := spectra.get((name, name))) is None:
+        return "the spectrum's shape, which needs a shell's redshift and CAMB"
+    noise = survey.footprint.pixel_area * survey.footprint.f_sky / survey.footprint.power_fraction
+    test = shape_test(
+        shell.bandpowers, theory, unit * survey.spectrum, unit * noise / (survey.mean_count or np.inf)
+    )
+    return test or "the spectrum's shape, for which there are too few bands"
+
+
+def _clustering_taken(fit: ShellFit) -> dict[str, ClusteringTaken]:
+    cleaned = fit.main.cleaned.divided_by(fit.main.cleaned_mean / fit.main.observed_mean)
+    return clustering_taken(fit.shell.survey, fit.calibrated.spectra, fit.main.observed, cleaned)
 
 
 def _assess_shell(
@@ -92,6 +120,7 @@ def _assess_shell(
         templates=amplitudes.of_templates(),
         groups=amplitudes.of_groups(),
         interactions=amplitudes.of_interactions(),
+        clustering_taken=_clustering_taken(fit),
         tests=tests,
         spectra=MeasuredSpectra({(name, name): bands}, bands.covariance("debiased"), spectra.mocks),
         correlation=estimator.correlation(name),

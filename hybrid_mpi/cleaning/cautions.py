@@ -10,6 +10,7 @@ from hybrid_mpi.cleaning.dipole import dipole_warnings
 from hybrid_mpi.cleaning.fit import MapFit
 from hybrid_mpi.cleaning.result import CleanedShell, CorrectedShell
 from hybrid_mpi.cleaning.spectra import MeasuredBandpowers
+from hybrid_mpi.cleaning.template_structure import structure_warnings
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.config.settings import SkySettings
 
@@ -51,6 +52,7 @@ def correction_cautions(shell: CorrectedShell) -> list[str]:
     fit = shell.fit
     return [
         *shell.observed.record.warnings,
+        *structure_warnings(shell.clustering_taken),
         *(text for flag, text in _FLAGS.items() if str(flag.name).lower() in shell.flags),
         *([_HYBRID_BIAS] if fit.method == "hybrid" and fit.active.any() else []),
         *_mean_count(shell.observed.config.sky, fit),

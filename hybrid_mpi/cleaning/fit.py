@@ -131,6 +131,14 @@ def observed_mean(survey: Survey) -> float:
     return survey.footprint.per_whole_pixel(survey.counts)
 
 
+def observed_map(survey: Survey) -> Observation:
+    """The survey's counts over their own mean."""
+    assert survey.counts is not None
+    return Observation.from_counts(
+        survey.counts, survey.footprint, observed_mean(survey), survey.count_variance
+    )
+
+
 def check_mean_count(external: float | None, survey: Survey) -> None:
     observed = observed_mean(survey)
     if external is not None and not 1 / ABSURD_MEAN_RATIO < observed / external < ABSURD_MEAN_RATIO:
@@ -146,9 +154,7 @@ def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW, call: Caller
     `call` may run the method in a process of its own.
     """
     survey, sample, method = pipeline.survey, pipeline.config.clean, pipeline.method_sets[view].methods[name]
-    assert survey.counts is not None
-    context, mean = method.context, observed_mean(survey)
-    observed = Observation.from_counts(survey.counts, survey.footprint, mean, survey.count_variance)
+    context, mean, observed = method.context, observed_mean(survey), observed_map(survey)
     try:
         correction, dipole = cleaned_around(
             pipeline.method_sets[view].dipole_fit,

@@ -38,6 +38,8 @@ class FitUncertainty:
         ones, zeros = np.ones(footprint.size), np.zeros(footprint.size)
         self._best = spectrum(correction.multiplicative, correction.additive)
         self._uncorrected = spectrum(ones, zeros)
+        self._stated_bias = 0 * self._best if correction.spectrum_bias is None else correction.spectrum_bias
+        self._power, self._power_error = _mock_power(estimators)
         self._extremes, self._redrawn = [], []
         if split_is_unknown(fit, mocks):
             # The same expected density, read as purely multiplicative and as purely additive.
@@ -66,7 +68,24 @@ class FitUncertainty:
         whole = np.maximum(np.diag(moment), 1e-300)
         share = np.sqrt(1 - np.minimum(known, whole) / whole)
         removed = SHAPE_ERROR * (statistic(self._uncorrected) - best)
-        return {"split": split, "fit": moment * np.outer(share, share), "shape": np.outer(removed, removed)}
+        # The power that is given back is in proportion to the mocks' spectrum, and as uncertain as that is.
+        relative = np.abs(statistic(self._power_error)) / np.abs(statistic(self._power)).clip(min=1e-300)
+        largest = np.max(self._power_error / self._power)
+        restored = relative.clip(max=largest) * (change.mean(axis=0) + statistic(self._stated_bias))
+        return {
+            "split": split,
+            "fit": moment * np.outer(share, share),
+            "shape": np.outer(removed, removed),
+            "spectrum": np.outer(restored, restored),
+        }
+
+
+def _mock_power(estimators: Estimators) -> tuple[Floats, Floats]:
+    """The mocks' pseudo-spectrum with its shot noise, and the error that it has if it was measured."""
+    survey, coupling = estimators.survey, estimators.spectra.coupling()
+    noise = estimators.spectra.shot_noise(1 / ((survey.mean_count or np.inf) * survey.footprint.coverage))
+    error = np.zeros_like(survey.spectrum) if survey.spectrum_error is None else survey.spectrum_error
+    return coupling @ survey.spectrum + noise, coupling @ error
 
 
 def cross_uncertainty(first: Floats, second: Floats) -> Floats:

@@ -25,6 +25,7 @@ from hybrid_mpi.sky.correlations import Pair
 from hybrid_mpi.sky.over_cleaning import OverCleaning
 from hybrid_mpi.sky.pixel_window import pixel_window
 from hybrid_mpi.sky.smooth_coherence import ObservedField, matching_spectra
+from hybrid_mpi.sky.theory import Theory
 from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.survey.scenario_maps import load_scenario_maps
 
@@ -38,6 +39,7 @@ class Forecast:
     experiment: Experiment
     rows: Rows
     shell_rows: Mapping[str, Rows]  # each shell's part of `rows`, laid out as a lone map's
+    theory: Theory | None  # of the shells that have an n(z)
 
 
 def with_fitted_contamination(fit: ShellFit) -> Pipeline:
@@ -50,7 +52,7 @@ def with_fitted_contamination(fit: ShellFit) -> Pipeline:
 
 
 def joint_experiment(
-    surveys: Surveys, fits: Sequence[ShellFit], pipelines: Mapping[str, Pipeline]
+    surveys: Surveys, fits: Sequence[ShellFit], pipelines: Mapping[str, Pipeline], theory: Theory | None
 ) -> Experiment:
     """The shells' `pipelines` on one sky, with the cross-spectra that the cleaned maps have."""
     outside = {name: own.field for name, own in surveys.outside.items()}
@@ -66,31 +68,36 @@ def joint_experiment(
         cross,
         shared=surveys.shared,
         outside={name: OutsideTracer(own.footprint, own.spectrum) for name, own in outside.items()},
-        derivatives=theory_derivatives(surveys),
+        derivatives=theory.derivatives if theory and all(own.redshifts for own in surveys.shells) else None,
     )
 
 
-def theory_derivatives(surveys: Surveys) -> dict[str, dict[Pair, Floats]]:
-    """Those that `shifts` needs for f_NL and lensing, at the biases that give the shells' own variance.
+def matching_theory(surveys: Surveys) -> Theory | None:
+    """Theory for the shells that have an n(z), at the biases that give their own variance, with the windows.
 
-    A cleaning does not depend on them, so if theory is out of reach there are none, and a note says why.
+    A cleaning does not depend on it, so if it is out of reach there is none, and a note says why.
     """
-    if not all(shell.redshifts for shell in surveys.shells):
-        return {}
+    if not (shells := [shell for shell in surveys.shells if shell.redshifts]):
+        return None
     window = pixel_window(surveys.config.sky.nside)
     cosmology = (surveys.config.cosmology or Cosmology()).model_dump()
+    known = [shell.name for shell in shells] + list(surveys.outside if shells == surveys.shells else ())
     try:
-        terms = term_spectra(surveys.tracers(), len(window) - 1, cosmology)
+        terms = term_spectra({name: surveys.tracers()[name] for name in known}, len(window) - 1, cosmology)
     except InputError as error:
-        surveys.record.notes.append(f"The forecast's shifts leave out f_nl. {error}")
-        return {}
-    measured = np.transpose([shell.survey.spectrum / window**2 for shell in surveys.shells])
-    bias = terms.matching_bias(measured[: surveys.config.lmax + 1])
+        surveys.record.notes.append(f"The null tests and the forecast's shifts leave out theory. {error}")
+        return None
+    measured = np.transpose([shell.survey.spectrum / window**2 for shell in shells])
+    theory = terms.theory(terms.matching_bias(measured[: surveys.config.lmax + 1]))
     smoothing = {name: window**own.has_pixel_window for name, own in surveys.outside.items()}
-    return {
-        name: {(a, b): x * smoothing.get(a, window) * smoothing.get(b, window) for (a, b), x in own.items()}
-        for name, own in terms.theory(bias).derivatives.items()
-    }
+
+    def windowed(spectra: Mapping[Pair, Floats]) -> dict[Pair, Floats]:
+        return {
+            (a, b): x * smoothing.get(a, window) * smoothing.get(b, window) for (a, b), x in spectra.items()
+        }
+
+    derivatives = {name: windowed(spectra) for name, spectra in theory.derivatives.items()}
+    return Theory(windowed(theory.spectra), windowed(theory.without_f_nl), derivatives)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,14 +6,16 @@ verdict all follow from the `NullTest` that it returns.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from scipy import stats
 
 from hybrid_mpi.analysis.formats import percent
 from hybrid_mpi.cleaning.fit import MapFit
+from hybrid_mpi.cleaning.smooth_trends import TAIL_DEGREES, SmoothTrends
 from hybrid_mpi.cleaning.trend_tests import (
-    FALSE_ALARMS,
+    LEVEL,
     Finding,
     NullTest,
     TemplateTrend,
@@ -26,12 +28,15 @@ from hybrid_mpi.experiment.trends import LARGE_SCALE_ELL, MAX_FACTORS, WEIGHTING
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.survey.observed_spectrum import smooth_spectrum_of
 
-LEVEL = FALSE_ALARMS / 2  # for each test that is not a single template's
 LARGE_SCALES = WEIGHTINGS.index("large scales")
-TAIL_DEGREES = 60  # lognormal skies stray further than Gaussian ones, however many mocks give the scatter
 LOST_POWER = 1.15  # taking the offsets out takes true structure too
 Pick = Callable[[Trends], Floats]
 _NOT_ALLOWED_FOR = "The errors and the forecast do not allow for it."
+_LATITUDE_CAUSES = {
+    "Galactic latitude": ("stars and dust that the templates miss", "abs(glat)"),
+    "ecliptic latitude": ("a satellite's scanning pattern, or zodiacal light", "abs(elat)"),
+    "declination": ("airmass, or a change of telescope or calibration", "dec"),
+}
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,12 @@ class NullTests:
     @property
     def failed(self) -> list[NullTest[Finding]]:
         return [test for test in (*self.templates, *self.further) if test.failed]
+
+    def including(self, test: NullTest[Finding] | str) -> Self:
+        """These tests and one more; or, given a text, with that among what is not tested."""
+        if isinstance(test, str):
+            return replace(self, not_tested=[*self.not_tested, test])
+        return replace(self, further=[*self.further, test])
 
     @property
     def verdict(self) -> Verdict:
@@ -107,7 +118,8 @@ def null_tests(
 ) -> NullTests:
     """Hold the map, before and after `fit`, against the start-up mocks and the forecast's cleaned ones."""
     tests = _Battery(estimators, fit, uncontaminated, cleaned_mocks)
-    further = [tests.large_scales(), *tests.products(), tests.span(), *tests.zones()]
+    further = [tests.large_scales(), *tests.products(), tests.span(), tests.smooth_parts()]
+    further += [*tests.latitudes(), *tests.zones()]
     return NullTests(list(tests.templates()), further, tests.zone_kind, tests.zone_areas, tests.not_tested())
 
 
@@ -119,6 +131,7 @@ class _Battery:
         self._before, self._after = meter(fit.observed.density), meter(fit.cleaned.density)
         self._uncontaminated, self._cleaned_mocks = uncontaminated, cleaned_mocks
         survey, labels = estimators.survey, meter.labels["trends/zone"]
+        self._smooth = SmoothTrends(survey, fit.cleaned)
         self.zone_kind = "pieces" if survey.regions is None else "regions"
         self.zone_areas = {
             label: survey.footprint.mean(meter.zones == zone)
@@ -184,6 +197,32 @@ class _Battery:
         )
         return _test("span of the templates", ("null_tests", "span"), before, after, warning)
 
+    def smooth_parts(self) -> NullTest[Finding]:
+        before, after = (
+            self._smooth.of_templates(x.density) for x in (self._fit.observed, self._fit.cleaned)
+        )
+        warning = (
+            f"On large scales the cleaned density still follows {after.term} (p = {after.p_value:.1g}). The "
+            "method misses the shape of the response, or what acts is smoother than the template. The first "
+            f"bandpowers are too high. {_NOT_ALLOWED_FOR} Try another method, or leave those bands out."
+        )
+        return _test("smooth parts", ("null_tests", "smooth_parts"), before, after, warning)
+
+    def latitudes(self) -> Iterator[NullTest[Finding]]:
+        old, new = (self._smooth.of_latitudes(x.density) for x in (self._fit.observed, self._fit.cleaned))
+        for name, after in new.items():
+            causes, formula = _LATITUDE_CAUSES[name]
+            warning = (
+                f"The cleaned density varies with {name} by {after.rms:.1%} rms ({old[name].rms:.1%} "
+                f"before), which chance does not explain (p = {after.p_value:.1g}). Likely causes are "
+                f"{causes}; a real dipole or true excess power on the largest scales can do it too. If it is "
+                f'contamination, add a template such as {{ formula = "{formula}" }}.'
+            )
+            place = "null_tests", name.lower().replace(" ", "_")
+            yield NullTest(
+                name, place, trend_of(old[name], after, LEVEL / len(new)), old[name], after, warning
+            )
+
     def zones(self) -> Iterator[NullTest[Finding]]:
         """The density and the slopes of each region or piece. A footprint of one piece has no such test."""
         if not self.zone_areas:
@@ -224,6 +263,8 @@ class _Battery:
             "a contaminant's mean",
             "terms in three or more templates",
         ]
+        if self._estimators.survey.frame is None:
+            found.append("trends with latitude, since no frame is stated")
         if not self._meter.terms.complete:
             found.append(f"products beyond those of the templates' first {MAX_FACTORS} principal components")
         if not correction.changes_nothing and (correction.epsilon is None or correction.beta is None):

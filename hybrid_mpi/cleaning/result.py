@@ -10,10 +10,12 @@ from hybrid_mpi.cleaning.comparison import ComparedMethod, LeftOut
 from hybrid_mpi.cleaning.dipole import MeasuredDipole
 from hybrid_mpi.cleaning.fit import CorrectedMaps, MapFit
 from hybrid_mpi.cleaning.forecast import ExpectedErrors, ShellMocks
-from hybrid_mpi.cleaning.null_tests import NullTests
+from hybrid_mpi.cleaning.null_tests import NullTests, Verdict
 from hybrid_mpi.cleaning.redshifts import RedshiftFluctuations
 from hybrid_mpi.cleaning.spectra import MeasuredBandpowers, MeasuredCorrelation, MeasuredSpectra
 from hybrid_mpi.cleaning.surveys import ObservedShell, Surveys
+from hybrid_mpi.cleaning.template_structure import ClusteringTaken
+from hybrid_mpi.cleaning.trend_tests import Finding, NullTest
 from hybrid_mpi.config.settings import Config
 
 S = TypeVar("S", bound="CorrectedShell")
@@ -27,6 +29,7 @@ class CorrectedShell:
     fit: MapFit
     maps: CorrectedMaps
     flags: list[str]
+    clustering_taken: dict[str, ClusteringTaken]  # by template
     notes: list[str]
     warnings: list[str] = field(default_factory=list)
 
@@ -92,6 +95,18 @@ class Cleaning(Corrections[CleanedShell]):
     """Everything that `clean` has found."""
 
     joint: JointCleaning | None
+    pair_tests: list[NullTest[Finding]]  # of shells that barely overlap
+
+    @property
+    def verdict(self) -> Verdict:
+        """The verdict on all shells and pairs. It names a failed pair by its label."""
+        own = {name: shell.tests.verdict for name, shell in self.shells.items()}
+        remaining = [f"{name}: {test}" for name, found in own.items() for test in found.remaining]
+        remaining += [test.name for test in self.pair_tests if test.failed]
+        not_tested = list(dict.fromkeys(text for found in own.values() for text in found.not_tested))
+        if len(own) > 1 and not self.pair_tests:
+            not_tested.append("correlations between shells, which needs two with n(z) that barely overlap")
+        return Verdict(not remaining, remaining, not_tested)
 
     @property
     def spectra(self) -> list[MeasuredSpectra]:

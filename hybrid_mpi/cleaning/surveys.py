@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hybrid_mpi.analysis.inference.inputs import GALAXIES
+from hybrid_mpi.cleaning.template_structure import OutsideCorrelation
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.config.for_cleaning import shells_to_clean
 from hybrid_mpi.config.settings import Config
@@ -22,6 +23,7 @@ class ObservedShell:
     record: InputRecord
     redshifts: tuple[Floats, Floats] | None = None  # z and n(z)
     redshift_sums: tuple[Floats, Floats | None] | None = None  # for the redshift fluctuations
+    outside_correlations: dict[str, OutsideCorrelation] = field(default_factory=dict)  # by template
 
     @property
     def config(self) -> Config:

@@ -11,6 +11,7 @@ from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.experiment.trends import TrendMeter, Trends
 
 FALSE_ALARMS = 0.01  # for all templates together
+LEVEL = FALSE_ALARMS / 2  # for each test that is not a single template's
 WORSE = 1.1  # the change in a trend's rms that counts
 # A fit nulls its own statistic, in the mocks too, so their scatter is held above these shares of an
 # untouched sky's. A remnant below that is harmless.

@@ -44,8 +44,9 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _clean(args: argparse.Namespace, workers: "Workers") -> None:
+    from hybrid_mpi.cleaning.result import Cleaning
     from hybrid_mpi.products.clean_folder import REPORT
-    from hybrid_mpi.report.cleaning.tables import as_text
+    from hybrid_mpi.report.cleaning.tables import as_text, verdict
     from hybrid_mpi.workflows.clean import clean_into
 
     options = {
@@ -54,6 +55,8 @@ def _clean(args: argparse.Namespace, workers: "Workers") -> None:
     cleaning, _ = clean_into(workers, args.config, args.output, **options)
     for name, shell in cleaning.shells.items():
         print(f"{'' if cleaning.surveys.lone else f'Shell {name}'}\n{as_text(shell)}\n", flush=True)
+    if isinstance(cleaning, Cleaning) and len(cleaning.shells) > 1:
+        print(f"All shells together. {verdict(cleaning.verdict)}\n", flush=True)
     for warning in cleaning.all_warnings:
         workers.console.warn(warning)
     workers.console.say(f"Wrote {args.output}. Open {args.output / REPORT}.")

@@ -31,6 +31,9 @@ class TracerSettings(Frozen):
     already_masked: bool | Literal["squared"] | None = None
     """True if the map has been multiplied by its mask, and `"squared"` if by the mask's square. Left out, it
     is false, with a warning if the map looks masked."""
+    test_templates: bool | None = None
+    """Whether a template that clearly correlates with this map is smoothed or left out, so that it takes no
+    real structure. The default is true. Set it to false for a map that shares the shells' foregrounds."""
 
     @model_validator(mode="after")
     def _masked_by_what(self) -> Self:

@@ -98,11 +98,11 @@ def joint_config(
 ) -> Config:
     """The `forecasts` of the shells of `config` as one ensemble, with these `cross`-spectra as arrays."""
     shells, scenarios = {}, {}
-    for name, own in shells_to_clean(config).items():
-        sky, scenario = forecasts[name].sky, forecasts[name].scenarios[SCENARIO]
+    for name, own in forecasts.items():
+        sky, scenario = own.sky, own.scenarios[SCENARIO]
         shells[name] = Shell(
             **{key: getattr(sky, key) for key in SKY_KEYS},
-            templates=own.templates,
+            templates={key: x for key, x in own.templates.items() if x != config.templates.get(key)},
             cross={a: spectrum for (a, b), spectrum in cross.items() if b == name},
             shared={a: min(float(value), 1.0) for (a, b), value in shared.items() if b == name},
         )

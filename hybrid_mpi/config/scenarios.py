@@ -43,6 +43,9 @@ class ScenarioKeys(Frozen):
     """Templates that act, but that no method is given."""
     template_noise: float = Field(default=0.0, ge=0, le=100)
     """The rms of white noise in the templates that the methods get, in units of their own."""
+    leak: dict[Name, Amplitude] | None = None
+    """By template, how much of each mock's true δ is added to the copy that the methods are offered, as an
+    rms in units of the template's own. The contamination still follows the template without it."""
     curvature: float = Field(default=0.0, ge=-10, le=10)
     """Templates act through δM + `curvature` × δM², less its mean."""
     mean_error: float = Field(default=0.0, gt=-1, le=10)
@@ -55,8 +58,8 @@ class ScenarioKeys(Frozen):
         return self
 
     def templates_named(self) -> dict[str, tuple[str, ...]]:
-        keys = ("epsilon", "beta", "epsilon_scatter", "beta_scatter", "withhold")
-        return {key: tuple(getattr(self, key)) for key in keys}
+        keys = ("epsilon", "beta", "epsilon_scatter", "beta_scatter", "withhold", "leak")
+        return {key: tuple(getattr(self, key) or ()) for key in keys}
 
 
 class Scenario(ScenarioKeys):

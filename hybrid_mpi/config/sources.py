@@ -209,6 +209,9 @@ class TemplateSource(MapSource):
     """Text to put before the names of a set's templates."""
     join: Annotated[tuple[Path, ...], ONE_OR_MORE, Field(min_length=1)] | None = None
     """Further files with the same maps on other parts of the sky. Where they overlap, the first is used."""
+    smooth: float | None = Field(None, gt=0, le=90)
+    """The full width at half maximum, in degrees, of a Gaussian that smooths the template over the footprint.
+    Use it for a template whose small scales hold real structure or noise."""
     use: bool | None = None
     """`false` keeps the template out of the analysis, so that it serves only formulas."""
 

@@ -24,32 +24,41 @@ class View:
 
     withheld: frozenset[str]
     noise: float
+    leaks: tuple[tuple[str, float], ...] = ()  # the templates that hold some of the true δ, and how much
 
     def offered(self, survey: Survey) -> Booleans:
         parents = {name: term.parent for name, term in survey.regional_terms.items()}
         return np.array([not self.withheld & {name, parents.get(name)} for name in survey.names])
 
-    def of(self, survey: Survey, seed: int) -> Survey:
-        if not self.withheld and not self.noise:
+    def of(self, survey: Survey, seed: int, sky: Floats | None = None) -> Survey:
+        """The survey with the templates of this view. Only `leaks` need the `sky`, which is 1 + δ."""
+        if self == PLAIN_VIEW:
             return survey
         offered = self.offered(survey)
         names = tuple(compress(survey.names, offered))
         terms = {name: term for name, term in survey.regional_terms.items() if name in names}
         templates = survey.templates[offered]
-        if self.noise:
-            for name, row in zip(names, templates, strict=True):
-                if name not in terms:
-                    white = stream(seed, "template noise", name).standard_normal(len(row))
-                    row[:] = standardise(row + self.noise * white, survey.footprint)[0]
-                elif (parent := terms[name].parent) and survey.regions is not None:
-                    noisy = templates[names.index(parent)]
-                    row[:] = regional_term(noisy, survey.regions, terms[name].region, survey.footprint)
+        leaks, spreads = dict(self.leaks), np.ones(len(names))
+        for at, (name, row) in enumerate(zip(names, templates, strict=True)):
+            parent = terms[name].parent if name in terms else None
+            if parent and survey.regions is not None and (self.noise or parent in leaks):
+                altered = templates[names.index(parent)]
+                row[:] = regional_term(altered, survey.regions, terms[name].region, survey.footprint)
+            if name not in terms and self.noise:
+                white = stream(seed, "template noise", name).standard_normal(len(row))
+                row[:] = standardise(row + self.noise * white, survey.footprint)[0]
+            if name in leaks and sky is not None:
+                structure = leaks[name] * standardise(sky, survey.footprint)[0]
+                row[:], spreads[at] = (
+                    standardise(row + structure, survey.footprint)[0],
+                    np.hypot(1, leaks[name]),
+                )
         return replace(
             survey,
             names=names,
             regional_terms=terms,
             templates=templates,
-            monopoles=survey.monopoles[offered] / np.hypot(1, self.noise),
+            monopoles=survey.monopoles[offered] / np.hypot(1, self.noise) / spreads,
             power_law_indices=survey.power_law_indices[offered],
         )
 
@@ -88,7 +97,8 @@ class Injection:
     ) -> None:
         self._maps, self._prefix = maps, prefix or f"scenarios.{name}."
         self.name, self.scenario, self._survey, self.seed = name, scenario, survey, seed
-        self.view = View(frozenset(scenario.withhold), scenario.template_noise)
+        leaks = (item for item in (scenario.leak or {}).items() if item[1])
+        self.view = View(frozenset(scenario.withhold), scenario.template_noise, tuple(sorted(leaks)))
         if faults := unknown_templates(self._prefix, scenario, survey.names):
             raise InputError(*faults)
         self._epsilon, self._beta, self._epsilon_scatter, self._beta_scatter = (

@@ -117,31 +117,46 @@ class Pipeline:
         self.bandpowers = Bandpowers.chosen(self.spectra.coupling(), config.lmax, config.spectra.bands)
         self.ell = np.arange(FIRST_ELL, config.lmax + 1)
 
-        kinds, seed = config.method_kinds(), config.seed
+        kinds = config.method_kinds()
         self._diagnostics = {name: kind.stored_diagnostics for name, (kind, _) in kinds.items()}
         injected = any(scenario.dipole for scenario in config.scenarios.values())
         dipoles = DipoleBasis(survey.footprint) if injected or config.sky.fit_dipole else None
-        method_set = partial(
-            MethodSet,
-            spectra=self.spectra,
-            field=self.field,
-            n_sigma=config.hybrid.n_sigma,
-            seed=seed,
-            dipoles=dipoles if config.sky.fit_dipole else None,
-        )
+        self._fitted_dipoles = dipoles if config.sky.fit_dipole else None
         views = dict.fromkeys(injection.view for injection in self.injections.values())
-        self.method_sets = {view: method_set(kinds, view.of(survey, seed)) for view in views}
+        self.method_sets = {view: self._method_set(kinds, view) for view in views}
         slices = meter = dipole_fit = None
         if config.redshift:
             slices = SlicedShell(self.spectra.transforms, survey.spectrum, **config.redshift.model_dump())
         if config.trends or config.sky.fit_dipole:
-            plain = self.method_sets.get(PLAIN_VIEW) or method_set({}, survey)
+            plain = self.method_sets.get(PLAIN_VIEW) or self._method_set({}, PLAIN_VIEW)
             dipole_fit = plain.dipole_fit
         if config.trends:
             meter = TrendMeter(survey, self.spectra.transforms, plain.context.regression, config.trends.bins)
         self.estimators = Estimators(
             survey, self.spectra, self.bandpowers, self.ell, slices, meter, dipoles, dipole_fit
         )
+
+    def _method_set(
+        self, kinds: Mapping[str, tuple[type[Method], Frozen]], view: View, sky: Floats | None = None
+    ) -> MethodSet:
+        """Without a `sky`, the templates that leak hold one of their own, like that of any mock."""
+        seed = self.config.seed
+        if view.leaks and sky is None:
+            sky = self.field.draw(stream(seed, "leaked sky"))
+        survey, n_sigma = view.of(self.survey, seed, sky), self.config.hybrid.n_sigma
+        return MethodSet(
+            kinds, survey, self.spectra, self.field, n_sigma=n_sigma, seed=seed, dipoles=self._fitted_dipoles
+        )
+
+    def _method_set_for(self, observed: Observed, name: str) -> MethodSet:
+        """Templates that leak differ from mock to mock, so the method is built anew, with one calibration."""
+        calibrated = self.method_sets[view := observed.injection.view]
+        if not view.leaks:
+            return calibrated
+        own = self._method_set({name: self.config.method_kinds()[name]}, view, observed.sky)
+        for method in (None, name):
+            own.calibrate(method, calibrated.calibrated_on[method])
+        return own
 
     @property
     def measurements(self) -> list[Measurement]:
@@ -268,7 +283,7 @@ class Pipeline:
 
     def clean(self, observed: Observed, name: str) -> Cleaned:
         injection, truth = observed.injection, observed.contamination
-        method = self.method_sets[injection.view].methods[name]
+        method = (method_set := self._method_set_for(observed, name)).methods[name]
 
         def correct(seen: Observation) -> Correction:
             if isinstance(method, InformedMethod):
@@ -281,8 +296,7 @@ class Pipeline:
             rng = stream(self.config.seed, "method", name, observed.mock, injection.name, *self._shell)
             return method.clean(seen, rng)
 
-        dipole_fit = self.method_sets[injection.view].dipole_fit
-        return Cleaned(observed, *cleaned_around(dipole_fit, correct, observed.seen))
+        return Cleaned(observed, *cleaned_around(method_set.dipole_fit, correct, observed.seen))
 
     def measure(self, stage: Observed | Cleaned, method: str | None = None) -> dict[str, object]:
         """The quantities of the mock itself, or those of `method`."""
@@ -300,7 +314,9 @@ def stacked(mocks: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
 
 
 def _place(shell: Sequence[str], view: View) -> str:
-    return hashlib.sha256(repr((*shell, sorted(view.withheld), float(view.noise))).encode()).hexdigest()[:12]
+    return hashlib.sha256(
+        repr((*shell, sorted(view.withheld), float(view.noise), *view.leaks)).encode()
+    ).hexdigest()[:12]
 
 
 def _injections(

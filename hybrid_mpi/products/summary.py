@@ -35,12 +35,15 @@ def _correction(shell: CorrectedShell) -> dict[str, Any]:
             "masked": shell.observed.record.masked,
             "empty_fraction": footprint.mean(shell.maps.empty),
         },
+        "hot_pixels": shell.observed.record.hot_pixels,
         "mean_count": {
             "value": fit.mean_count,
             "error": fit.external_mean_error if fit.external_mean else None,
             "external": fit.external_mean is not None,
             "observed": fit.observed_mean,
         },
+        "clustering_taken": shell.clustering_taken,
+        "outside_correlations": shell.observed.outside_correlations,
         "notes": shell.notes,
         **({"dipole": fitted_vector(fit, footprint)} if fit.dipole else {}),
     }
@@ -93,9 +96,15 @@ def overview_summary(cleaning: Cleaning, shells: Mapping[str, Any]) -> dict[str,
     """What stands above the summaries of the `shells`."""
     record = cleaning.surveys.record
     summary: dict[str, Any] = {"warnings": cleaning.all_warnings, "shells": shells, "notes": record.notes}
+    summary |= plain({"verdict": cleaning.verdict})
     if cleaning.joint:
+        summary["pair_tests"] = plain({test.name: _outcome(test) for test in cleaning.pair_tests})
         summary |= {"spectra": plain(_pairs(cleaning, cleaning.joint)), "input_hashes": record.hashes}
     return summary
+
+
+def _outcome(test: NullTest[Finding]) -> dict[str, Any]:
+    return {"trend": test.trend, "before": test.before, "after": test.after}
 
 
 def _enter_tests(summary: dict[str, Any], tests: Iterable[NullTest[Finding]], meter: TrendMeter) -> None:
@@ -103,7 +112,7 @@ def _enter_tests(summary: dict[str, Any], tests: Iterable[NullTest[Finding]], me
         entry = summary
         for key in test.place:
             entry = entry.setdefault(key, {})
-        entry |= {"trend": test.trend, "before": test.before, "after": test.after}
+        entry |= _outcome(test)
     for name, centres in zip(meter.names, meter.centres, strict=True):
         summary["templates"][name]["bin_centres"] = centres
 

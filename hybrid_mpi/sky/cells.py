@@ -19,6 +19,7 @@ TRUSTED_ELL = 1.9  # in units of the cells' Nside: about a third of their modes 
 CELL_BANDS = 9
 SUBDIVISION = 4  # a smoothed map is held on cells that are so many times narrower
 RANK_TOLERANCE = 1e-4
+Group = tuple[str, ...]  # the kind of a group of patterns, and then the things that it is made of
 
 
 class Cells:
@@ -84,29 +85,29 @@ class Cells:
 
 
 class CellLikelihood:
-    """The restricted Gaussian likelihood of a map's cell means, which is blind to the patterns in `ignored`.
+    """The restricted Gaussian likelihood of the cells' `means`, which is blind to the patterns in `ignored`.
 
-    It tells the spectrum up to ℓ = `split`. The power in the next octave and that in all smaller scales are
-    nuisance amplitudes. `noise` is the shot-noise variance of a whole pixel.
+    It tells the spectrum up to ℓ = `split_of(cells)`. The power in the next octave and that in all smaller
+    scales are nuisance amplitudes, which start from `guess`. `noise` is a whole pixel's shot-noise variance.
     """
 
-    def __init__(self, cells: Cells, means: Floats, noise: float, guess: Floats) -> None:
-        self.split = self.split_of(cells)
-        edges = np.unique(np.geomspace(FIRST_ELL, self.split, CELL_BANDS + 1).round().astype(int))
-        ell = np.arange(len(guess))
-        response = (2 * ell + 1.0) * ((edges[:-1, None] <= ell) & (ell < edges[1:, None]))
-        self.response = response / response.sum(axis=1, keepdims=True)
-        top = min(2 * self.split, len(guess) - 1)
-        self.nuisance = guess[[(self.split + top) // 2, top]]
+    means: Floats
+
+    def __init__(self, cells: Cells, noise: float, guess: Floats) -> None:
+        split, ell = self.split_of(cells), np.arange(len(guess))
+        top = min(2 * split, len(guess) - 1)
+        edges = np.append(np.unique(np.geomspace(FIRST_ELL, split, CELL_BANDS + 1).round().astype(int)), top)
+        averages = (2 * ell + 1.0) * ((edges[:-1, None] <= ell) & (ell < edges[1:, None]))
+        self._bands = np.vstack([averages / averages.sum(axis=1, keepdims=True), ell == top])
+        self.response, self.nuisance = self._bands[:-2], self._bands[-2:] @ guess
 
         # In these units a white field has the same variance in every cell.
         white = cells.white_variance()
-        self._unit = 1 / np.sqrt(white)
-        bands = cells.covariances(np.append(edges, top)) * np.outer(self._unit, self._unit)
+        self._unit, self._noise = 1 / np.sqrt(white), noise / cells.coverage / white
+        bands = cells.covariances(edges) * np.outer(self._unit, self._unit)
         # All multipoles together make a white field. The cells' window is only approximate, hence the floor.
         values, vectors = np.linalg.eigh(np.eye(cells.size) - bands.sum(axis=0))
         self._kernels = np.concatenate([bands, [(vectors * values.clip(min=0.05)) @ vectors.T]])
-        self._noise, self._means = noise / cells.coverage / white, means * self._unit
         self.ignored = self._constant = self._unit[:, None] / np.linalg.norm(self._unit)
 
     @staticmethod
@@ -115,78 +116,95 @@ class CellLikelihood:
 
     def _whitener(self, amplitudes: Floats) -> Floats:
         covariance = np.tensordot(amplitudes, self._kernels, 1)
-        # Rounding the separations can leave a tiny negative mode under a very steep spectrum.
-        covariance[np.diag_indices_from(covariance)] += self._noise + 1e-3 * covariance.diagonal()
-        values = linalg.cholesky(covariance, lower=True, check_finite=False)
-        return linalg.lapack.dtrtri(values, lower=True)[0]
+        # Rounding the separations can leave a negative mode under a very steep spectrum.
+        for jitter in (1e-3, 1e-2, 1e-1, 1.0):
+            lifted = covariance + np.diag(self._noise + jitter * covariance.diagonal())
+            factor, failed = linalg.lapack.dpotrf(lifted, lower=True)
+            if not failed:
+                break
+        return linalg.lapack.dtrtri(factor, lower=True)[0]
 
     def __call__(self, amplitudes: Floats) -> tuple[float, Floats, Floats]:
-        try:
-            whitener = self._whitener(amplitudes)
-        except linalg.LinAlgError:
-            return np.inf, np.zeros(len(amplitudes)), np.eye(len(amplitudes))
+        whitener, means = self._whitener(amplitudes), self.means * self._unit
         basis, triangle = np.linalg.qr(whitener @ self.ignored)
         lost = whitener.T @ basis
         precision = whitener.T @ whitener - lost @ lost.T
-        weighted = precision @ self._means
+        weighted = precision @ means
         spread = self._kernels @ weighted
         volume = np.log(np.abs(triangle.diagonal())).sum() - np.log(whitener.diagonal()).sum()
         gradient = (np.tensordot(self._kernels, precision) - spread @ weighted) / 2
         # The mean of the observed and the expected information needs no product of two large matrices.
-        return float(volume + self._means @ weighted / 2), gradient, spread @ precision @ spread.T / 2
+        return float(volume + means @ weighted / 2), gradient, spread @ precision @ spread.T / 2
+
+    def chi_squares(
+        self, means: Floats, spectrum: Floats, groups: Mapping[Group, Floats]
+    ) -> dict[Group, tuple[float, int]]:
+        """The χ² of each group of patterns (pattern, cell) in a map's `means`, and its degrees of freedom."""
+        fit = _PatternFit(self._whitener(self._bands @ spectrum) * self._unit, means, groups)
+        return {key: fit.chi_square(key) for key in groups}
 
     def ignore(
         self,
-        amplitudes: Floats,
-        patterns: Mapping[tuple[str, ...], Floats],
-        known: set[tuple[str, ...]],
+        spectrum: Floats,
+        groups: Mapping[Group, Floats],
+        known: set[Group],
         chances: tuple[float, float],
-    ) -> set[tuple[str, ...]]:
-        """Set `ignored` to the groups of `patterns` (pattern, cell) that are `known` or stand out; name them.
+    ) -> set[Group]:
+        """Set `ignored` to the groups of patterns that are `known` or that stand out, and return their keys.
 
-        The group that chance explains worst is taken, until none is below the first of `chances`. The second
-        holds for a group whose key shares all its names, after the first word, with groups that were taken.
+        The group that `spectrum` explains worst is taken, until none is below the first of `chances`. The
+        second holds for a group that is made of the same things as those taken. Half the cells stay free.
         """
-        whitener = self._whitener(amplitudes)
-        keys, sizes = list(patterns), [len(rows) for rows in patterns.values()]
-        columns = (np.concatenate(list(patterns.values())) * self._unit).T
-        columns -= self._constant @ (self._constant.T @ columns)
-        whitened, residual = whitener @ columns, whitener @ self._means
-        whitened /= np.linalg.norm(whitened, axis=0).clip(min=1e-12)
-        groups = dict(zip(keys, np.split(whitened, np.cumsum(sizes)[:-1], axis=1), strict=True))
-        taken: set[tuple[str, ...]] = set()
-        found = [
-            newest := _orthonormal(whitener @ self._constant / np.linalg.norm(whitener @ self._constant))
-        ]
+        whitener = self._whitener(np.append(self.response @ spectrum, self.nuisance))
+        fit, taken = _PatternFit(whitener * self._unit, self.means, groups), set[Group]()
 
-        def surprise(key: tuple[str, ...]) -> float:
-            if not (basis := _orthonormal(groups[key])).size:
-                return -np.inf
+        def surprise(key: Group) -> float:
+            square, terms = fit.chi_square(key)
+            if not terms or key in taken:
+                return 0.0
             related = len(key) > 1 and set(key[1:]) <= {name for other in taken for name in other[1:]}
-            chance = special.chdtrc(basis.shape[1], square := np.sum((residual @ basis) ** 2))
+            chance = special.chdtrc(terms, square)
             return np.log(chances[related]) - (np.log(chance) if chance > 1e-300 else -690 - square)
 
-        waiting = [key for key in keys if key in known]
-        while True:
-            whitened -= newest @ (newest.T @ whitened)
-            room = len(residual) // 2 - sum(each.shape[1] for each in found)
-            if waiting:
-                best = waiting.pop()
-            else:
-                scores = {
-                    key: surprise(key) for key in keys if key not in taken and groups[key].shape[1] <= room
-                }
-                if max(scores.values(), default=0) <= 0:
-                    break
-                best = max(scores, key=scores.__getitem__)
+        waiting = sorted(known)
+        while (room := len(self.means) // 2 - fit.basis.shape[1]) > 0:
+            fitting = (key for key, rows in groups.items() if len(rows) <= room)
+            best = waiting.pop() if waiting else max(fitting, key=surprise, default=None)
+            if best is None or best in taken or (best not in known and surprise(best) <= 0):
+                break
             taken.add(best)
-            found.append(newest := _orthonormal(groups[best])[:, : max(room, 0)])
-        self.ignored = np.linalg.qr(linalg.solve_triangular(whitener, np.hstack(found), lower=True))[0]
+            fit.take(best)
+        self.ignored = np.linalg.qr(linalg.solve_triangular(whitener, fit.basis, lower=True))[0]
         return taken
 
 
-def _orthonormal(columns: Floats) -> Floats:
-    """A basis for what is left of columns that were of unit length before a projection."""
-    squares, axes = np.linalg.eigh(columns.T @ columns)
-    real = squares > RANK_TOLERANCE**2
-    return columns @ (axes[:, real] / np.sqrt(squares[real]))
+class _PatternFit:
+    """A least-squares fit of cell means, which starts with a constant and takes one group at a time."""
+
+    def __init__(self, whitener: Floats, means: Floats, groups: Mapping[Group, Floats]) -> None:
+        rows = np.concatenate(list(groups.values()))
+        centred = rows - rows.mean(axis=1, keepdims=True)
+        centred[np.ptp(rows, axis=1) <= 1e-9 * np.abs(rows).max(axis=1)] = 0
+        self._columns, self._means = whitener @ centred.T, whitener @ means
+        self._columns /= np.linalg.norm(self._columns, axis=0).clip(min=1e-300)
+        ends = np.cumsum([len(each) for each in groups.values()])
+        self._groups = dict(zip(groups, np.split(self._columns, ends[:-1], axis=1), strict=True))
+        constant = whitener.sum(axis=1, keepdims=True)
+        self.basis = constant / np.linalg.norm(constant)
+        self._columns -= self.basis @ (self.basis.T @ self._columns)
+
+    def _new_directions(self, key: Group) -> Floats:
+        columns = self._groups[key]
+        squares, axes = np.linalg.eigh(columns.T @ columns)
+        real = squares > RANK_TOLERANCE**2
+        return columns @ (axes[:, real] / np.sqrt(squares[real]))
+
+    def chi_square(self, key: Group) -> tuple[float, int]:
+        """How much the group would lower the χ², and with how many terms."""
+        amplitudes = self._means @ self._new_directions(key)
+        return float(amplitudes @ amplitudes), len(amplitudes)
+
+    def take(self, key: Group) -> None:
+        new = self._new_directions(key)
+        self._columns -= new @ (new.T @ self._columns)
+        self.basis = np.hstack([self.basis, new])

@@ -41,6 +41,8 @@ class PseudoLikelihood:
     `kept` is the share of the modes at each ℓ that a projection has left in the map.
     """
 
+    nuisance: Floats = np.empty(0)
+
     def __init__(
         self,
         pseudo: Floats,
@@ -55,7 +57,7 @@ class PseudoLikelihood:
         share = 1.0 if kept is None else band_means(kept, edges).clip(0.1, 1)
         self._measured = np.maximum(band_means(pseudo, edges) / share, 1e-30)
         self._modes, self._shot_noise = share * f_sky * np.diff(edges**2), shot_noise
-        self.response, self.nuisance = band_means(coupling, edges), np.empty(0)
+        self.response = band_means(coupling, edges)
         level = np.maximum(self._measured - shot_noise, 0.05 * self._measured) / self.response.sum(axis=1)
         self.first_guess = np.exp(np.interp(np.arange(len(pseudo)), edges[:-1], np.log(level)))
 

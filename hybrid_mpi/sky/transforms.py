@@ -95,3 +95,24 @@ class Transforms:
         alm *= amplitudes
         alm.imag[: self.lmax + 1] = 0
         return self.synthesise(alm)
+
+
+def gaussian_beam(fwhm: float, lmax: int) -> Floats:
+    """What a Gaussian of this full width, in degrees, leaves of each multipole's amplitude."""
+    ell = np.arange(lmax + 1)
+    return np.exp(-ell * (ell + 1) * np.radians(fwhm) ** 2 / (16 * np.log(2)))
+
+
+class Smoothing:
+    """Takes the Gaussian-weighted mean of a map around each pixel, over the footprint alone."""
+
+    def __init__(self, footprint: Footprint, fwhm: float) -> None:
+        self._coverage, self._beam = footprint.coverage, gaussian_beam(fwhm, footprint.lmax)
+        self._transforms = Transforms(footprint, max(int(np.count_nonzero(self._beam > 1e-7)), 2) - 1)
+        weight = self._transforms.filter(self._coverage, self._beam)
+        self._weight = weight.clip(min=1e-3 * weight.max())
+
+    def __call__(self, values: Floats) -> Floats:
+        mean = self._transforms.filter(self._coverage * values, self._beam) / self._weight
+        # A kernel that is hardly wider than a pixel rings, which must not turn a positive template negative.
+        return mean.clip(values.min(), values.max())

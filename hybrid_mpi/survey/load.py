@@ -89,5 +89,5 @@ def _read_maps(sky: SkySettings, templates: Templates) -> RawSurvey:
         counts=maps.counts,
         count_variance=maps.count_variance,
         frame=maps.frame,
-        record=InputRecord(list(maps.notes), list(maps.warnings), dict(maps.hashes)),
+        record=InputRecord(list(maps.notes), list(maps.warnings), dict(maps.hashes), sources=maps.sources),
     )

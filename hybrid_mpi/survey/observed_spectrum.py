@@ -11,14 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
-from hybrid_mpi.sky.cells import CellLikelihood, Cells
+from hybrid_mpi.sky.cells import CellLikelihood, Cells, Group
 from hybrid_mpi.sky.detection import Detection, stand_in_spectrum
 from hybrid_mpi.sky.lognormal import pixel_variance
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.smooth_spectrum import PseudoLikelihood, SplineSpectrum, fit_spline_spectrum
 from hybrid_mpi.sky.spectra import PseudoSpectra
 from hybrid_mpi.sky.streams import stream
-from hybrid_mpi.survey.template_span import Key, TemplateSpan
+from hybrid_mpi.survey.template_span import TemplateSpan
 
 ROUNDS = 4
 # The chance that an idle group of terms is left out of the large scales: among all groups together, and for
@@ -91,12 +91,12 @@ def measure_spectrum(
     fitted = fit_spline_spectrum([small], small.first_guess)
 
     noise = 0.0 if observation.noise is None else footprint.mean(observation.noise * footprint.coverage)
-    large = CellLikelihood(cells, cells.means(observation.density), noise, fitted.cl)
-    groups, tried = span.in_cells(), list[set[Key]]()
+    large = CellLikelihood(cells, noise, fitted.cl)
+    large.means = cells.means(observation.density)
+    groups, tried = span.in_cells(), list[set[Group]]()
     for _ in range(ROUNDS):
-        likely = _posterior_mean(fitted, shot_noise / footprint.power_fraction)
-        amplitudes = np.append(large.response @ (likely if tried else fitted.cl), large.nuisance)
-        left_out = large.ignore(amplitudes, groups, span.evident, (ANY_GROUP / len(groups), RELATED_GROUP))
+        likely = _posterior_mean(fitted, shot_noise / footprint.power_fraction) if tried else fitted.cl
+        left_out = large.ignore(likely, groups, span.evident, (ANY_GROUP / len(groups), RELATED_GROUP))
         if left_out in tried:
             break
         tried.append(left_out)

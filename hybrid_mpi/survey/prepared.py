@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.console import Console
+from hybrid_mpi.config.sources import TemplateSource
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.survey.hot_pixels import HotPixel
 
@@ -48,6 +49,7 @@ class InputRecord:
     masked: dict[str, float] = field(default_factory=dict)  # cause: the share of the area that it took
     redshifts: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)  # config key: z and n(z)
     hot_pixels: list[HotPixel] = field(default_factory=list)  # whether they were masked or kept
+    sources: dict[str, TemplateSource] = field(default_factory=dict)  # by template, a set's members included
 
     def tell(self, console: Console) -> None:
         """Print the notes and the warnings, early enough for a long job on doubtful input to be stopped."""

@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from hybrid_mpi.cleaning.fit import check_mean_count
+from hybrid_mpi.cleaning.fit import check_mean_count, observed_map
 from hybrid_mpi.cleaning.surveys import ObservedShell, OutsideMap, Surveys
+from hybrid_mpi.cleaning.template_structure import outside_correlations
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.for_cleaning import mean_count_warnings, shell_configs, shells_to_clean
 from hybrid_mpi.config.settings import Config, in_users_keys
@@ -15,6 +16,7 @@ from hybrid_mpi.config.shells import MAX_JOINT_SHELLS
 from hybrid_mpi.files.maps.further import read_redshift_sums
 from hybrid_mpi.products.galaxy_weights import check_catalogues
 from hybrid_mpi.products.spectrum_files import sacc_name
+from hybrid_mpi.sky.smooth_coherence import ObservedField
 from hybrid_mpi.sky.spectra import LEAST_OVERLAP, Bandpowers, PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.outside import load_outside
@@ -60,9 +62,42 @@ def load(config: Config) -> Surveys:
     }
     if faults:
         raise InputError(*faults)
+    tracers = config.clean.tracers or {}
+    if tested := {
+        name: own.field for name, own in outside.items() if tracers[name].test_templates is not False
+    }:
+        shells = [_without_structure(shell, tested) for shell in shells]
     return Surveys(
         config, shells, lone=not tables, joint=joint, record=record, outside=outside, shared=shared
     )
+
+
+def _without_structure(shell: ObservedShell, outside: Mapping[str, ObservedField]) -> ObservedShell:
+    """Smooth or leave out the templates that correlate with an outside map.
+
+    That is done in the shell's config, so that forecast.toml describes the templates that were used.
+    """
+    found = outside_correlations(shell.survey, observed_map(shell.survey), outside)
+    changed = {name: own for name, own in found.items() if own.action != "kept"}
+    if len(changed) == len(found) and not any(own.fwhm for own in changed.values()):
+        raise InputError(
+            f"templates: every one of shell {shell.name} correlates with an outside map on all scales, so "
+            "each would take real structure. Add another, or set test_templates = false in clean.tracers."
+        )
+    templates = dict(shell.config.templates)
+    for name, own in changed.items():
+        source = shell.record.sources[name]
+        keys: dict[str, object] = (
+            {"smooth": float(np.hypot(own.fwhm, source.smooth or 0))} if own.fwhm else {"use": False}
+        )
+        templates[name] = source.model_copy(update=keys | {"exclude": None, "prefix": None})
+    if changed:
+        keys = {"templates": templates, "spectra": shell.config.spectra.with_width(shell.band_width)}
+        shell = replace(
+            load_shell(shell.name, shell.config.model_copy(update=keys)), redshifts=shell.redshifts
+        )
+    shell.record.warnings.extend(own.warning(name) for name, own in found.items() if own.clear)
+    return replace(shell, outside_correlations=found)
 
 
 def load_shell(name: str, config: Config) -> ObservedShell:

@@ -8,7 +8,12 @@ from pathlib import Path
 from hybrid_mpi.analysis.rows import Rows
 from hybrid_mpi.cleaning.comparison import MAX_LEFT_OUT, sets_to_leave_out
 from hybrid_mpi.cleaning.fit import Caller, MapFit, ShellFit, corrected_maps, fit_map, tried_fit
-from hybrid_mpi.cleaning.forecast import Forecast, joint_experiment, with_fitted_contamination
+from hybrid_mpi.cleaning.forecast import (
+    Forecast,
+    joint_experiment,
+    matching_theory,
+    with_fitted_contamination,
+)
 from hybrid_mpi.cleaning.surveys import ObservedShell, Surveys
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.console import duration
@@ -107,15 +112,16 @@ def simulate(surveys: Surveys, fits: Sequence[ShellFit], workers: Workers, folde
     pipelines = {fit.shell.name: with_fitted_contamination(fit) for fit in fits}
     alone = {name: Experiment.of(pipeline, name) for name, pipeline in pipelines.items()}
     paths = {name: folder / folder_of(surveys, name) / FORECAST for name in pipelines}
+    theory = matching_theory(surveys)
     if not surveys.joint:
         forecasts = []
         for fit in fits:
             name = fit.shell.name
             rows = _run_forecast(alone[name], [fit], fit.shell.record, paths[name], workers)
-            forecasts.append(Forecast(alone[name], rows, {name: rows}))
+            forecasts.append(Forecast(alone[name], rows, {name: rows}, theory))
         return forecasts
 
-    experiment = joint_experiment(surveys, fits, pipelines)
+    experiment = joint_experiment(surveys, fits, pipelines, theory)
     hashes = {
         f"{key} of shell {fit.shell.name}": x for fit in fits for key, x in fit.shell.record.hashes.items()
     }
@@ -128,7 +134,7 @@ def simulate(surveys: Surveys, fits: Sequence[ShellFit], workers: Workers, folde
             extract_shell(
                 rows.path, name, paths[name], replace(header, calibration=fit.calibrated.calibration)
             )
-    return [Forecast(experiment, rows, {name: Rows(path) for name, path in paths.items()})]
+    return [Forecast(experiment, rows, {name: Rows(path) for name, path in paths.items()}, theory)]
 
 
 def _run_forecast(

@@ -214,7 +214,8 @@ def test_every_mock_is_drawn_once_and_every_mask_transformed_once(survey, tmp_pa
         return alm
 
     def analysed(self, values):
-        if np.ptp(values / self.footprint.coverage) == 0 and self.footprint.f_sky < 1:
+        # The costly transform is that for the coupling matrix, which reaches beyond the maps' multipoles.
+        if np.ptp(values / self.footprint.coverage) == 0 and self.footprint.f_sky < 1 and self.lmax > ELL[-1]:
             masks.append(digest(self.footprint.pixels))
         return analyse(self, values)
 

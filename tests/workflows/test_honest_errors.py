@@ -82,7 +82,6 @@ def test_the_forecast_holds_the_fitted_map_and_the_mocks_lose_what_a_line_left()
     assert np.abs(forecast["scatter"]).max() < 1e-6 < 0.2 < np.mean(forecast["uncorrected_bias"])
     truth = bands.windows @ SURVEY.field.achieved
     assert np.abs((bands.debiased - truth) / bands.error("debiased")).max() < 3.5
-    assert any("measured from the map after" in note for note in result.summary["notes"])
     assert np.mean(bands.error("debiased") / truth / forecast["statistical_error"]) == pytest.approx(
         1, abs=0.25
     )

@@ -104,7 +104,7 @@ def cleaned(config: dict[str, Any]) -> LikelihoodInputs:
         raise _Measured(estimator.likelihood_inputs(estimator.bandpowers(), surveys))
 
     with (
-        patch("hybrid_mpi.cleaning.forecast.theory_derivatives", return_value={}),
+        patch("hybrid_mpi.workflows.clean_steps.matching_theory", return_value=None),
         patch("hybrid_mpi.workflows.clean.write_maps"),
         patch("hybrid_mpi.workflows.clean.assess", measure),
         TemporaryDirectory() as folder,

@@ -51,7 +51,7 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=10)
     samples = parser.parse_args().samples
     print("Measured over true power at ℓ 2–11 / 12–63 / above\n")
-    print("| case | after subtracting the templates | after a perfect cleaning |\n|---|---|---|")
+    print("| case | from the contaminated map | after a perfect cleaning |\n|---|---|---|")
     for name in CASES:
         case, found = RealisticCase(name), []
         footprint, spectra = case.footprint, PseudoSpectra(case.field.transforms)

@@ -310,5 +310,5 @@ class _Mapmaker:
 
     def _columns(self, grid: Grid, warnings: list[str]) -> dict[str, np.ndarray]:
         columns = self._of_tracer.maps(grid) | self._of_galaxies.maps(grid)
-        derive(self._derived, columns, np.ones(len(grid.pixels), bool), warnings)
+        derive(self._derived, columns, grid, self._frame, np.ones(len(grid.pixels), bool), warnings)
         return {name: columns.pop(name) for name in self._names} | columns

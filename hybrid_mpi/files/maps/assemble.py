@@ -103,6 +103,7 @@ class SkyMaps:
     notes: list[str]
     warnings: list[str]
     hashes: dict[str, str]  # by config key
+    sources: dict[str, TemplateSource]  # of every template, with each set replaced by its members
 
 
 def read_sky_maps(
@@ -181,7 +182,8 @@ def _assemble(nside: int, opened: _OpenedMaps, min_coverage: float, wanted: Fram
         raise InputError(*faults)
     thin = np.count_nonzero(observed & ~keep)
     maps = {name: layers[f"templates.{name}"].values for name in templates if name not in formulas}
-    keep = derive(formulas, maps, keep, warnings)
+    widths = {name: source.smooth for name, source in templates.items() if source.smooth}
+    keep = derive(formulas, maps, grid, frame, keep, warnings, widths)
 
     ring = ducc0.healpix.Healpix_Base(nside, "NEST").nest2ring(grid.pixels[keep])
     order = np.argsort(ring)
@@ -189,6 +191,7 @@ def _assemble(nside: int, opened: _OpenedMaps, min_coverage: float, wanted: Fram
     keys = [MASK, COUNTS, *(f"templates.{name}" for name in templates)]
     notes = [layers[key].describe(nside, frame, slots) for key in keys if key in layers]
     notes += sets.notes
+    notes += [f"templates.{name}: smoothed to a FWHM of {width:g}°" for name, width in widths.items()]
     notes += [
         f"templates.{name}: {formula.text}, range {maps[name][slots].min():.4g} to "
         f"{maps[name][slots].max():.4g}"
@@ -218,6 +221,7 @@ def _assemble(nside: int, opened: _OpenedMaps, min_coverage: float, wanted: Fram
         notes=notes,
         warnings=[*sets.warnings, *map(sets.in_users_keys, warnings)],
         hashes={key: digests[file] for file in files for key in file.sources},
+        sources=templates,
     )
 
 

@@ -6,6 +6,7 @@ from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
+import ducc0
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError, attempt
@@ -20,6 +21,9 @@ from hybrid_mpi.files.maps.frames import RotatedMaps
 from hybrid_mpi.files.maps.grid import Grid, Regridded, average
 from hybrid_mpi.files.maps.layers import MASK, Layer, count_unobserved
 from hybrid_mpi.files.maps.reader import Chunk, MapFile, MapStream
+from hybrid_mpi.sky.coordinates import COORDINATES, angles
+from hybrid_mpi.sky.footprint import Footprint
+from hybrid_mpi.sky.transforms import Smoothing
 
 _MOST_LOST = 0.1
 
@@ -130,13 +134,15 @@ def bind_formulas(
     texts: Mapping[str, str], settings: Mapping[str, str], names: list[str]
 ) -> dict[str, Formula]:
     """Each after those that it needs. `names` are all the templates; `settings` call them in faults."""
-    table, faults = ColumnTable({name: np.zeros(1) for name in names}), list[str]()
+    taken = {name.casefold() for name in names}
+    free = [name for pair in COORDINATES.values() for name in pair if name not in taken]
+    table, faults = ColumnTable({name: np.zeros(1) for name in (*names, *free)}), list[str]()
     bound = {name: attempt(faults, partial(Formula, table, texts[name], settings[name])) for name in texts}
     formulas = {name: formula for name, formula in bound.items() if formula}
     faults += [f"{settings[name]}: a template holds no text." for name in formulas if formulas[name].texts]
     if faults:
         reworded = (x.replace("has no column", "there is no template") for x in faults)
-        raise InputError(*(x.replace("Its columns", "The templates") for x in reworded))
+        raise InputError(*(x.replace("Its columns", "The templates and coordinates") for x in reworded))
     try:
         order = TopologicalSorter({name: x.numbers for name, x in formulas.items()}).static_order()
         return {name: formulas[name] for name in order if name in formulas}
@@ -149,11 +155,23 @@ def bind_formulas(
 
 
 def derive(
-    formulas: Mapping[str, Formula], maps: dict[str, np.ndarray], keep: np.ndarray, warnings: list[str]
+    formulas: Mapping[str, Formula],
+    maps: dict[str, np.ndarray],
+    grid: Grid,
+    frame: Frame | None,
+    keep: np.ndarray,
+    warnings: list[str],
+    widths: Mapping[str, float] | None = None,
 ) -> np.ndarray:
-    """Add them to `maps`. Gives `keep`, less the pixels where one has no value."""
+    """Add the formulas' values to `maps`, and return `keep` less the pixels where one has no value.
+
+    A map that is named in `widths` is smoothed, before any formula uses it.
+    """
+    widths = widths or {}
+    for name in widths.keys() - formulas.keys():
+        _smooth(maps[name], grid, keep, widths[name])
     for name, formula in formulas.items():
-        maps[name] = formula(maps)
+        maps[name] = formula(maps | _coordinates(name, set(formula.numbers) - maps.keys(), grid, frame))
         lost = keep & ~np.isfinite(maps[name])
         where = f"{lost.sum():,} of {keep.sum():,} pixels"
         finding = f"templates.{name}: {formula.text!r} has no finite value in {where}"
@@ -162,7 +180,30 @@ def derive(
         if lost.any():
             warnings.append(f"{finding}, which leave the footprint.")
         keep = keep & ~lost
+        if name in widths:
+            _smooth(maps[name], grid, keep, widths[name])
     return keep
+
+
+def _coordinates(name: str, wanted: set[str], grid: Grid, frame: Frame | None) -> dict[str, np.ndarray]:
+    """The `wanted` coordinates of the pixels' centres, in degrees, for the formula of the template `name`."""
+    if not wanted:
+        return {}
+    if frame is None:
+        raise InputError(f"templates.{name}: uses {min(wanted)}, but no map states its frame. Set sky.frame.")
+    directions = ducc0.healpix.Healpix_Base(grid.nside, "NEST").pix2vec(grid.pixels.astype(np.int64))
+    return {
+        word: values
+        for system, words in COORDINATES.items()
+        if wanted & set(words)
+        for word, values in zip(words, angles(directions, frame, system), strict=True)
+    }
+
+
+def _smooth(values: np.ndarray, grid: Grid, keep: np.ndarray, fwhm: float) -> None:
+    ring = ducc0.healpix.Healpix_Base(grid.nside, "NEST").nest2ring(grid.pixels[keep])
+    slots = np.flatnonzero(keep)[np.argsort(ring)]
+    values[slots] = Smoothing(Footprint(grid.nside, np.sort(ring), grid.coverage[slots]), fwhm)(values[slots])
 
 
 def _has_suspect_zeros(result: Regridded, values: np.ndarray) -> bool:

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from hybrid_mpi.analysis.formats import ABSENT, percent, with_error
+from hybrid_mpi.cleaning.null_tests import Verdict
 from hybrid_mpi.cleaning.redshifts import RedshiftFluctuations
 from hybrid_mpi.cleaning.result import CleanedShell, CorrectedShell, WeightedShell
 from hybrid_mpi.cleaning.trend_tests import Finding, NullTest
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.sky.footprint import AXIS_NAMES
 
 Cells = list[list[str]]
 SYMBOLS = {"zeta": "ζ", "epsilon": "ε", "beta": "β"}
@@ -63,17 +65,39 @@ def null_tests(shell: CleanedShell) -> Cells:
     return rows
 
 
-def further_tests(shell: CleanedShell) -> Cells:
-    rows = (
-        [test.name, VERDICTS[test.trend], str(test.after), *_chances(test)] for test in shell.tests.further
-    )
+def further_tests(tests: Sequence[NullTest[Finding]]) -> Cells:
+    rows = ([test.name, VERDICTS[test.trend], str(test.after), *_chances(test)] for test in tests)
     return [["test", "result", "found after", "p before", "p after"], *rows]
 
 
-def verdict(shell: CleanedShell) -> str:
-    found = shell.tests.verdict
+def verdict(found: Verdict) -> str:
     result = "The null tests find nothing left." if found.passed else f"FAILED: {', '.join(found.remaining)}."
     return f"{result} Not tested: {'; '.join(found.not_tested)}."
+
+
+def hot_pixels(shell: CleanedShell) -> Cells:
+    axes = AXIS_NAMES.get(shell.observed.survey.frame or "", ("longitude", "latitude"))
+    rows = (
+        [str(x.pixel), f"{x.lon:.2f}°", f"{x.lat:.2f}°", f"{x.count:.4g}", f"{x.expected:.3g}"]
+        for x in shell.observed.record.hot_pixels
+    )
+    return [["RING pixel", *axes, "count", "expected"], *rows]
+
+
+def structure(shell: CleanedShell) -> Cells:
+    """What each template took of the small-scale clustering, and its correlation with an outside map."""
+    taken, outside = shell.clustering_taken, shell.observed.outside_correlations
+    first = next(iter(taken.values()))
+    rows = [["template", f"clustering taken at ℓ {first.lower}–{first.upper}", "outside map"]]
+    for name in {**taken, **outside}:
+        cells = [name, ABSENT, ABSENT]
+        if own := taken.get(name):
+            cells[1] = f"{own.share:z.1%}" + (", LIKE STRUCTURE" if own.looks_like_structure else "")
+        if found := outside.get(name):
+            width = f" to {found.fwhm:g}°" if found.fwhm else ""
+            cells[2] = f"{found.significance:+.1f}σ with {found.tracer}; {found.action}{width}"
+        rows.append(cells)
+    return rows if outside else [row[:2] for row in rows]
 
 
 def interactions(shell: CleanedShell) -> Cells:
@@ -158,6 +182,7 @@ def facts(shell: CorrectedShell) -> list[tuple[str, str]]:
         left_out = "".join(f"; {count} {kind} left out" for kind, count in lost.items() if count)
         errors = f"with errors from {len(shell.mocks)} mocks{left_out}"
     edge = f", {masked['edge']:.2%} for a depleted edge" if masked["edge"] else ""
+    edge += f", {masked['hot_pixels']:.2%} for hot pixels" if masked["hot_pixels"] else ""
     return [
         ("Method", f"{fit.method}, {errors}"),
         (
@@ -178,10 +203,11 @@ def as_text(shell: CleanedShell | WeightedShell) -> str:
         [*left[:4], *right[1:4], right[5]]
         for left, right in zip(amplitudes(shell), null_tests(shell), strict=True)
     ]
-    tables = [rows, [[*row[:3], row[4]] for row in further_tests(shell)]]
+    tables = [rows, [[*row[:3], row[4]] for row in further_tests(shell.tests.further)]]
+    tables += [structure(shell)] if shell.fit.active.any() or shell.observed.outside_correlations else []
     tables += [comparison(shell), leave_out(shell)] if shell.comparison else []
     blocks += [_aligned(table) for table in tables if len(table) > 1]
-    return "\n\n".join([*blocks, textwrap.fill(verdict(shell), LINE_WIDTH)])
+    return "\n\n".join([*blocks, textwrap.fill(verdict(shell.tests.verdict), LINE_WIDTH)])
 
 
 def _aligned(rows: Cells) -> str:
