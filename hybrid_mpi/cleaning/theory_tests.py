@@ -118,7 +118,7 @@ def pair_tests(
     distant = [
         (a, b)
         for a, b in spectra.pairs
-        if a != b and (a, b) in theory and overlap(redshifts[a], redshifts[b]) < BARELY
+        if a != b and b in redshifts and (a, b) in theory and overlap(redshifts[a], redshifts[b]) < BARELY
     ]
     tests = []
     for a, b in distant:
