@@ -148,6 +148,8 @@ def running_cluster(folder: Path, hosts: Hosts) -> Iterator[Cluster]:
     (folder / "slurm.conf").write_text(
         CONFIG.format(folder=folder, user=getpass.getuser(), nodes=NODES, cpus=CPUS)
     )
+    # No plug-in uses control groups, but slurmd would look for their version, and a host has none mounted.
+    (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
     files = {"key-file": "key", "socket": "sock", "pid-file": "pid", "seed-file": "seed"}
     munge = [f"--{option}={folder}/munge.{suffix}" for option, suffix in files.items()]
     with ExitStack() as daemons:
