@@ -8,6 +8,7 @@ import importlib
 import io
 import os
 import pkgutil
+import signal
 import sys
 import time
 from collections.abc import Sequence
@@ -54,6 +55,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # ℓ and ε must not crash an ASCII locale
     with nullcontext() if argv is None else handlers_kept():  # a program of our own listens to its end
         code = _exit_code(argv)
+    if argv is None:  # Python drops its handlers as it ends, and a late warning of the time limit would kill
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     leave_exit_code(code)
     abort_if_hosts_are_lost(code)
     return code
