@@ -1,24 +1,34 @@
-"""CPU time and peak memory of `hybrid-mpi clean` from end to end, on SDSS or on a simulated full sky."""
+"""CPU time and peak memory of `hybrid-mpi clean` on one core, beside NaMaster and beside what `check` foresees."""
 
 import argparse
 import resource
+import subprocess
+import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import healpy as hp
 import numpy as np
+import psutil
 
 from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import LognormalField
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.builtin import builtin_spectrum
-from tools.support.commands import hybrid_mpi, write_config
-from tools.support.reference_setup import announce, sdss_survey
+from tools.support.commands import write_config
+from tools.support.reference_setup import DATA, announce, sdss_survey
 
 MEAN_COUNT = 20
+WISC, WISC_TEMPLATES = DATA / "real/wisc-21-nside256.fits.gz", ("dust", "stars", "unwisescan", "south")
+SKIES = {
+    "wisc": "observed WISE × SuperCOSMOS galaxies at Nside 256",
+    "sdss": "observed SDSS galaxies",
+    "full-sky": "a simulated full sky",
+}
 
 
 def simulated_full_sky(folder: Path, nside: int) -> dict[str, Any]:
@@ -47,29 +57,79 @@ def synthesis_seconds(nside: int) -> float:
     return float(np.median(times))
 
 
+def wisc_survey() -> dict[str, Any]:
+    sky = {key: {"path": str(WISC), "column": key} for key in ("counts", "mask")}
+    templates = dict.fromkeys(WISC_TEMPLATES, str(DATA / "real/wisc-21.fits"))
+    return {"sky": {"nside": 256, **sky}, "templates": templates}
+
+
+def namaster_seconds() -> float:
+    """NaMaster's deprojection of that map at its defaults, with its bias and a covariance workspace."""
+    import pymaster as nmt
+
+    counts, mask = hp.read_map(WISC, field=["counts", "mask"], dtype=float)
+    templates = hp.ud_grade(hp.read_map(DATA / "real/wisc-21.fits", field=WISC_TEMPLATES, dtype=float), 256)
+    delta = np.divide(counts, mask, out=np.zeros(len(mask)), where=mask > 0) * mask.sum() / counts.sum() - 1
+    started = time.process_time()
+    field = nmt.NmtField(mask, [delta], templates=np.where(mask > 0, templates, 0)[:, None])
+    workspace = nmt.NmtWorkspace.from_fields(field, field, nmt.NmtBin.from_nside_linear(256, 10))
+    pseudo = nmt.compute_coupled_cell(field, field)
+    workspace.decouple_cell(pseudo, nmt.deprojection_bias(field, field, pseudo / np.mean(mask**2)))
+    nmt.NmtCovarianceWorkspace.from_fields(field, field)
+    return time.process_time() - started
+
+
+def measured(*arguments: object) -> tuple[float, float]:
+    """The CPU seconds of a command, and the most megabytes that its processes held together."""
+    before, peak = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), 0
+    command = [sys.executable, "-m", "hybrid_mpi", *map(str, arguments), "--threads", "1"]
+    process = psutil.Popen(command, stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        with suppress(psutil.Error):  # a task's process may end meanwhile
+            own = process.memory_info().rss
+            peak = max(peak, own + sum(child.memory_full_info().uss for child in process.children(True)))
+        time.sleep(0.1)
+    if process.returncode:
+        sys.exit(process.returncode)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, peak / 1e6
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sky", choices=("sdss", "full-sky"))
+    parser.add_argument("sky", choices=SKIES)
     parser.add_argument("--nside", type=int, default=1024, help="of the full sky")
-    parser.add_argument("--mocks", type=int, default=100, help="of the forecast")
+    parser.add_argument("--mocks", type=int, default=200, help="of the forecast")
     parser.add_argument("--null-mocks", type=int, default=200)
     parser.add_argument("--method", default="flexible")
     args = parser.parse_args()
     limit_threads(1)
-    announce(
-        "observed SDSS galaxies" if args.sky == "sdss" else f"a simulated full sky at Nside {args.nside}"
-    )
+    announce(SKIES[args.sky])
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        table = sdss_survey() if args.sky == "sdss" else simulated_full_sky(folder, args.nside)
-        table |= {"mocks": args.mocks, "hybrid": {"null_mocks": args.null_mocks}}
-        config = write_config(folder / "clean.toml", table)
-        hybrid_mpi("clean", config, "-o", folder / "out", "--method", args.method, expect=0, timeout=86400)
-    usage, unit = resource.getrusage(resource.RUSAGE_CHILDREN), synthesis_seconds(table["sky"]["nside"])
-    seconds = usage.ru_utime + usage.ru_stime
-    print(f"{args.method}, {args.null_mocks} null mocks and {args.mocks} forecast mocks:")
-    print(f"{seconds:.1f} s of CPU, or {seconds / unit:,.0f} syntheses of {unit:.3g} s")
-    print(f"peak memory {usage.ru_maxrss / 1e3:,.0f} MB")
+        surveys = {"wisc": wisc_survey, "sdss": sdss_survey}
+        table = surveys[args.sky]() if args.sky in surveys else simulated_full_sky(folder, args.nside)
+        table |= {
+            "mocks": args.mocks,
+            "hybrid": {"null_mocks": args.null_mocks},
+            "clean": {"method": args.method},
+        }
+        config, synthesis = (
+            write_config(folder / "clean.toml", table),
+            synthesis_seconds(table["sky"]["nside"]),
+        )
+        theirs = namaster_seconds() if args.sky == "wisc" else None
+        print(
+            f"a synthesis: {synthesis:.3g} s" + (f"; NaMaster: {theirs:.1f} s" if theirs else ""), flush=True
+        )
+        subprocess.run([sys.executable, "-m", "hybrid_mpi", "check", config], check=True)
+        for title, flags in (("weights", ["--weights-only"]), ("whole", [])):
+            seconds, megabytes = measured("clean", config, "-o", folder / title, *flags)
+            ratio = (
+                f"{seconds / theirs:.2g} times NaMaster's"
+                if theirs
+                else f"{seconds / synthesis:,.0f} syntheses"
+            )
+            print(f"{title}: {seconds:.1f} s of CPU, {ratio}; peak memory {megabytes:,.0f} MB", flush=True)
 
 
 if __name__ == "__main__":
