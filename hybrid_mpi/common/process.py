@@ -55,16 +55,26 @@ def limit_threads(requested: int | None = None) -> None:
 
 
 @contextmanager
+def transform_threads(count: int, *, at_least: bool = True) -> Iterator[None]:
+    """Give the transforms `count` threads, or `at_least` so many. Unlike BLAS, they give the same bits."""
+    import ducc0
+
+    before = ducc0.misc.thread_pool_size()
+    ducc0.misc.resize_thread_pool(max(count, before) if at_least else count)
+    try:
+        yield
+    finally:
+        ducc0.misc.resize_thread_pool(before)
+
+
+@contextmanager
 def thread_limit(requested: int | None = None) -> Iterator[None]:
     """Hold the transforms and BLAS to `requested` threads, else to OMP_NUM_THREADS, else to one."""
-    import ducc0
     import scipy.linalg  # noqa: F401  (its BLAS can be limited only once it is loaded)
     import threadpoolctl
 
-    count, before = _count(requested), ducc0.misc.thread_pool_size()
-    ducc0.misc.resize_thread_pool(count)
-    try:
-        with threadpoolctl.threadpool_limits(count):
-            yield
-    finally:
-        ducc0.misc.resize_thread_pool(before)
+    with (
+        transform_threads(count := _count(requested), at_least=False),
+        threadpoolctl.threadpool_limits(count),
+    ):
+        yield

@@ -23,6 +23,27 @@ class Demand:
 
 
 @dataclass(frozen=True)
+class MapMemory:
+    """The bytes that the work on a map needs at least, beyond those of the program itself."""
+
+    per_pixel: float = 32  # of the footprint
+    per_template: float = 16  # and pixel
+    per_nside_squared: float = 0  # for the a_ℓm and the coupling matrix
+
+    def of(self, nside: int, pixels: int, templates: int) -> float:
+        return pixels * (self.per_pixel + self.per_template * templates) + self.per_nside_squared * nside**2
+
+
+# Somewhat below the peaks that tools/benchmarks/clean.py and nside.py measure, so that nothing which fits is
+# refused. A task's own share is what each further core adds.
+RUN_MEMORY, CLEAN_MEMORY, TASK_MEMORY = (
+    MapMemory(100, 16, 500),
+    MapMemory(280, 24, 600),
+    MapMemory(200, 0, 300),
+)
+
+
+@dataclass(frozen=True)
 class Limit:
     """A limit on memory. Processes whose limits have the same `pool` share that memory."""
 

@@ -1,5 +1,7 @@
 """The largest inputs that are read. docs/reference/inputs.md states them."""
 
+import math
+
 from hybrid_mpi.common.console import byte_size
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.resources import memory_limits
@@ -23,11 +25,16 @@ CHUNK_VALUES = 2**20
 CHUNK_BYTES = 2**25
 
 
-def require_memory(needed_bytes: int, what: str) -> None:
-    """Linux grants more memory than it has, and then kills the process without a word."""
+def require_memory(needed_bytes: float, what: str, nside: int) -> None:
+    """Linux grants more memory than it has, and then kills the process without a word.
+
+    The need is taken to go with the square of `nside`.
+    """
     limit = min(memory_limits(), key=lambda limit: limit.size)
     if needed_bytes > limit.size:
+        halvings = math.ceil(math.log(needed_bytes / limit.size, 4))
         raise InputError(
             f"{what} need {byte_size(needed_bytes)} of memory, and {limit.name} is {byte_size(limit.size)}. "
-            "Lower sky.nside."
+            f"Give the job more, or set sky.nside = {nside >> halvings}, which needs about "
+            f"{byte_size(needed_bytes / 4**halvings)}."
         )

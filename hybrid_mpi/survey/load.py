@@ -6,6 +6,7 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError, attempt
+from hybrid_mpi.common.resources import MapMemory
 from hybrid_mpi.config.settings import SkySettings
 from hybrid_mpi.config.sources import TemplateSource
 from hybrid_mpi.files.limits import require_memory
@@ -20,11 +21,11 @@ Templates = Mapping[str, TemplateSource]
 
 
 def load_survey(
-    sky: SkySettings, templates: Templates, theory: Floats | None = None
+    sky: SkySettings, templates: Templates, theory: Floats | None = None, work: MapMemory | None = None
 ) -> tuple[Survey, InputRecord]:
     """Raises one InputError with the faults of every file. `theory` takes the place of sky.spectrum."""
     faults, own = _missing_keys(sky, templates, theory is not None), templates or sky.mask or sky.counts
-    raw = attempt(faults, lambda: _read_maps(sky, templates) if own else _builtin(sky))
+    raw = attempt(faults, lambda: _read_maps(sky, templates, work) if own else _builtin(sky))
     if raw and theory is not None:
         raw.spectrum = theory
     elif sky.spectrum is not None:
@@ -43,7 +44,9 @@ def load_survey(
         return prepare_survey(raw, sky), raw.record
     count = len(raw.templates)
     require_memory(
-        24 * 12 * sky.nside**2 * (count + 2), f"sky.full_sky: {count} templates at Nside {sky.nside}"
+        24 * 12 * sky.nside**2 * (count + 2),
+        f"sky.full_sky: {count} templates at Nside {sky.nside}",
+        sky.nside,
     )
     rng = stream(sky.survey_seed, "full-sky templates")
     return extend_to_full_sky(prepare_survey(raw, sky), rng, raw.record), raw.record
@@ -71,7 +74,7 @@ def _builtin(sky: SkySettings) -> RawSurvey:
     )
 
 
-def _read_maps(sky: SkySettings, templates: Templates) -> RawSurvey:
+def _read_maps(sky: SkySettings, templates: Templates, work: MapMemory | None) -> RawSurvey:
     # Imported here because the readers bring in astropy and healpy, which the built-in survey does without.
     from hybrid_mpi.files.maps.assemble import read_sky_maps
 
@@ -82,6 +85,7 @@ def _read_maps(sky: SkySettings, templates: Templates) -> RawSurvey:
         counts=sky.counts,
         min_coverage=sky.min_coverage,
         frame=sky.frame,
+        work=work,
     )
     return RawSurvey(
         Footprint(sky.nside, maps.pixels, np.asarray(maps.coverage, float)),

@@ -1,19 +1,16 @@
 """A dry run: what was understood of the inputs, how rows would be written, and what the work costs."""
 
-import resource
 import shutil
-import sys
-import threading
 import time
 import uuid
+from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from math import prod
 from pathlib import Path
 
 import h5py
-import numpy as np
 
 from hybrid_mpi.common.console import Console, byte_size, duration
 from hybrid_mpi.common.errors import InputError, attempt
@@ -23,13 +20,12 @@ from hybrid_mpi.config.load import ConfigSource, load_config
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.experiment.experiment import Experiment
-from hybrid_mpi.experiment.pipeline import stacked
-from hybrid_mpi.parallel.child import fork_obstacle
 from hybrid_mpi.parallel.runner import Runner
 from hybrid_mpi.store.creation import check_space
 from hybrid_mpi.store.resume import Plan
 from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.workflows.calibration import START_UP_MOCK, start_up_steps
+from hybrid_mpi.workflows.cost import Cost, cost_of_cleaning, cost_of_run
 from hybrid_mpi.workflows.demands import announced_seconds, judge_demands
 from hybrid_mpi.workflows.ensemble import own_mocks, require_mock_maps, writing_obstacle
 from hybrid_mpi.workflows.header import describe_run
@@ -38,7 +34,8 @@ from hybrid_mpi.workflows.job import Job, Workers
 from hybrid_mpi.workflows.loading import load_experiment
 
 _NO_CLEAN_TABLE = (CleanSettings(), CleanSettings(method="adaptive"))
-_Costed = tuple[str, Experiment, list[str]]  # the title of a section on cost, its subject and its first lines
+# A section on cost: its title, its subject, its first lines, and what times it.
+_Costed = tuple[str, Experiment, list[str], Callable[[Experiment], Cost]]
 
 
 def check_config(
@@ -67,11 +64,11 @@ def check_config(
         _describe("Inputs", record)
 
     isolation = []
-    for title, experiment, lines in experiments:
+    for title, experiment, lines, cost_of in experiments:
         seconds = announced_seconds(list(experiment.shells.values()))
         workers.load_methods(experiment.config)
         isolation.append(workers.ask(_rehearse, experiment, timing and not seconds))
-        lines += _timings(workers, experiment, seconds) if timing else []
+        lines += _timings(workers, experiment, cost_of, seconds) if timing else []
         if lines:
             _section(title, *lines)
     world, build = workers.job.world, "parallel" if h5py.get_config().mpi else "serial"
@@ -115,13 +112,15 @@ def _describe(title: str, record: InputRecord) -> None:
 def _check_cleaning(config: Config, budgets: list[MemoryBudget]) -> list[_Costed]:
     from hybrid_mpi.workflows.clean_inputs import load
 
+    started = time.process_time()
     surveys = load(config)
+    cost_of = partial(cost_of_cleaning, (time.process_time() - started) / len(surveys.shells))
     judge_demands([shell.pipeline for shell in surveys.shells], budgets, Console())
     costed: list[_Costed] = []
     for shell in surveys.shells:
         which = "" if surveys.lone else f" of shell {shell.name}"
         _describe(f"Inputs{which}, for `clean`", shell.record)
-        costed.append((f"Cost{which}, for `clean`", Experiment.of(shell.pipeline), []))
+        costed.append((f"Cost{which}, for `clean`", Experiment.of(shell.pipeline), [], cost_of))
     if surveys.record.notes or surveys.record.warnings:
         _describe("Pairs, for `clean`", surveys.record)
     return costed
@@ -148,10 +147,12 @@ def _check_ensemble(
         )
     else:
         check_space(folder / (output.name if output else "OUT.h5"), header)
-    return [("Cost", experiment, lines)]
+    return [("Cost", experiment, lines, cost_of_run)]
 
 
-def _timings(workers: Workers, experiment: Experiment, seconds: float) -> list[str]:
+def _timings(
+    workers: Workers, experiment: Experiment, cost_of: Callable[[Experiment], Cost], seconds: float
+) -> list[str]:
     """A task that is announced to take `seconds` is too long to be timed."""
     config = experiment.config
     tasks = config.mocks * len(config.scenarios)
@@ -160,11 +161,11 @@ def _timings(workers: Workers, experiment: Experiment, seconds: float) -> list[s
             f"a task: up to about {duration(seconds)} of CPU, reckoned from the settings and not timed",
             f"core-hours: up to about {tasks * seconds / 3600:,.3g}",
         ]
-    estimate = partial(estimate_cost, workers.own_copy(experiment))
+    estimate = partial(cost_of, workers.own_copy(experiment))
     cost = isolated(workers.job, config, "The timing of a few tasks", None, None, estimate)
     if config.plugins and cost.fork_obstacle and not workers.job.in_process:
         Console().warn(f"Once calibrated, tasks will run as with --in-process, because {cost.fork_obstacle}.")
-    total = tasks * cost.task_seconds + cost.start_up_seconds
+    total = tasks * cost.task_seconds + cost.other_seconds
     return [
         f"a task: {cost.task_seconds:.2g} s of CPU on this machine (mean of {cost.tasks_timed})",
         f"core-hours: {total / 3600:.3g}, which is {duration(total)} on one worker",
@@ -180,54 +181,3 @@ def _writing(job: Job, probe: Path) -> str:
     if obstacle := writing_obstacle(job, probe):
         return f"rank 0 will write every row, because {obstacle}"
     return f"workers will write their own rows through mpio; tried in {probe.parent}"
-
-
-TRIAL_NULL_MOCKS = 20
-TRIAL_TASKS = 8
-TRIAL_SECONDS = 20.0
-
-
-@dataclass(frozen=True)
-class Cost:
-    tasks_timed: int
-    task_seconds: float  # of CPU, on average
-    start_up_seconds: float  # of CPU, for all the start-up mocks
-    rank_bytes: int  # this process's peak, inputs included
-    fork_obstacle: str | None  # what calibrating has started that a fork would lose
-
-
-def estimate_cost(experiment: Experiment) -> Cost:
-    """Leaves `experiment` calibrated on too few mocks for any other use."""
-    config, start_up, threads = experiment.config, 0.0, threading.enumerate()
-    for shell in experiment.shells.values():
-        statistics = [shell.null_statistics(0)]  # the first of anything pays for compiling
-        started = time.process_time()
-        statistics += map(shell.null_statistics, range(1, TRIAL_NULL_MOCKS))
-        start_up += (time.process_time() - started) * config.hybrid.null_mocks / (TRIAL_NULL_MOCKS - 1)
-        # Methods may invert a covariance between templates, which needs more mocks than templates.
-        enough = min(config.hybrid.null_mocks, 3 * len(shell.survey.names))
-        statistics += map(shell.null_statistics, range(len(statistics), enough))
-        shell.calibrate(stacked(statistics))
-
-    obstacle = fork_obstacle(threads)
-
-    names = list(config.scenarios)
-    count = min(len(names), TRIAL_TASKS)
-    chosen = [names[index] for index in np.linspace(len(names) - 1, 0, count).round().astype(int)]
-    deadline = time.monotonic() + TRIAL_SECONDS
-
-    def timed(scenario: str, mock: int) -> float:
-        started = time.process_time()
-        experiment.run(scenario, mock)
-        return time.process_time() - started
-
-    seconds = []
-    for scenario in chosen:
-        # A task that may have compiled a kernel is timed again, unless it is too long for that to matter.
-        # The second mock is another, since the first one's spectra are remembered.
-        first = timed(scenario, 0)
-        seconds.append(timed(scenario, min(1, config.mocks - 1)) if first < TRIAL_SECONDS else first)
-        if time.monotonic() > deadline:
-            break
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Cost(len(seconds), float(np.mean(seconds)), start_up, peak, obstacle)

@@ -12,6 +12,7 @@ from hybrid_mpi.cleaning.assessment import assess, assess_weights
 from hybrid_mpi.cleaning.result import Corrections
 from hybrid_mpi.cleaning.surveys import Surveys
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.process import transform_threads
 from hybrid_mpi.config.for_cleaning import for_cleaning, shell_configs, shells_to_clean
 from hybrid_mpi.config.load import ConfigSource, load_config
 from hybrid_mpi.config.settings import Config
@@ -31,7 +32,7 @@ from hybrid_mpi.products.map_files import MAP_FILES
 from hybrid_mpi.store.layout import SCIENCE_VERSION
 from hybrid_mpi.workflows.clean_inputs import load
 from hybrid_mpi.workflows.clean_steps import fit, simulate
-from hybrid_mpi.workflows.demands import judge_demands
+from hybrid_mpi.workflows.demands import admit
 from hybrid_mpi.workflows.header import package_versions
 from hybrid_mpi.workflows.job import Workers
 from hybrid_mpi.workflows.set_up import KeptSetUp
@@ -84,8 +85,9 @@ def loaded(config: Config, workers: Workers, kept: KeptSetUp | None = None) -> S
     """Read the inputs, refuse work that the workers have no memory for, and say what will be done."""
     workers.load_methods(for_cleaning(config))
     workers.console.say("Reading the inputs and preparing the mocks.")
-    surveys = (kept and kept.load()) or load(config)
-    judge_demands([shell.pipeline for shell in surveys.shells], workers.memory, workers.console)
+    with transform_threads(workers.idle_cores):
+        surveys = (kept and kept.load()) or load(config)
+    admit([shell.pipeline for shell in surveys.shells], workers)
     workers.console.say(config.clean.method_reason)
     surveys.record.tell(workers.console)
     return surveys

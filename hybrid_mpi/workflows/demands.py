@@ -1,7 +1,7 @@
 """Settings that make a task huge are refused, or announced, before anything is computed or written."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -10,12 +10,13 @@ import numpy as np
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.console import Console, byte_size, duration
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.resources import Demand, MemoryBudget
+from hybrid_mpi.common.resources import TASK_MEMORY, Demand, MemoryBudget, memory_limits
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.config.settings import RedshiftSettings, SpectraSettings
 from hybrid_mpi.experiment.pipeline import MethodSet, Pipeline
 from hybrid_mpi.methods.paper.hybrid_options import HybridOptions
 from hybrid_mpi.sky.transforms import transform_seconds
+from hybrid_mpi.workflows.job import Workers
 
 LONG_TASK, LONG_START_UP = 10.0, 120.0  # seconds
 TIMES_THE_DEFAULTS = 5.0  # what must be exceeded too, since a large map is slow whatever the settings
@@ -82,6 +83,15 @@ def judge_demands(shells: Sequence[Pipeline], available: Sequence[MemoryBudget],
         )
     for warning in warnings:
         console.warn(warning)
+
+
+def admit(shells: Sequence[Pipeline], workers: Workers) -> None:
+    """Judge the demands, and let a lone process use no more cores than it has the memory for."""
+    judge_demands(shells, workers.memory, workers.console)
+    footprints = [shell.survey.footprint for shell in shells]
+    task = sum(TASK_MEMORY.of(own.nside, own.size, 0) for own in footprints)
+    free = min(limit.size - limit.used for limit in memory_limits())
+    workers.job = replace(workers.job, cores=max(1, min(workers.job.cores, int(free / (2 * task)))))
 
 
 def announced_seconds(shells: Sequence[Pipeline]) -> float:

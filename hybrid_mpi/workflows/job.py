@@ -4,6 +4,7 @@ None of this changes a number.
 """
 
 import importlib
+import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -102,6 +103,13 @@ class Workers:
         self.job, self.console = job, job.console
         self.memory = memory_budgets(job.world.everyone(memory_limits()))
         self.failure: BaseException | None = None
+
+    @property
+    def idle_cores(self) -> int:
+        """The cores that rank 0 may use between requests: its own, or those of the ranks on its host."""
+        world = self.job.world
+        allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
+        return max(self.job.cores, min(world.hosts.count(world.hosts[0]), allowed))
 
     def ask(self, step: Callable[..., T], *shared: Any, **own: Any) -> T:
         """Run the collective `step(job, *shared)` on every rank. Only rank 0's call gets the keywords.

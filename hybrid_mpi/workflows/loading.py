@@ -5,6 +5,7 @@ from itertools import product
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
+from hybrid_mpi.common.resources import CLEAN_MEMORY, RUN_MEMORY
 from hybrid_mpi.config.settings import Config, in_users_keys, shell_config
 from hybrid_mpi.config.shells import CMB_LENSING, Shell
 from hybrid_mpi.experiment.experiment import Experiment, OutsideTracer
@@ -26,7 +27,8 @@ from hybrid_mpi.survey.shell_spectra import (
 def load_inputs(config: Config, theory: Floats | None = None) -> tuple[Pipeline, InputRecord]:
     """Of one shell. `theory` takes the place of sky.spectrum."""
     try:
-        survey, record = load_survey(config.sky, config.templates, theory)
+        work = CLEAN_MEMORY if config.trends else RUN_MEMORY
+        survey, record = load_survey(config.sky, config.templates, theory, work)
     except InputError as error:
         named = config.templates and not any(source.may_be_set for source in config.templates.values())
         scenarios = config.scenarios.items() if named else ()

@@ -13,7 +13,7 @@ from hybrid_mpi.parallel.stopping import Stopped
 from hybrid_mpi.store.calibration import without_methods
 from hybrid_mpi.store.compatibility import identity
 from hybrid_mpi.store.resume import Plan, neighbours_calibration
-from hybrid_mpi.workflows.demands import judge_demands
+from hybrid_mpi.workflows.demands import admit
 from hybrid_mpi.workflows.ensemble import CHECKPOINT, Tally, fill, own_mocks
 from hybrid_mpi.workflows.header import describe_run
 from hybrid_mpi.workflows.job import Workers
@@ -36,7 +36,7 @@ def run_ensemble(
     experiment, record = load_experiment(config)
     header = describe_run(experiment, record, own_mocks(config, shard))
     record.tell(console)
-    judge_demands(list(experiment.shells.values()), workers.memory, console)
+    admit(list(experiment.shells.values()), workers)
     with exclusive(output, console.warn):
         plan = Plan(output, header, console, redo)
         if plan.finished:

@@ -7,12 +7,14 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from hybrid_mpi import Correction, InputError, Method, clean
 from hybrid_mpi.cli import main
 from hybrid_mpi.common.console import Console
-from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.common.resources import Limit, MemoryBudget
 from hybrid_mpi.config.load import config_from_table
-from hybrid_mpi.workflows.demands import judge_demands
+from hybrid_mpi.parallel.mpi import World
+from hybrid_mpi.workflows.demands import admit, judge_demands
+from hybrid_mpi.workflows.job import Job, Workers
 from hybrid_mpi.workflows.loading import load_experiment
 from tools.support.commands import family, finish, hybrid_mpi, kill, start, start_python, write_config
 from tools.support.reference_setup import SCENARIOS
@@ -90,6 +92,44 @@ def test_a_long_calibration_is_announced_before_any_task(command, observed, tmp_
         process.wait()
     assert said.startswith("warning: With hybrid.xi_mocks = 10000 and hybrid.xi_draws = 100000, a task takes")
     assert re.search(r"\d+ min \d+ s of CPU, and the 20 task\(s\) [\d.]+ core-hours", said)
+
+
+def test_a_map_that_cannot_fit_is_refused_with_the_nside_that_would(observed, tmp_path, monkeypatch):
+    limits = [Limit(("host", "machine"), "the machine's memory", 10**8, 0)]
+    monkeypatch.setattr("hybrid_mpi.files.limits.memory_limits", lambda: limits)
+    monkeypatch.setattr("hybrid_mpi.files.maps.assemble.read_templates", lambda *_: pytest.fail("too late"))
+    sky = observed["sky"] | {"nside": 512, "counts": np.ones(12 * 512**2), "mask": np.ones(12)}
+    with pytest.raises(InputError, match=r"need 1\.\d+ GB .* set sky.nside = 128, which needs about \d+"):
+        clean(observed | {"sky": sky}, tmp_path / "out", quiet=True)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_lone_process_takes_no_more_cores_than_its_memory_allows(monkeypatch):
+    shells = list(load_experiment(config_from_table(ENSEMBLE))[0].shells.values())
+    for free, cores in ((10**12, 64), (10**4, 1)):
+        limits = [Limit(("host", "machine"), "memory", free, 0)]
+        monkeypatch.setattr("hybrid_mpi.workflows.demands.memory_limits", lambda own=limits: own)
+        admit(shells, workers := Workers(Job(World(), cores=64)))
+        assert workers.job.cores == cores
+
+
+class Slow(Method):
+    """Notes the largest trend in a mock, since a real method is slow only where there is one."""
+
+    strongest = 0.0
+
+    def clean(self, observation, rng):
+        template = self.context.templates[1]
+        if abs(observation.density.mean() - 1) > 1e-9:
+            Slow.strongest = max(Slow.strongest, np.mean(observation.density * template))
+        return Correction(np.ones_like(template), 3 * template, epsilon=np.array([0, 3.0, 0, 0]))
+
+
+def test_check_times_mocks_that_hold_the_fitted_contamination(observed, tmp_path, capsys):
+    table = observed | {"plugins": {"slow": f"{__name__}:Slow"}, "clean": {"method": "slow"}}
+    assert main(["check", str(write_config(tmp_path / "c.toml", table)), "--in-process"]) == 0
+    assert "core-hours" in capsys.readouterr().out
+    assert Slow.strongest > 1
 
 
 def judged(table, capsys, free=10**12):

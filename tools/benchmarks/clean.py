@@ -1,4 +1,4 @@
-"""CPU time and peak memory of `hybrid-mpi clean` on one core, beside NaMaster and beside what `check` foresees."""
+"""CPU time and peak memory of `hybrid-mpi clean`, beside NaMaster and what `check` foresees."""
 
 import argparse
 import resource
@@ -108,27 +108,15 @@ def main() -> None:
         folder = Path(name)
         surveys = {"wisc": wisc_survey, "sdss": sdss_survey}
         table = surveys[args.sky]() if args.sky in surveys else simulated_full_sky(folder, args.nside)
-        table |= {
-            "mocks": args.mocks,
-            "hybrid": {"null_mocks": args.null_mocks},
-            "clean": {"method": args.method},
-        }
-        config, synthesis = (
-            write_config(folder / "clean.toml", table),
-            synthesis_seconds(table["sky"]["nside"]),
-        )
-        theirs = namaster_seconds() if args.sky == "wisc" else None
-        print(
-            f"a synthesis: {synthesis:.3g} s" + (f"; NaMaster: {theirs:.1f} s" if theirs else ""), flush=True
-        )
+        table |= {"mocks": args.mocks, "hybrid": {"null_mocks": args.null_mocks}}
+        config = write_config(folder / "clean.toml", table | {"clean": {"method": args.method}})
+        yardsticks = {"a synthesis": synthesis_seconds(table["sky"]["nside"])}
+        yardsticks |= {"NaMaster": namaster_seconds()} if args.sky == "wisc" else {}
+        print("; ".join(f"{name}: {seconds:.3g} s" for name, seconds in yardsticks.items()), flush=True)
         subprocess.run([sys.executable, "-m", "hybrid_mpi", "check", config], check=True)
         for title, flags in (("weights", ["--weights-only"]), ("whole", [])):
             seconds, megabytes = measured("clean", config, "-o", folder / title, *flags)
-            ratio = (
-                f"{seconds / theirs:.2g} times NaMaster's"
-                if theirs
-                else f"{seconds / synthesis:,.0f} syntheses"
-            )
+            ratio = ", ".join(f"{seconds / unit:,.1f} times {name}" for name, unit in yardsticks.items())
             print(f"{title}: {seconds:.1f} s of CPU, {ratio}; peak memory {megabytes:,.0f} MB", flush=True)
 
 

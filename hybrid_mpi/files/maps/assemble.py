@@ -9,6 +9,7 @@ import ducc0
 import numpy as np
 
 from hybrid_mpi.common.errors import InputError, attempt
+from hybrid_mpi.common.resources import MapMemory
 from hybrid_mpi.config.settings import MAX_NSIDE, MAX_TEMPLATES
 from hybrid_mpi.config.sources import FORMULA, Frame, MapSource, TemplateSource
 from hybrid_mpi.files.formats.base import listing
@@ -114,8 +115,12 @@ def read_sky_maps(
     counts: MapSource | None,
     min_coverage: float,
     frame: Frame | None = None,
+    work: MapMemory | None = None,
 ) -> SkyMaps:
-    """Read all the maps, or raise one InputError with every fault found."""
+    """Read all the maps, or raise one InputError with every fault found.
+
+    Maps on which the later `work` cannot fit in memory are refused as soon as the mask is read.
+    """
     if not 1 <= nside <= MAX_NSIDE or nside & (nside - 1):
         raise InputError(f"sky.nside: must be a power of 2 up to {MAX_NSIDE}, not {nside}.")
     if mask is None and counts is None and not templates:
@@ -123,14 +128,16 @@ def read_sky_maps(
     try:
         opened = _OpenedMaps(nside, mask, templates, counts)
         try:
-            return _assemble(nside, opened, min_coverage, frame)
+            return _assemble(nside, opened, min_coverage, frame, work)
         except InputError as error:
             raise InputError(*map(opened.sets.in_users_keys, error.args)) from None
     except MemoryError as error:
         raise InputError(f"sky.nside: the maps do not fit in memory at Nside {nside}. {error}") from error
 
 
-def _assemble(nside: int, opened: _OpenedMaps, min_coverage: float, wanted: Frame | None) -> SkyMaps:
+def _assemble(
+    nside: int, opened: _OpenedMaps, min_coverage: float, wanted: Frame | None, work: MapMemory | None
+) -> SkyMaps:
     mask_file, count_file, template_files, files = opened.mask, opened.counts, opened.templates, opened.files
     sets, formulas, faults, has_mask = opened.sets, opened.formulas, opened.faults, opened.has_mask
     templates = sets.sources
@@ -151,7 +158,10 @@ def _assemble(nside: int, opened: _OpenedMaps, min_coverage: float, wanted: Fram
         grid, layers[MASK] = masked
     else:
         grid = Grid.full_sky(nside)
-    require_memory(16 * len(grid.pixels) * (len(templates) + 2), f"sky.nside: the maps at Nside {nside}")
+    needs = work if masked and work else MapMemory()  # without a mask the footprint may yet be far smaller
+    require_memory(
+        needs.of(nside, len(grid.pixels), len(templates)), f"sky.nside: the maps at Nside {nside}", nside
+    )
     if count_file:
         layers |= (
             attempt(faults, lambda: read_counts(count_file, grid, opened.own_coverage, has_mask=has_mask))
