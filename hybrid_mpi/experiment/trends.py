@@ -34,19 +34,22 @@ class Terms:
         self.products = tuple(f"{names[i]} × {names[j]}" for i, j in zip(*self._pairs, strict=True))
         self.size = len(templates) + len(self.products)
 
-        means, gram = self.sums(footprint.weights), np.zeros((self.size, self.size))
-        for start in range(0, footprint.size, BLOCK):
-            factors = self._factors[:, (block := slice(start, start + BLOCK))]
+        means, gram = np.zeros(self.size), np.zeros((self.size, self.size))
+        for block in _blocks(footprint.size):
+            factors = self._factors[:, block]
             rows = np.vstack([templates[:, block], factors[self._pairs[0]] * factors[self._pairs[1]]])
+            means += rows @ footprint.weights[block]
             gram += (rows * footprint.weights[block]) @ rows.T
         gram -= np.outer(means, means)
         self.rms = np.sqrt(np.diag(gram).clip(min=0))
         self.varies = self.rms > 1e-6  # the square of a template with two values may be constant
         self._inverse = np.linalg.pinv(gram, hermitian=True, rcond=RANK_TOLERANCE)
 
-    def sums(self, values: Floats) -> Floats:
-        """Σ term × `values`, for each term."""
-        return np.append(self._templates @ values, ((self._factors * values) @ self._factors.T)[self._pairs])
+    def sums(self, maps: Floats, block: slice) -> Floats:
+        """Σ map × term over a `block` of the pixels, as (map, term). `maps` hold only that block."""
+        factors = self._factors[:, block]
+        products = ((maps[:, None] * factors) @ factors.T)[:, *self._pairs]
+        return np.hstack([maps @ self._templates[:, block].T, products])
 
     def explained(self, overlaps: Floats) -> float:
         """The variance that all terms together explain of a map, from its mean product with each."""
@@ -96,6 +99,9 @@ class TrendMeter:
             or tuple(f"piece {n + 1}" for n in range(max(self.zones.max(), 0) + 1)),
             "trends/template": survey.names[: self._own],
         }
+        zones = [survey.footprint.weights * (self.zones == zone) for zone in range(self.zones.max() + 1)]
+        self._zone_areas = np.array([weights.sum() for weights in zones])
+        self._zone_templates = np.array([self._templates[: self._own] @ own / own.sum() for own in zones])
         self._bins = [_bin_of_each(template, bins) for template in survey.templates]
         self.shares = [np.bincount(index, self._footprint.weights) for index in self._bins]
         self.centres = [self._means(row, template) for row, template in enumerate(survey.templates)]
@@ -113,35 +119,49 @@ class TrendMeter:
         mean = self._footprint.mean(density)
         contrast = density / mean - 1
         profiles = np.full((len(self._bins), len(self.labels["trends/bin"])), np.nan)
-        for row, shares in enumerate(self.shares):
-            profiles[row, : len(shares)] = self._means(row, contrast)
         weighted = self._footprint.weights * contrast
-        correlations = self._templates @ weighted / (np.sqrt(weighted @ contrast) or np.inf)
-        probes = self._weighted(contrast, None if alm is None else alm / mean)
-        terms = np.array([self.terms.sums(probe) for probe in probes])
-        means = np.zeros(len(self.labels["trends/zone"]))
-        slopes = np.zeros((len(means), len(WEIGHTINGS), self._own))
-        for zone in range(self.zones.max() + 1):
-            weights = self._footprint.weights * (self.zones == zone)
-            means[zone] = weights @ contrast / weights.sum()
-            within = probes * (weights > 0)
-            slopes[zone] = (within - np.outer(within.sum(axis=1), weights / weights.sum())) @ self._templates[
-                : self._own
-            ].T
+        for row, shares in enumerate(self.shares):
+            profiles[row, : len(shares)] = np.bincount(self._bins[row], weighted) / shares
+        terms, means, slopes = self._overlaps(self._filtered(contrast, None if alm is None else alm / mean))
+        correlations = terms[0, : len(self.names)] / (np.sqrt(weighted @ contrast) or np.inf)
         explained = np.array(self.terms.explained(terms[0]))
         return Trends(
             profiles, correlations, self.regression.project(contrast), terms, explained, means, slopes
         )
 
-    def _weighted(self, contrast: Floats, alm: Complexes | None) -> Floats:
-        """The map in each of WEIGHTINGS, ready to be summed against a term, and blind to that term's mean."""
+    def _overlaps(self, maps: Sequence[Floats]) -> tuple[Floats, Floats, Floats]:
+        """The maps' overlaps with every term, the first one's mean in each zone, and their slopes there.
+
+        It goes through the pixels in blocks that stay in the cache. No overlap feels a term's mean.
+        """
+        weights, count = self._footprint.weights, len(self._zone_areas)
+        centres = np.array([own @ weights for own in maps])[:, None]
+        terms, zones = np.zeros((len(maps), self.terms.size)), len(self.labels["trends/zone"])
+        totals, slopes = np.zeros((zones, len(maps))), np.zeros((zones, len(maps), self._own))
+        for block in _blocks(len(weights)):
+            probes = (np.array([own[block] for own in maps]) - centres) * weights[block]
+            terms += self.terms.sums(probes, block)
+            for zone in range(count):
+                if (inside := self.zones[block] == zone).any():
+                    totals[zone] += (within := probes * inside).sum(axis=1)
+                    slopes[zone] += within @ self._templates[: self._own, block].T
+        for zone in range(count):
+            slopes[zone] -= np.outer(totals[zone], self._zone_templates[zone])
+            totals[zone] /= self._zone_areas[zone]
+        return terms, totals[:, 0], slopes
+
+    def _filtered(self, contrast: Floats, alm: Complexes | None) -> list[Floats]:
+        """The map in each of WEIGHTINGS."""
         footprint, transforms, weight = self._footprint, self._transforms, self.regression.weight
         if alm is None:
             alm = transforms.analyse(footprint.coverage * contrast)
         taper = np.exp(-((np.arange(len(weight)) / LARGE_SCALE_ELL) ** 4))
         large = alm[transforms.ell <= self._coarse.lmax] * (weight * taper)[self._coarse.ell]
-        filtered = transforms.synthesise(alm * weight[transforms.ell]), self._coarse.synthesise(large)
-        return footprint.centre(np.array([contrast, *filtered])) * footprint.weights
+        return [contrast, transforms.synthesise(alm * weight[transforms.ell]), self._coarse.synthesise(large)]
+
+
+def _blocks(size: int) -> list[slice]:
+    return [slice(start, start + BLOCK) for start in range(0, size, BLOCK)]
 
 
 def _bin_of_each(values: Floats, bins: int) -> Integers:
