@@ -125,7 +125,11 @@ def test_status_imports_nothing_slow():
     [
         ("additive", False, set()),
         ("hybrid", True, {"emcee", "scipy.stats", "scipy.optimize", "scipy.interpolate", "numba", "astropy"}),
-        ("adaptive", True, {"scipy.optimize", "numba", "astropy", "hybrid_mpi.methods.adaptive"}),
+        (
+            "adaptive",
+            True,
+            {"scipy.optimize", "numba", "astropy", *inside("methods.adaptive", "methods.flexible")},
+        ),
     ],
 )
 def test_a_run_imports_only_what_it_uses(tmp_path, method, from_files, used):

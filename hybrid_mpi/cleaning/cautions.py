@@ -40,6 +40,10 @@ _FLAGS = {
         "A factor 1 + β·δM was held at its floor, so a few pixels have very large weights. "
         "Lower sky.outlier_sigma to mask them."
     ),
+    Flag.AT_CEILING: (
+        "In some pixels the fit asks for over 50 times the median density, or for false objects that raise "
+        "it over 5 times. It was held there, so they keep some contamination. Mask them."
+    ),
 }
 NO_ERRORS = (
     "These are weights alone, with no errors and no verdict. The same command without --weights-only adds "

@@ -70,6 +70,8 @@ class Flag(IntFlag):
         The data cannot tell additive from multiplicative contamination.
     MADE_WORSE : 16
         On some scales the cleaned map has far more power than before.
+    AT_CEILING : 32
+        The expected density was held at 50 times the median pixel's, or its additive factor at 5 times.
 
     Examples
     --------
@@ -83,3 +85,4 @@ class Flag(IntFlag):
     AT_FLOOR = 4  # a factor 1 + β δM was held at its floor
     SPLIT_UNKNOWN = 8  # the data cannot tell additive from multiplicative
     MADE_WORSE = 16  # on some scales the cleaned map has far more power than it had before
+    AT_CEILING = 32  # the expected density, or its additive factor, was held at its ceiling

@@ -131,7 +131,7 @@ class Method(ABC):
 
     Options: ClassVar[type[Frozen]] = Frozen  # the config table that has the method's name
     version: ClassVar[int] = 1  # raise it when the numbers change, so that no result file mixes the two
-    # Earlier versions whose numbers differ only where they were faulty. Their files resume, with a warning.
+    # Earlier versions that agree within the scatter, faults aside. Their files resume, with a warning.
     mended_versions: ClassVar[tuple[int, ...]] = ()
     stored_diagnostics: ClassVar[tuple[Quantity, ...]] = ()  # those that the result file keeps
     # What it imports on first use. Workers load these while they wait for rank 0 to read the inputs.

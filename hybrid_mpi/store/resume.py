@@ -105,8 +105,9 @@ class Plan:
         for name in mended(existing, wanted):
             if name not in redo:
                 warn(
-                    f"{path} was begun with an earlier version of {name}. The two differ only where the "
-                    f"earlier one was faulty, and its rows are kept; --redo {name} replaces them."
+                    f"{path} was begun with an earlier version of {name}. The two agree within their "
+                    "scatter, but for where the earlier one was faulty. Its rows are kept; "
+                    f"--redo {name} replaces them."
                 )
         if self._redone:
             self._backlog = None

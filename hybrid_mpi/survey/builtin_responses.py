@@ -16,6 +16,7 @@ from hybrid_mpi.sky.transforms import Transforms
 Templates = Mapping[str, Floats]
 Maps = tuple[Floats, Floats]
 TRACED_ELL = 70  # in `proxies`, what a template has above about this multipole does not act
+SMOOTH_ELL = 35  # the same in `smooth`
 
 
 def _saturating(t: Templates, footprint: Footprint) -> Maps:
@@ -43,13 +44,32 @@ def _regions(t: Templates, footprint: Footprint) -> Maps:
     return np.exp(np.where(t["zpt"] > 0, first, second) - 0.04 * t["ebv"]), np.zeros(footprint.size)
 
 
+def _smoothed(values: Floats, footprint: Footprint, ell: int) -> Floats:
+    """The local means of a map, without what it has above about this multipole."""
+    transforms = Transforms(footprint, min(footprint.lmax, 4 * ell))
+    beam = np.exp(-((np.arange(transforms.lmax + 1) / ell) ** 2))
+    covered = transforms.filter(footprint.coverage, beam).clip(min=0.1)
+    return transforms.filter(footprint.coverage * values, beam) / covered
+
+
 def _proxies(t: Templates, footprint: Footprint) -> Maps:
     """The templates trace what acts on large scales only: their fine structure is noise."""
-    transforms = Transforms(footprint, min(footprint.lmax, 4 * TRACED_ELL))
-    beam = np.exp(-((np.arange(transforms.lmax + 1) / TRACED_ELL) ** 2))
     traced = 0.12 * t["depth2fwhm"] - 0.07 * t["ebv"] - 0.06 * t["airmass"]
-    covered = transforms.filter(footprint.coverage, beam).clip(min=0.1)
-    return np.exp(transforms.filter(footprint.coverage * traced, beam) / covered), np.zeros(footprint.size)
+    return np.exp(_smoothed(traced, footprint, TRACED_ELL)), np.zeros(footprint.size)
+
+
+def _tails(t: Templates, footprint: Footprint) -> Maps:
+    """The density follows the logarithms of two long-tailed templates, and bends where most pixels are."""
+    stars, dust = (np.log(t[name] - t[name].min() + 0.1) for name in ("stars", "ebv"))
+    stars, dust = (footprint.centre(values) / values.std() for values in (stars, dust))
+    return np.exp(0.12 * np.tanh(1.5 * stars) - 0.08 * dust), np.zeros(footprint.size)
+
+
+def _smooth(t: Templates, footprint: Footprint) -> Maps:
+    """A bend of one template's smooth part acts, and so does its product with another's."""
+    dust, depth = (_smoothed(t[name], footprint, SMOOTH_ELL) for name in ("ebv", "depth2fwhm"))
+    dust, depth = (np.tanh(footprint.centre(values) / values.std()) for values in (dust, depth))
+    return np.exp(0.1 * depth - 0.1 * dust - 0.2 * dust**2 + 0.15 * dust * depth), np.zeros(footprint.size)
 
 
 _RESPONSES: dict[str, tuple[Callable[[Templates, Footprint], Maps], tuple[str, ...]]] = {
@@ -58,6 +78,8 @@ _RESPONSES: dict[str, tuple[Callable[[Templates, Footprint], Maps], tuple[str, .
     "stars": (_stars, ("stars", "fwhmg")),
     "regions": (_regions, ("zpt", "m50s", "airmass", "ebv")),
     "proxies": (_proxies, ("depth2fwhm", "ebv", "airmass")),
+    "tails": (_tails, ("stars", "ebv")),
+    "smooth": (_smooth, ("ebv", "depth2fwhm")),
 }
 RESPONSE_NAMES = tuple(_RESPONSES)
 

@@ -130,6 +130,6 @@ def test_the_methods_give_the_same_bits_from_kept_code(tmp_path):
 
     (cold, compiled), (warm, compiled_again) = run(), run()
     families = {name.split(".")[2] for name in compiled if name.startswith("hybrid_mpi.methods.")}
-    assert families == {"paper", "adaptive", "flexible"}
+    assert families == {"paper", "flexible"}
     assert compiled_again == []
     assert cold == warm

@@ -1,5 +1,4 @@
 import gc
-import itertools
 import weakref
 
 import numpy as np
@@ -10,8 +9,7 @@ from small_survey import NAMES, maps_of, method_of, observed, results, sigmas_fr
 from hybrid_mpi import Flag, Observation
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.experiment.pipeline import Pipeline
-from hybrid_mpi.methods.adaptive import averaging, misfit
-from hybrid_mpi.methods.log_density import SoftLog
+from hybrid_mpi.methods.flexible.log_density import SoftLog
 from hybrid_mpi.sky.contamination import modulation
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.transforms import Transforms
@@ -123,17 +121,9 @@ def patterns_left(pipeline):
 
 
 @pytest.mark.slow
-def test_does_not_run_away_where_clustering_is_weak(quasars, monkeypatch):
-    # Four amplitudes cost a χ² of about 4. The guard lets 4σ pass, and its own choice may be as far off.
+def test_does_not_run_away_where_clustering_is_weak(quasars):
+    # Four amplitudes cost a χ² of about 4. A split that feeds on its own error costs a thousand.
     assert max(patterns_left(quasars)) < 10**2
-    monkeypatch.setattr(misfit, "RULED_OUT", np.inf)
-    assert max(patterns_left(quasars)) > 30**2
-
-
-def test_the_guard_leaves_sound_corrections_as_they_are(sampled, monkeypatch):
-    guarded = results(sampled, "apart", "adaptive", 20)
-    monkeypatch.setattr(misfit, "RULED_OUT", np.inf)
-    np.testing.assert_array_equal(guarded["beta"], results(sampled, "apart", "adaptive", 20)["beta"])
 
 
 def test_the_assumed_mean_only_scales_epsilon(sampled):
@@ -174,40 +164,3 @@ def test_fitting_the_transform_leaves_no_map_for_the_garbage_collector():
         assert held() is None
     finally:
         gc.enable()
-
-
-def exact_posterior(precision, pull, smallest, idle_weight):
-    """Each template's mean ε, mean β and chance of acting, by summing over every model of two templates."""
-    weights, total, moments = [0.25, 0.25, 0.25, 1], 0.0, np.zeros(6)
-    scales = smallest * (averaging.LARGEST_SCALE / smallest) ** ((np.arange(20) + 0.5) / 20)
-    for kinds, scale, angle in itertools.product(np.ndindex(5, 5), scales, np.arange(24) * np.pi / 24):
-        tied = np.array([np.cos(angle), np.sin(angle)])
-        shapes = [np.zeros((2, 2)), np.diag([1, 0]), np.diag([0, 1]), 2 * np.outer(tied, tied), np.eye(2)]
-        prior = sum(np.kron(scale**2 * shapes[kind], np.diag(np.eye(2)[i])) for i, kind in enumerate(kinds))
-        chance, acting = 1.0, []
-        for before, kind in enumerate(kinds):  # Pólya's urn
-            if kind:
-                chance *= (1 + len(acting)) * (weights[kind - 1] + acting.count(kind))
-                chance /= sum(weights) + len(acting)
-                acting.append(kind)
-            else:
-                chance *= idle_weight + before - len(acting)
-        widened = np.eye(4) + prior @ precision
-        mean = np.linalg.solve(widened, prior @ pull)
-        chance *= np.exp(pull @ mean / 2) / np.sqrt(np.linalg.det(widened))
-        total, moments = total + chance, moments + chance * np.append(mean, np.array(kinds) > 0)
-    return moments / total
-
-
-@pytest.mark.slow
-def test_the_sampler_matches_a_sum_over_every_model():
-    rng = np.random.default_rng(1)
-    design = 15 * rng.standard_normal((8, 4))
-    precision = design.T @ design
-    pull = precision @ [0.08, 0.0, 0.04, 0.03]
-    samples = np.empty((40_000, 5, 2))
-    kinds, draws = np.zeros(2, np.int64), rng.random((len(samples), 4))
-    averaging.sample(np.vstack([precision, pull]), kinds, 0.02, 1.5, draws, samples)
-    batches = samples[:, [0, 1, 4]].reshape(40, -1, 6).mean(axis=1)
-    assert np.abs(sigmas_from(exact_posterior(precision, pull, 0.02, 1.5), batches)).max() < 4
-    assert np.abs(sigmas_from(exact_posterior(precision, pull, 0.02, 3.0), batches)).max() > 4

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache
 from itertools import product
+from unittest.mock import patch
 
 import healpy as hp
 import numpy as np
@@ -13,11 +14,10 @@ from scipy.stats import binom
 
 from hybrid_mpi import Flag, Observation
 from hybrid_mpi.methods.base import Context
-from hybrid_mpi.methods.flexible import averaging, gibbs, priors
+from hybrid_mpi.methods.flexible import averaging, gibbs, priors, tuning
 from hybrid_mpi.methods.flexible.method import Flexible, FlexibleOptions
-from hybrid_mpi.methods.flexible.terms import Bends
+from hybrid_mpi.methods.flexible.terms import Bends, symmetrised
 from hybrid_mpi.methods.flexible.whitening import Whitener
-from hybrid_mpi.methods.log_density import NUGGET
 from hybrid_mpi.methods.regression import Regression
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import LognormalField
@@ -25,6 +25,7 @@ from hybrid_mpi.sky.observation import observe
 from hybrid_mpi.sky.spectra import PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
+from hybrid_mpi.survey.builtin_responses import builtin_response
 from hybrid_mpi.survey.templates import standardise
 
 NAMES = ("fwhmg", "ebv", "airmass", "zpt", "flag")
@@ -34,11 +35,14 @@ SEEING, DUST, AIRMASS, ZPT, FLAG = range(5)
 class Bench:
     """A calibrated method on the built-in footprint with uneven coverage. `flag` is 1 on 3% of it."""
 
-    def __init__(self, mean_count, power, nside=64, names=NAMES, regional_terms=0):
+    def __init__(self, mean_count, power, nside=64, names=NAMES, regional_terms=0, most_cells=None):
         whole, maps = builtin_maps(nside, 4)
         rng = np.random.default_rng(0)
         footprint = self.footprint = Footprint(nside, whole.pixels, rng.uniform(0.5, 1, whole.size))
         maps["flag"] = 1.0 * (maps["odds"] > np.quantile(maps["odds"], 0.97))
+        maps["speckle"] = rng.standard_normal(whole.size)
+        maps["chessboard"] = 1.0 * np.isin(footprint.nested_pixels() % 4, [0, 3])
+        maps["crowding"] = np.exp(1.3 * standardise(np.log(maps["ebv"]), footprint)[0])
         self.t = np.array([standardise(maps[name], footprint)[0] for name in names])
         transforms, self.mean_count = Transforms(footprint), mean_count
         self.field = LognormalField(transforms, power * builtin_spectrum(footprint.lmax))
@@ -47,7 +51,8 @@ class Bench:
             *(footprint, transforms, PseudoSpectra(transforms), names, self.t, spectrum, mean_count),
             *(Regression(transforms, self.t, spectrum), 2.0, 1),
         )
-        self.method = Flexible(replace(context, regional_terms=regional_terms), FlexibleOptions())
+        with patch.object(tuning, "MOST_CELLS", most_cells or tuning.MOST_CELLS):
+            self.method = Flexible(replace(context, regional_terms=regional_terms), FlexibleOptions())
         self.method.calibrate(np.array([self.method.null_statistic(self.mock(-k)[1]) for k in range(1, 21)]))
 
     def mock(self, index, multiplicative=1.0, additive=0.0):
@@ -84,7 +89,7 @@ def test_whitened_fits_come_near_the_exact_ones_and_know_their_errors(noise, los
     angles = np.linspace(0, np.pi, 5000)
     table = legval(np.cos(angles), spectrum * (2 * np.arange(len(spectrum)) + 1) / (4 * np.pi))
     covariance = np.interp(np.arccos((points @ points.T).clip(-1, 1)), angles, table)
-    covariance += np.diag(NUGGET * table[0] + noise / footprint.coverage)
+    covariance += np.diag(tuning.NUGGET * table[0] + noise / footprint.coverage)
     whitener = Whitener(footprint, spectrum, noise / footprint.coverage)
     for name in ("stars", "ebv", "fwhmg"):
         template = standardise(maps[name], footprint)[0]
@@ -132,8 +137,8 @@ def test_the_sampler_gives_the_probabilities_of_a_sum_over_every_model(monkeypat
         means.append(np.linalg.solve(spread, covariance @ pull))
         counts = np.bincount(kinds, minlength=5)[1:]
         acting = counts.sum()
-        log_prior = betaln(acting + priors.EXPECTED[0], idle - acting)
-        log_prior += gammaln(counts + gibbs.KIND_WEIGHTS[1:]).sum() - gammaln(acting + gibbs.ALL_WEIGHTS)
+        log_prior = betaln(acting + tuning.EXPECTED[0], idle - acting)
+        log_prior += gammaln(counts + tuning.KIND_WEIGHTS[1:]).sum() - gammaln(acting + gibbs.ALL_WEIGHTS)
         weights.append(np.exp(log_prior + (pull @ means[-1] - np.linalg.slogdet(spread)[1]) / 2))
     weights = np.array(weights) / np.sum(weights)
 
@@ -197,13 +202,93 @@ def test_finds_a_slope_that_holds_on_large_scales_alone(deep):
     assert deep.left(correction, 3, response) < 0.2
 
 
+def test_the_first_bend_of_a_lognormal_template_is_its_logarithm():
+    logarithm = np.random.default_rng(0).normal(0, 1.2, 20_000)
+    values = np.exp(logarithm) / np.exp(logarithm).std() - 0.5
+    assert np.corrcoef(symmetrised(values), logarithm)[0, 1] > 0.995
+    bends = Bends(values, np.full(len(values), 1 / len(values)), 8)
+    design = np.column_stack([np.ones(len(values)), values, bends.curves[0, bends.bins]])
+    assert np.std(logarithm - design @ np.linalg.lstsq(design, logarithm)[0]) < 0.12 * logarithm.std()
+
+
+def test_follows_a_bend_at_the_foot_of_a_long_tail():
+    survey = bench(500, 0.02, names=("crowding", "fwhmg"))
+    logarithm = np.log(survey.t[0] - survey.t[0].min() + 0.02)
+    response = np.exp(0.15 * np.tanh((logarithm - logarithm.mean()) / logarithm.std()))
+    assert survey.left(survey.clean(0, response), 0, response) < 0.15
+
+
+def test_a_surface_takes_bends_and_products_of_smooth_parts(deep, monkeypatch):
+    response = builtin_response("smooth", {"ebv": deep.t[DUST], "depth2fwhm": deep.t[ZPT]}, deep.footprint)[0]
+    left = deep.left(deep.clean(0, response), 0, response)
+    monkeypatch.setattr(tuning, "SURFACES", tuning.SURFACES[:1])
+    assert left < 0.6 * deep.left(deep.clean(0, response), 0, response)
+
+
+def test_a_dipole_reaches_no_large_scale_but_its_own():
+    footprint = Footprint.full_sky(16)
+    whitener = Whitener(footprint, 0.02 * builtin_spectrum(footprint.lmax), np.full(footprint.size, 0.01))
+    *others, own = (part @ part for part in whitener(hp.pix2vec(16, footprint.pixels)[0]))
+    assert others[-1] < 1e-3 * own
+    assert sum(others) < 0.1 * own
+
+
+def test_a_ceiling_on_false_objects_has_a_flag_of_its_own():
+    survey = bench(30, 1)
+    for stars, held in ((2.0, False), (9.0, True)):
+        flags = survey.clean(0, 1.0, stars * (survey.t[FLAG] > 0)).flags
+        assert flags & (Flag.AT_CEILING | Flag.AT_FLOOR) == held * Flag.AT_CEILING
+
+
+FINE = ("fwhmg", "ebv", "speckle", "chessboard")
+
+
+@pytest.mark.parametrize(
+    "response",
+    [
+        lambda t: 1 + 0.1 * t[3],
+        lambda t: np.exp(0.15 * np.cos(1.5 * t[2])),
+        lambda t: np.exp(0.1 * t[0] - 0.1 * t[1] + 0.05 * t[2] + 0.04 * t[0] * t[2]),
+    ],
+    ids=["no mean in any cell", "a bend of white noise", "both scales"],
+)
+def test_a_fit_on_cells_removes_a_response_at_the_scale_of_the_pixels(response):
+    cells = bench(500, 0.02, 128, FINE, most_cells=2000)
+    assert cells.method._fitted.footprint.nside == 32
+    correction = cells.clean(0, response(cells.t))
+    assert cells.left(correction, 0, response(cells.t)) < 0.15
+    best, other = (
+        (correction.multiplicative, correction.additive),
+        correction.redraw(np.random.default_rng(0)),
+    )
+    assert 0 < np.std(other[0] * (1 + other[1]) - best[0] * (1 + best[1])) < 0.02
+
+
+def test_a_fit_on_cells_takes_its_lines_from_every_pixel(monkeypatch):
+    monkeypatch.setattr(tuning, "FINE_SAMPLE", 1000)
+    cells = Bench(500, 0.02, 128, FINE, most_cells=2000)
+    corrections = [cells.clean(index, 1 + 0.05 * cells.t[3]) for index in range(4)]
+    assert all(each.active[3] for each in corrections)
+    slopes = [np.polyfit(cells.t[3], each.multiplicative * (1 + each.additive), 1)[0] for each in corrections]
+    # A pixel's scatter is 0.09, so all of them measure the slope to 0.0007, and the sample to 0.003.
+    assert slopes == pytest.approx([0.05] * 4, abs=0.002)
+
+
+@pytest.mark.slow
+def test_a_fit_on_cells_leaves_uncontaminated_maps_as_they_are():
+    cells = bench(500, 0.02, 128, FINE, most_cells=2000)
+    altered = sum(not cells.clean(index).changes_nothing for index in range(100))
+    assert altered <= binom.ppf(0.995, 100, FlexibleOptions().false_alarm)
+
+
 def test_a_surface_takes_what_products_cannot():
     fine = bench(5000, 0.001)
     x, y, z = fine.t[[SEEING, AIRMASS, ZPT]]
     response = np.exp(0.05 * (x + y + z) + 0.15 * np.sin(1.5 * x + y) * np.cos(1.5 * z - y))
     correction = fine.clean(0, response)
     assert correction.diagnostics["surface_rms"] > 0.01
-    assert fine.left(correction, 0, response) < 0.1
+    # The surface is smooth in the seeing's logarithm, and so is coarse where this response still oscillates.
+    assert fine.left(correction, 0, response) < 0.12
 
 
 @pytest.mark.parametrize(("epsilon", "beta"), [(0.15, 0), (0, 0.15), (0.12, -0.12)])

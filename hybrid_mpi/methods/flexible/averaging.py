@@ -8,22 +8,19 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.common.kernels import kernel
-from hybrid_mpi.methods.flexible.design import FORM_ODDS
+from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.gibbs import ConditionalAmplitudes, Directions, sweep
-from hybrid_mpi.methods.flexible.priors import EXPECTED, SIZE_WIDTH, Family, Prior
+from hybrid_mpi.methods.flexible.priors import Family, Prior
 
 BURN_IN = 0.2
-SAME_SHARE = 0.15  # additive shares that differ by less count as one
-# The chances that the terms which act alike are purely multiplicative, purely additive, or anything else.
-SHARED_CHANCES = np.array([0.6, 0.15, 0.25])
-SIZE_GRID = np.linspace(-3.5, 2.5, 41) * SIZE_WIDTH
+SIZE_GRID = np.linspace(-3.5, 2.5, 41) * tuning.SIZE_WIDTH
 
 
 @dataclass(frozen=True, eq=False)
 class TermLikelihood:
     """Of x = `mixing` @ (total, additive) amplitudes, under form f, for the level (0) and the contrast (1):
 
-    ln L = `constants`[f] + Σₛ `pulls`[f, s]·xₛ − xₛ·`grams`[s]·xₛ/2.
+    ln L = `constants`[f] + Σₛ `pulls`[f, s]·xₛ − xₛ·`grams`[s]·xₛ/2. The constants include the forms' prior.
     """
 
     grams: Floats
@@ -64,10 +61,12 @@ def average(
     size, skipped = len(chain.kinds), int(BURN_IN * sweeps)
     atoms, covariance = np.empty((4, 2 * size)), np.empty((2 * size, 2 * size))
     means, draws = np.empty((2, sweeps, 2, size))
-    acting, forms, drawn = np.zeros((sweeps, size)), np.empty((sweeps, len(FORM_ODDS))), np.empty(sweeps, int)
-    given = partial(
-        ConditionalAmplitudes, likelihood.grams, likelihood.pulls, likelihood.constants + np.log(FORM_ODDS)
+    acting, forms, drawn = (
+        np.zeros((sweeps, size)),
+        np.empty((sweeps, len(likelihood.constants))),
+        np.empty(sweeps, int),
     )
+    given = partial(ConditionalAmplitudes, likelihood.grams, likelihood.pulls, likelihood.constants)
     directions, variances = Directions(chain.angle, likelihood.mixing), _variances(prior, chain.log_sizes)
     for step in range(sweeps):
         model = given(chain.kinds, directions, variances)
@@ -98,7 +97,7 @@ def average(
             variances,
             prior.families,
             prior.odds,
-            EXPECTED,
+            tuning.EXPECTED,
             prior.idle,
             chain.kinds,
             atoms,
@@ -122,7 +121,7 @@ def _typical(means: Floats, likelihood: TermLikelihood) -> Booleans:
     total, added = np.einsum("sk,spk->ps", weighted, means)
     shares = added / np.maximum(total, 1e-300)
     apart = np.abs(shares - np.median(shares))
-    return apart <= max(np.median(apart), SAME_SHARE)
+    return apart <= max(np.median(apart), tuning.SAME_SHARE)
 
 
 def _choose(chances: Floats, rng: np.random.Generator) -> int:
@@ -133,7 +132,7 @@ def _choose(chances: Floats, rng: np.random.Generator) -> int:
 def _propose(angle: float, rng: np.random.Generator) -> float:
     """A draw from the prior, or a step within its smooth part: either way the evidence alone decides."""
     if rng.random() < 0.5:
-        return (0.0, np.pi / 2, rng.uniform(0, np.pi))[_choose(SHARED_CHANCES, rng)]
+        return (0.0, np.pi / 2, rng.uniform(0, np.pi))[_choose(tuning.SHARED_CHANCES, rng)]
     return angle if angle in (0.0, np.pi / 2) else angle + rng.uniform(-1, 1) ** 3 / 2
 
 
@@ -160,7 +159,8 @@ def _draw_sizes(
         best = -np.inf
         for i in range(len(grid)):
             misfit = (
-                squares[family] / typical[family] ** 2 * np.exp(-2 * grid[i]) + (grid[i] / SIZE_WIDTH) ** 2
+                squares[family] / typical[family] ** 2 * np.exp(-2 * grid[i])
+                + (grid[i] / tuning.SIZE_WIDTH) ** 2
             )
             log_chance = gumbel[family, i] - misfit / 2 - counts[family] * grid[i]
             if log_chance > best:

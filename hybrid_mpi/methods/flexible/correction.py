@@ -1,20 +1,20 @@
 """What a fit gives its user: the maps of the correction, its linear part and its response curves."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
 
 from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.methods.base import Context, Responses
+from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.design import EXPONENTIAL, INDEX, PRODUCT, log_factor
 from hybrid_mpi.methods.flexible.residuals import split_maps
-from hybrid_mpi.methods.flexible.solver import LIMITS, ResponseFit, bounded
+from hybrid_mpi.methods.flexible.resolution import Refinement
+from hybrid_mpi.methods.flexible.solver import ResponseFit, bounded
 from hybrid_mpi.methods.flexible.terms import TermLibrary
-from hybrid_mpi.sky.observation import Observation
+from hybrid_mpi.sky.footprint import Footprint
 
-PLAIN = 0.1  # a response whose other terms have this share of the lines' rms is no longer the paper's
-PLAIN_ODDS = 1.5  # ln of the odds for the paper's n̄, given lines alone
 DOUBT = 0.1  # the least chance that is left to either n̄ by the form alone
 
 
@@ -47,33 +47,45 @@ class CorrectionMaps:
     is the product's. For any other response it is 1. The fit's belief in that model weighs the two.
     """
 
-    def __init__(self, context: Context, observation: Observation, fit: ResponseFit, variance: float) -> None:
-        footprint = self._footprint = context.footprint
-        self._density = observation.density
-        self._design, self._posterior = fit.design, fit.posterior
-        self._surface = fit.surface
+    def __init__(
+        self,
+        context: Context,
+        fit: ResponseFit,
+        variance: float,
+        footprint: Footprint,
+        density: Floats,
+        refinement: Refinement | None,
+    ) -> None:
+        """`context` is the fit's. A `refinement` takes it to the `footprint` of the observed `density`."""
+        self._footprint, self._density, self._refinement = footprint, density, refinement
+        self._design, self._posterior, self._surfaces = fit.design, fit.posterior, fit.surfaces
         product, others = _separable_mean(context, fit)
-        level = np.log(footprint.mean(self._density / split_maps(fit.logarithms, footprint)[0]))
+        product += refinement.mean if refinement else 0
+        multiplicative, additive = self._split(fit.logarithms)
+        level = footprint.mean(density / multiplicative)
         chance = np.clip(fit.posterior.forms[PRODUCT], DOUBT, 1 - DOUBT)
-        log_odds = PLAIN_ODDS + logit(chance) - (others / max(PLAIN * fit.logarithms[0].std(), 1e-9)) ** 2
-        log_odds += (level**2 - (level - product) ** 2) / (2 * variance)
+        log_odds = (
+            tuning.PLAIN_ODDS
+            + logit(chance)
+            - (others / max(tuning.PLAIN * fit.logarithms[0].std(), 1e-9)) ** 2
+        )
+        log_odds += (np.log(level) ** 2 - (np.log(level) - product) ** 2) / (2 * variance)
         self._scale = float(np.exp(product * expit(2 * log_odds)))  # a compromise is never right
-        self.best = self._maps(fit.logarithms)
-        self.mean = self._footprint.mean(self._density / self.best[0])
+        self.mean = level / self._scale
+        self.best = multiplicative * self._scale, additive * self.mean
+
+    def _split(self, logarithms: Floats) -> tuple[Floats, Floats]:
+        return split_maps(self._refinement(logarithms) if self._refinement else logarithms, self._footprint)
 
     def redraw(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         posterior = self._posterior
         draw = rng.integers(len(posterior.draws))
         form = np.eye(len(posterior.forms))[posterior.drawn_forms[draw]]
         logarithms = self._design.logarithms(posterior.draws[draw], form)
-        if self._surface is not None:
-            logarithms[0] += self._surface.draw(rng)
-        return self._maps(bounded(logarithms))
-
-    def _maps(self, logarithms: Floats) -> tuple[Floats, Floats]:
-        product, additive = split_maps(logarithms, self._footprint)
+        for surface in self._surfaces:
+            logarithms[0] += surface.draw(rng)
+        product, additive = self._split(bounded(logarithms))
         product *= self._scale
-        additive *= logarithms[1].any()  # no rounding error where nothing is added
         return product, additive * self._footprint.mean(self._density / product)
 
 
@@ -81,8 +93,7 @@ NEGLIGIBLE = 4.0  # the χ², and 0.1 for each template, of what those that are 
 POINTS = 21
 
 
-@dataclass(frozen=True, eq=False)
-class LinearPart:
+class LinearPart(NamedTuple):
     """Zero, with errors of NaN, for the templates that are not `active`."""
 
     active: Booleans
@@ -156,7 +167,7 @@ def responses(fit: ResponseFit, library: TermLibrary) -> Responses:
             bends = library.bends[index]
             curve = np.interp(points[index], bends.grid, bends.curves[shape - 1])
             curves[:, index] += np.outer(posterior.draws[:, 0, column], curve)
-    change = np.expm1((curves[..., :-1] - curves[..., -1:]).clip(*LIMITS[0]))
+    change = np.expm1((curves[..., :-1] - curves[..., -1:]).clip(*tuning.LIMITS[0]))
     interactions = {pair: float(effect.std()) for pair, effect in sorted(squares.items())}
     return Responses(
         at, change.mean(axis=0), change.std(axis=0), interactions, tuple(sorted(scale_dependent))

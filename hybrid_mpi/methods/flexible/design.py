@@ -10,28 +10,27 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.terms import Bends, Term, TermLibrary
 
 PRODUCT, EXPONENTIAL, SUM = range(3)
-FORM_ODDS = np.array([0.5, 0.3, 0.2])
-KNEE = 0.15  # below this a factor falls exponentially, and so stays positive
 
 
 def log_factor(x: Floats) -> Floats:
     """ln(1 + x), continued as a straight line below the knee."""
-    held = np.maximum(1 + x, KNEE)
-    return np.log(held) + (1 + x - held) / KNEE
+    held = np.maximum(1 + x, tuning.KNEE)
+    return np.log(held) + (1 + x - held) / tuning.KNEE
 
 
 def _slope(x: Floats) -> Floats:
-    return 1 / np.maximum(1 + x, KNEE)
+    return 1 / np.maximum(1 + x, tuning.KNEE)
 
 
 def departures(lines: Floats, templates: Floats) -> Floats:
     """(form, total or additive, pixel): what each form adds to the logarithm, beyond the `lines`."""
     beta = lines[0] - lines[1]
     added, multiplied = np.array([lines[1], beta], templates.dtype) @ templates
-    found = np.zeros((len(FORM_ODDS), 2, len(added)), templates.dtype)
+    found = np.zeros((len(tuning.FORM_ODDS), 2, len(added)), templates.dtype)
     found[[PRODUCT, SUM]] = log_factor(added) - added
     found[SUM, 0] += log_factor(multiplied) - multiplied
     for amplitude, template in zip(beta, templates, strict=True):
@@ -51,8 +50,6 @@ def steepness(lines: Floats, templates: Floats, chances: Floats) -> tuple[Floats
 
 
 INDEX = -1  # stands in a term for the sum of all the lines
-LINK_BENDS = 6
-STEEPEST = 3.0  # the most by which the link changes a line's slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +108,7 @@ class Design:
 
 def first_design(library: TermLibrary) -> Design:
     lines = library.templates.astype(np.float32)
-    offsets = np.zeros((len(FORM_ODDS), 2, lines.shape[1]), np.float32)
+    offsets = np.zeros((len(tuning.FORM_ODDS), 2, lines.shape[1]), np.float32)
     return Design([((index, 0),) for index in range(len(lines))], lines, lines, offsets)
 
 
@@ -132,13 +129,15 @@ def next_design(
     if with_link:
         index = lines[0] @ templates
         unit = float(np.sqrt(weights @ index**2))
-        link = Link(Bends(index / unit, weights, LINK_BENDS), unit)
+        link = Link(Bends(index / unit, weights, tuning.LINK_BENDS), unit)
         terms += [((INDEX, shape),) for shape in range(1, len(link.bends) + 1)]
         others += list(link.bends.curves.astype(np.float32)[:, link.bends.bins])
         # The sum's own terms keep their size when all the lines grow alike.
         along = templates @ (index * weights / unit**2).astype(np.float32)
         if last.link is not None:
-            slope = last.link.slope(amplitudes[0, last.link_columns], index).clip(-STEEPEST, STEEPEST)
+            slope = last.link.slope(amplitudes[0, last.link_columns], index).clip(
+                -tuning.STEEPEST, tuning.STEEPEST
+            )
             total += slope.astype(np.float32) * (templates - np.outer(along, index))
     offsets = departures(lines, templates)
     offsets += np.array([lines[0] @ (templates - total), lines[1] @ (templates - added)])

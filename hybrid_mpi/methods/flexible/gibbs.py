@@ -11,12 +11,11 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.kernels import kernel
+from hybrid_mpi.methods.flexible import tuning
 
 KINDS = 5
 IDLE, SHARED, MULTIPLICATIVE, ADDITIVE, FREE = range(KINDS)
-# The Dirichlet prior on the acting kinds. The more terms of a map act alike, the likelier is the next to.
-KIND_WEIGHTS = np.array([0, 1.0, 0.15, 0.1, 1.5])
-ALL_WEIGHTS = KIND_WEIGHTS.sum()
+ALL_WEIGHTS = tuning.KIND_WEIGHTS.sum()
 
 _compiled = kernel(fastmath={"reassoc", "contract"})
 
@@ -112,7 +111,7 @@ def sweep(
                 cross = u * x * a + (u * y + v * x) * b + v * y * c
                 rest = 1 / variance + max(u * u * a + 2 * u * v * b + v * v * c - cross**2 / precision, 0.0)
                 gain += (u * p + v * q - cross * pull / precision) ** 2 / rest - np.log(rest * variance)
-            chances[kind] = gain / 2 + np.log(prior * (by_kind[kind] + KIND_WEIGHTS[kind]))
+            chances[kind] = gain / 2 + np.log(prior * (by_kind[kind] + tuning.KIND_WEIGHTS[kind]))
             best = max(best, chances[kind])
         total = 0.0
         for kind in range(KINDS):

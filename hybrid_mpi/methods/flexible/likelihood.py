@@ -13,7 +13,7 @@ BLOCK = 512
 
 
 def likelihood_of(
-    design: Design, logarithms: Floats, residuals: MapResiduals, whitener: Whitener
+    design: Design, logarithms: Floats, residuals: MapResiduals, whitener: Whitener, form_odds: Floats
 ) -> TermLikelihood:
     """`residuals` are those under `logarithms`."""
     size = len(design.columns)
@@ -26,17 +26,23 @@ def likelihood_of(
     maps[:, size:] = targets[0].T
     for start in range(0, len(maps), BLOCK):  # a block stays in the cache as it is turned
         maps[start : start + BLOCK, :size] = design.columns[:, start : start + BLOCK].T
-    products = np.array([level_products(maps, len(design.offsets), residuals, whitener), contrast])
+    products = np.array([level_products(maps, len(design.offsets), residuals, whitener)[0], contrast])
+    log_odds = np.log(form_odds, out=np.full(len(form_odds), -1e300), where=form_odds > 0)
     return TermLikelihood(
         grams=np.ascontiguousarray(products[:, :size, :size]),
         pulls=np.ascontiguousarray(products[:, size:, :size].swapaxes(0, 1)),
-        constants=-np.einsum("sff->f", products[:, size:, size:]) / 2,
+        constants=log_odds - np.einsum("sff->f", products[:, size:, size:]) / 2,
         mixing=residuals.mixing,
     )
 
 
-def level_products(maps: Floats, targets: int, residuals: LevelResiduals, whitener: Whitener) -> Floats:
-    """Whitened products of `maps` (pixel, map), which it spoils. The last `targets` get the residuals."""
+def level_products(
+    maps: Floats, targets: int, residuals: LevelResiduals, whitener: Whitener
+) -> tuple[Floats, list[Floats]]:
+    """The whitened products of `maps` (pixel, map), and their numbers on the largest scale and the dipole.
+
+    The residuals are added to the last `targets` maps. `maps` is overwritten.
+    """
     trust, gain = residuals.trust, residuals.gain
     # A correction keeps the map's mean, and the level is measured about its own.
     weights = gain * trust**2 / (trust @ trust)
@@ -44,13 +50,14 @@ def level_products(maps: Floats, targets: int, residuals: LevelResiduals, whiten
         np.array([residuals.shares, weights - weights.sum() * residuals.shares], np.float32) @ maps
     )
     _centre(maps, mean, gain.astype(np.float32), level_mean, trust.astype(np.float32))
-    products = np.zeros((maps.shape[1], maps.shape[1]))
+    products, last = np.zeros((maps.shape[1], maps.shape[1])), []
     for part, level, root in zip(whitener(maps), residuals.level, residuals.level_roots, strict=True):
         for start in range(0, len(part), BLOCK):
-            block = part[start : start + BLOCK].astype(float)
-            block[:, -targets:] += level[start : start + BLOCK, None] / root
-            products += root**2 * (block.T @ block)
-    return products
+            block = root * part[start : start + BLOCK].astype(float)
+            block[:, -targets:] += level[start : start + BLOCK, None]
+            products += block.T @ block
+        last.append(block)  # each of the two last scales is one block
+    return products, last[-2:]
 
 
 @kernel()

@@ -1,5 +1,8 @@
 """Tests a map for contamination, and if it has any, fits its shape."""
 
+from dataclasses import replace
+from typing import ClassVar
+
 import numpy as np
 from pydantic import Field
 from scipy.special import chdtrc
@@ -9,8 +12,10 @@ from hybrid_mpi.common.quantities import Flag, Quantity
 from hybrid_mpi.common.resources import Demand
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.methods.base import Context, Correction, Method
+from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.correction import (
     CorrectionMaps,
+    LinearPart,
     linear_part,
     mean_variance,
     responses,
@@ -18,13 +23,13 @@ from hybrid_mpi.methods.flexible.correction import (
 )
 from hybrid_mpi.methods.flexible.likelihood import level_pull
 from hybrid_mpi.methods.flexible.residuals import MapResiduals, ResidualEstimator
-from hybrid_mpi.methods.flexible.solver import LIMITS, WORSE, ResponseSolver
+from hybrid_mpi.methods.flexible.resolution import WithinCells, cell_nside
+from hybrid_mpi.methods.flexible.solver import ResponseFit, ResponseSolver
 from hybrid_mpi.methods.flexible.terms import TermLibrary
 from hybrid_mpi.methods.flexible.whitening import Whitener
-from hybrid_mpi.methods.log_density import DIAGNOSTICS, SPLIT_SIGMA
 from hybrid_mpi.sky.observation import Observation
 
-FORMAL_MOCKS = 2  # what the formal variances are worth, beside the mocks
+FORMAL_NUMBERS = 20  # beside those of the mocks, a formal variance counts as so many measured numbers
 
 
 class FlexibleOptions(Frozen):
@@ -34,81 +39,94 @@ class FlexibleOptions(Frozen):
     """The number of the Gibbs sampler's sweeps in the final average."""
 
 
-class Flexible(Method):
-    Options = FlexibleOptions
+class ResponseMethod(Method):
+    """What `flexible` and `adaptive` share. The fit is made on the pixels of `fitted`."""
+
     options: FlexibleOptions
     slow_imports = ("numba",)
-    stored_diagnostics = (
-        *DIAGNOSTICS,
-        Quantity("terms", "how many terms act, on average over the models"),
-        Quantity("surface_rms", "the rms of the Gaussian process in the correction; 0 if it has none"),
+    stored_diagnostics: ClassVar[tuple[Quantity, ...]] = (
+        Quantity("split_sigma", "by how many σ the map tells additive from multiplicative"),
+        Quantity("variance_excess", "the corrected map's variance over that of the mocks"),
+        Quantity("rounds", "how often the map was corrected and measured again"),
     )
 
-    def __init__(self, context: Context, options: FlexibleOptions) -> None:
+    def __init__(
+        self, context: Context, options: FlexibleOptions, fitted: Context, paper_model: bool
+    ) -> None:
         super().__init__(context, options)
-        self._estimator = ResidualEstimator(context)
-        self._library = TermLibrary(context, self._estimator.whitener)
-        self._mean_variance = mean_variance(context)
-        self._solver = ResponseSolver(context.footprint, self._estimator, self._library)
+        self._fitted, self._estimator = fitted, ResidualEstimator(fitted)
+        shaped = 0 if paper_model else len(context.templates) - context.regional_terms
+        self._library = TermLibrary(fitted, self._estimator.whitener, shaped)
+        self._solver = ResponseSolver(fitted.footprint, self._estimator, self._library, paper_model)
 
     def demand(self, options: FlexibleOptions, active: int) -> Demand:
         visits = options.sweeps * len(self.context.templates)
         return Demand(3.5e-5 * visits, 8 * 5 * visits)
 
     def null_statistic(self, observation: Observation) -> Floats:
+        """The variance of each scale's numbers, and then that of the contrast."""
         if self._is_blank(observation):
-            return np.ones(len(self._estimator.variances))
-        return self._estimator.levels(observation, np.zeros((2, len(observation.density)))).variances
+            return np.ones(len(self._estimator.variances) + 1)
+        residuals = self._estimator(observation, np.zeros((2, len(observation.density))))
+        contrast = (
+            residuals.contrast_squares(self._fitted.templates).mean() * self._estimator.contrast_variance
+        )
+        return np.append(residuals.variances, contrast)
 
     def calibrate(self, statistics: Floats) -> None:
-        """One factor on the variance of each scale."""
-        self._estimator.variances = (statistics.sum(axis=0) + FORMAL_MOCKS) / (len(statistics) + FORMAL_MOCKS)
-
-    def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
-        if self._is_blank(observation):
-            return self._unchanged()
-        raw = self._estimator(observation, np.zeros((2, len(observation.density))))
-        if chance_if_clean(raw, self._library, self._estimator.whitener) > self.options.false_alarm:
-            return self._unchanged()
-        keep_freed_arrays()  # fresh pages would take a tenth of the fit's time
-        fit = self._solver.solve(observation, raw, self.options.sweeps, rng)
-        if not fit.excess < WORSE * raw.excess:
-            return self._unchanged(Flag.NOT_CONVERGED)
-
-        context = self.context
-        maps = CorrectionMaps(context, observation, fit, self._mean_variance)
-        part = linear_part(fit, self._library)
-        split = split_significance(fit)
-        raised = {
-            Flag.NOT_CONVERGED: not fit.settled,
-            Flag.AT_FLOOR: bool((fit.logarithms == LIMITS[:, :1]).any()),
-            Flag.SPLIT_UNKNOWN: split < SPLIT_SIGMA,
-        }
-        return Correction(
-            *maps.best,
-            active=part.active,
-            zeta=context.regression.fit(context.regression.project(observation.density), part.active),
-            epsilon=maps.mean * part.epsilon,
-            beta=part.beta,
-            epsilon_error=maps.mean * part.epsilon_error,
-            beta_error=part.beta_error,
-            flags=Flag(sum(flag for flag, holds in raised.items() if holds)),
-            diagnostics={
-                "split_sigma": split,
-                "variance_excess": fit.excess,
-                "rounds": fit.rounds,
-                "surface_rms": float(np.std(fit.surface_map)),
-                "terms": float(fit.posterior.acting.sum()),
-            },
-            responses=responses(fit, self._library),
-            redraw=maps.redraw,
-        )
+        # Templates are correlated, so each gives less than one independent number.
+        counts = np.append(self._estimator.whitener.sizes, len(self._fitted.templates) / 2)
+        formal = FORMAL_NUMBERS / counts
+        *variances, contrast = (statistics.sum(axis=0) + formal) / (len(statistics) + formal)
+        self._estimator.variances, self._estimator.contrast_variance = np.array(variances), contrast
 
     def _is_blank(self, observation: Observation) -> bool:
-        """Empty or flat."""
-        return bool(self.context.footprint.mean(observation.density) <= 0 or np.ptp(observation.density) == 0)
+        """Whether the map is empty or flat."""
+        return bool(self._fitted.footprint.mean(observation.density) <= 0 or np.ptp(observation.density) == 0)
 
-    def _unchanged(self, flags: Flag = Flag.NONE) -> Correction:
+    def _fit(
+        self,
+        observation: Observation,
+        false_alarm: float,
+        rng: np.random.Generator,
+        held: float | None = None,
+    ) -> ResponseFit | Flag:
+        """The fit; or, for a map that is to be left as it is, its flags. The additive share may be `held`."""
+        if self._is_blank(observation):
+            return Flag.NONE
+        raw = self._estimator(observation, np.zeros((2, len(observation.density))))
+        if chance_if_clean(raw, self._library, self._estimator.whitener) > false_alarm:
+            return Flag.NONE
+        keep_freed_arrays()  # fresh pages would take a tenth of the fit's time
+        fit = self._solver.solve(observation, raw, self.options.sweeps, rng, held)
+        return fit if fit.excess < tuning.WORSE * raw.excess else Flag.NOT_CONVERGED
+
+    def _correction(
+        self,
+        observation: Observation,
+        maps: tuple[Floats, Floats],
+        fit: ResponseFit,
+        part: LinearPart,
+        mean: float,
+        flags: Flag,
+    ) -> Correction:
+        """`mean` is the corrected map's, which is the unit of the fit's ε."""
+        regression = self.context.regression
+        split = 0.0 if flags & Flag.SPLIT_UNKNOWN else split_significance(fit)
+        flags |= Flag.NONE if fit.settled else Flag.NOT_CONVERGED
+        return Correction(
+            *maps,
+            active=part.active,
+            zeta=regression.fit(regression.project(observation.density), part.active),
+            epsilon=mean * part.epsilon,
+            beta=part.beta,
+            epsilon_error=mean * part.epsilon_error,
+            beta_error=part.beta_error,
+            flags=flags | (Flag.SPLIT_UNKNOWN if split < tuning.SPLIT_SIGMA else Flag.NONE),
+            diagnostics={"split_sigma": split, "variance_excess": fit.excess, "rounds": fit.rounds},
+        )
+
+    def _unchanged(self, flags: Flag) -> Correction:
         size, pixels = self.context.templates.shape
         return Correction(
             multiplicative=np.ones(pixels),
@@ -123,10 +141,53 @@ class Flexible(Method):
         )
 
 
-# The tests of each template, and their shares of the chance of a false alarm: its line's level; that and its
-# contrast; its first two bends; and a smoothing of it.
-SHARES = np.array([0.45, 0.2, 0.15, 0.2])
-SMOOTHING = -2
+class Flexible(ResponseMethod):
+    Options = FlexibleOptions
+    version = 2
+    stored_diagnostics = (
+        *ResponseMethod.stored_diagnostics,
+        Quantity("terms", "how many terms act, on average over the models"),
+        Quantity("surface_rms", "the rms of the Gaussian processes in the correction; 0 if it has none"),
+    )
+
+    def __init__(self, context: Context, options: FlexibleOptions) -> None:
+        nside = cell_nside(context)
+        self._cells = WithinCells(context, nside) if nside < context.footprint.nside else None
+        fitted = self._cells.grid.context if self._cells else context
+        super().__init__(context, options, fitted, paper_model=False)
+        self._mean_variance = mean_variance(fitted)
+
+    def null_statistic(self, observation: Observation) -> Floats:
+        return super().null_statistic(self._cells.grid.coarsened(observation) if self._cells else observation)
+
+    def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
+        cells, density, false_alarm = self._cells, observation.density, self.options.false_alarm
+        seen, fine = observation, None
+        if cells and not self._is_blank(seen := cells.grid.coarsened(observation)):
+            if fine := cells.fit(density, tuning.FINE_ALARM * false_alarm):
+                seen, false_alarm = seen.divided_by(fine.jensen), 1.0
+            elif false_alarm < 1:
+                false_alarm *= 1 - tuning.FINE_ALARM
+        fit = self._fit(seen, false_alarm, rng)
+        if isinstance(fit, Flag):
+            return self._unchanged(fit)
+
+        refinement = cells.refinement(density, fine, fit.logarithms) if cells else None
+        maps = CorrectionMaps(
+            self._fitted, fit, self._mean_variance, self.context.footprint, density, refinement
+        )
+        part = linear_part(fit, self._library)
+        if fine:  # a template may act within the cells alone
+            new = (fine.slopes != 0) & ~part.active
+            beta, error = np.where(new, [fine.slopes, fine.errors], [part.beta, part.beta_error])
+            epsilon_error = np.where(new, error, part.epsilon_error)
+            part = LinearPart(part.active | new, part.epsilon, beta, epsilon_error, error)
+        floor, ceiling = ((fit.logarithms == limit[:, None]).any() for limit in tuning.LIMITS.T)
+        flags = Flag(int(floor) * Flag.AT_FLOOR | int(ceiling) * Flag.AT_CEILING)
+        correction = self._correction(observation, maps.best, fit, part, maps.mean, flags)
+        own = {"surface_rms": float(np.std(fit.surface_map)), "terms": float(fit.posterior.acting.sum())}
+        curves, diagnostics = responses(fit, self._library), {**correction.diagnostics, **own}
+        return replace(correction, diagnostics=diagnostics, responses=curves, redraw=maps.redraw)
 
 
 def chance_if_clean(residuals: MapResiduals, library: TermLibrary, whitener: Whitener) -> float:
@@ -139,11 +200,12 @@ def chance_if_clean(residuals: MapResiduals, library: TermLibrary, whitener: Whi
         information = library.by_scale[index, shape] @ residuals.level_roots**2
         return float((library.column(((index, shape),)) @ pull) ** 2 / information)
 
-    squares = np.empty((len(library.templates), len(SHARES)))
-    for index, template in enumerate(library.templates):
-        probe = template * residuals.contrast_root
-        probe -= residuals.nuisances @ probe @ residuals.nuisances
-        contrast = (probe @ residuals.contrast) ** 2 / max(probe @ probe, 1e-12 * len(probe))
-        line, *bends, smooth = (square(index, shape) for shape in (0, 1, 2, SMOOTHING))
+    squares = np.empty((len(library.templates), len(tuning.ALARM_SHARES)))
+    for index, contrast in enumerate(residuals.contrast_squares(library.templates)):
+        line, *bends, smooth = (square(index, shape) for shape in (0, 1, 2, -tuning.ALARM_SMOOTHING))
         squares[index] = line, line + contrast, sum(bends), smooth
-    return min(float((chdtrc([1, 2, 2, 1], squares.max(axis=0)) * len(squares) / SHARES).min()), 1)
+    tests = slice(None if library.shaped else 2)
+    chances = (chdtrc([1, 2, 2, 1], squares.max(axis=0)) / tuning.ALARM_SHARES)[tests] * tuning.ALARM_SHARES[
+        tests
+    ].sum()
+    return min(float(chances.min()) * len(squares), 1)

@@ -6,19 +6,15 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.methods.base import Context
+from hybrid_mpi.methods.flexible import tuning
+from hybrid_mpi.methods.flexible.log_density import Neighbours, SoftLog, Transformed, patch_labels
 from hybrid_mpi.methods.flexible.whitening import Whitener
-from hybrid_mpi.methods.log_density import Neighbours, SoftLog, Transformed, patch_labels
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import gaussian_spectrum
 from hybrid_mpi.sky.observation import Observation
 
 NUDGE = 1e-3  # of the finite differences
-LEAST_GAIN = 0.7
 LOWEST, OUTLYING = 0.01, 1.25  # a quantile, and how much farther from the mean a pixel may lie
-STRONGEST = 1.7  # the response of a Gaussian field's contrast, over its scatter, is √2
-SPARSEST = 0.995  # up to this quantile of one galaxy's share, the soft logarithm has no bias
-NOISE_DOUBT = 0.05  # how far the shot noise may be from Poisson's
-CHANCE_EXCESS = 2.0  # a scale's variance is taken to be the mocks', unless it is so many σ above
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +46,17 @@ class MapResiduals(LevelResiduals):
     @property
     def contrast_gain(self) -> Floats:
         """A change of the split alone is seen undimmed, so a small gain would make it overshoot."""
-        return self.contrast_root * np.maximum(self.gain, LEAST_GAIN)
+        return self.contrast_root * np.maximum(self.gain, tuning.LEAST_GAIN)
+
+    def contrast_squares(self, templates: Floats) -> Floats:
+        """The χ² of the contrast's trend along each template."""
+        probes = templates * self.contrast_root
+        probes -= probes @ self.nuisances.T @ self.nuisances
+        return (probes @ self.contrast) ** 2 / np.square(probes).sum(axis=1).clip(min=1e-12 * probes.shape[1])
 
 
 class ResidualEstimator:
-    """Measures `MapResiduals`. `variances` is what each scale's numbers have on uncontaminated mocks."""
+    """Measures `MapResiduals`. Uncontaminated mocks set `variances`, by scale, and `contrast_variance`."""
 
     def __init__(self, context: Context) -> None:
         footprint = self._footprint = context.footprint
@@ -62,6 +64,7 @@ class ResidualEstimator:
         self._noise = (1 / context.mean_count if context.mean_count else 0) / footprint.coverage
         self.whitener = Whitener(footprint, spectrum, self._noise)
         self.variances = np.ones(len(self.whitener.sizes))
+        self.contrast_variance = 1.0
         self._near = Neighbours(footprint, spectrum, self._noise)
         self._patches = patch_labels(footprint)
 
@@ -88,7 +91,7 @@ class ResidualEstimator:
         # A few pixels that a trial correction takes below zero must not rule the fit.
         floor = min(1 - OUTLYING * (1 - np.quantile(counts.density - additive, LOWEST)), 0)
         additive = np.minimum(additive, counts.density - floor)
-        softlog = SoftLog.fitted(counts.density - additive, float(np.quantile(galaxy, SPARSEST)))
+        softlog = SoftLog.fitted(counts.density - additive, float(np.quantile(galaxy, tuning.SPARSEST)))
         maps = softlog.lowered(counts, additive, NUDGE)
         # Where few galaxies are left, or contaminants add their noise, a pixel counts for less.
         noise = self._noise if observation.noise is None else galaxy * gain
@@ -104,7 +107,7 @@ class ResidualEstimator:
         ratios = variances / self.variances
         excess = float(ratios @ sizes / sizes.sum())
         inflation = np.maximum(
-            ratios / (1 + CHANCE_EXCESS * np.sqrt(2 / sizes)), max(min(excess, ratios[0]), 1)
+            ratios / (1 + tuning.CHANCE_EXCESS * np.sqrt(2 / sizes)), max(min(excess, ratios[0]), 1)
         )
         roots = (self.variances * inflation) ** -0.5
         level = [part * each for part, each in zip(level, roots, strict=True)]
@@ -112,7 +115,7 @@ class ResidualEstimator:
         return found, maps, subtracted / divided - 1
 
     def _contrast(self, maps: list[Transformed], trust: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """`adaptive`'s statistic, pixel by pixel: whether a pixel is rougher than its density makes it."""
+        """Whether each pixel is rougher than its density makes it."""
         near, centre = self._near, self._footprint.centre
         root = near.signal * trust**2 * np.sqrt(self._footprint.coverage)
         noises = [near.precision * each.shared_noise() * root / near.signal for each in maps]
@@ -139,12 +142,12 @@ class ResidualEstimator:
         sigma = np.sqrt(scatter / (root @ root))
         response = max((subtracted[0] - share * subtracted[1]) / sigma, 0)
         # A contrast above the galaxies' own is that of contamination, and says little of the split.
-        pollution = max(response / STRONGEST, 1) ** 2
-        sigma, response = sigma * pollution, response / pollution
+        widening = max(response / tuning.STRONGEST, 1) ** 2 * np.sqrt(self.contrast_variance)
+        sigma, response = sigma * widening, response / widening
 
         # Counts that are not quite Poisson's would pass for a contrast that follows the shot noise.
         expected = blind(root / near.signal * near.precision * self._noise * (trust**-2 - 1))
-        strength = self._footprint.mean(noises[0] * near.signal / root) * NOISE_DOUBT / sigma
+        strength = self._footprint.mean(noises[0] * near.signal / root) * tuning.NOISE_DOUBT / sigma
         doubt = expected * strength / max(self._footprint.mean(near.precision * self._noise) ** 2, 1e-300)
         nuisances = np.vstack([nuisances, doubt / np.sqrt(1 + doubt @ doubt)])
         return contrast / sigma, root, nuisances, np.array([0, response])
@@ -161,5 +164,9 @@ class ResidualEstimator:
 
 def split_maps(logarithms: Floats, footprint: Footprint) -> tuple[Floats, Floats]:
     """The multiplicative map, of mean 1, and the additive one, of mean 0."""
-    product, gain = np.exp(logarithms[0] - logarithms[1]), np.exp(logarithms[1])
-    return product / footprint.mean(product), gain / footprint.mean(gain) - 1
+    product = np.exp(logarithms[0] - logarithms[1])
+    product /= footprint.mean(product)
+    if not logarithms[1].any():  # where nothing is added, no rounding error must be
+        return product, np.zeros(len(product))
+    gain = np.exp(logarithms[1])
+    return product, gain / footprint.mean(gain) - 1

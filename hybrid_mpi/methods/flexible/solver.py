@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.averaging import GibbsState, TermLikelihood, TermPosterior, average
-from hybrid_mpi.methods.flexible.design import FORM_ODDS, INDEX, Design, first_design, next_design
+from hybrid_mpi.methods.flexible.design import INDEX, PRODUCT, Design, first_design, next_design
 from hybrid_mpi.methods.flexible.gibbs import IDLE
 from hybrid_mpi.methods.flexible.likelihood import level_pull, likelihood_of, step_distance
 from hybrid_mpi.methods.flexible.priors import Family, Prior
@@ -15,8 +16,6 @@ from hybrid_mpi.methods.flexible.surface import Surface, fit_surface
 from hybrid_mpi.methods.flexible.terms import Term, TermLibrary
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.observation import Observation
-
-LIMITS = np.log([[0.02, 50], [0.05, 5]])  # of the (total, additive) factors, over the median pixel's
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,18 +27,17 @@ class ResponseFit:
     excess: float  # the corrected map's variance over that of the mocks
     rounds: int
     settled: bool
-    surface: Surface | None = None
-    surface_map: Floats | float = 0.0  # the surface's part of the total logarithm
+    surfaces: tuple[Surface, ...] = ()
+    surface_map: Floats | float = 0.0  # the surfaces' part of the total logarithm
 
 
 def bounded(logarithms: Floats) -> Floats:
-    return (logarithms - np.median(logarithms, axis=1, keepdims=True)).clip(LIMITS[:, :1], LIMITS[:, 1:])
+    return (logarithms - np.median(logarithms, axis=1, keepdims=True)).clip(
+        tuning.LIMITS[:, :1], tuning.LIMITS[:, 1:]
+    )
 
 
-NEW_TERMS = 24  # in a round, of those that the residuals point to, and again of those that are expected
 MOST_TERMS = 160  # beside the lines
-PROMISING = 2.0  # σ
-RETAINED = 0.1  # the probability with which a term stays on offer
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +59,15 @@ def further_terms(
     order = np.lexsort((-np.abs(posterior.mean[0]), -posterior.acting.round(1)))
     chances = {design.terms[k]: posterior.acting[k] for k in order if design.terms[k][0][0] != INDEX}
     lines = set(design.terms[: len(library.templates)])
-    terms = [term for term, chance in chances.items() if chance > RETAINED and term not in lines]
+    terms = [term for term, chance in chances.items() if chance > tuning.RETAINED and term not in lines]
     if pull is not None:
         acting = ActingTemplates.of(design, posterior.acting).acting
         sigmas = library.candidates(pull, [term for term in chances if chances[term] > 0.5], acting)
-        for wanted in ({term for term in sigmas if sigmas[term] > PROMISING}, library.expected(acting)):
-            terms += [term for term in sigmas if term in wanted and term not in terms][:NEW_TERMS]
+        for wanted in (
+            {term for term in sigmas if sigmas[term] > tuning.PROMISING},
+            library.expected(acting),
+        ):
+            terms += [term for term in sigmas if term in wanted and term not in terms][: tuning.NEW_TERMS]
     return terms[:MOST_TERMS]
 
 
@@ -78,49 +79,55 @@ def prior_for(library: TermLibrary, design: Design, roles: ActingTemplates, effe
     return Prior.of(families, orders, implied, library.family_sizes(acting), effect)
 
 
-FEWEST_ROUNDS, MAX_ROUNDS = 3, 14
-GROWING_ROUNDS = 9  # later rounds try no new terms
-FULL_STEPS = 4  # later rounds go half the way, which ends a see-saw
-QUICK_SWEEPS = 20
-FARTHEST, LONGEST = 0.995, np.array([2.0, 0.7])  # that quantile of a step in each logarithm is at most this
-WORSE = 1.15  # a step that raises the variance by this factor is shortened
-SETTLED = 8.0  # the χ², and 1 for each term, of a step after which the map need not be measured again
-ADDITIVE_GAIN = 6.0  # in the contrast's χ², below which the whole effect is divided out
-LINKED = 0.4  # the lines' sum may bend once it has this share of the effect's rms
-INTRICATE = 2.5  # with so many bends and products, a surface is tried
-AXES = 6  # the most templates on which it depends
-
-
 class ResponseSolver:
-    def __init__(self, footprint: Footprint, estimator: ResidualEstimator, library: TermLibrary) -> None:
+    """With `paper_model` it fits the lines alone, as a product, and keeps whatever split they have."""
+
+    def __init__(
+        self,
+        footprint: Footprint,
+        estimator: ResidualEstimator,
+        library: TermLibrary,
+        paper_model: bool = False,
+    ) -> None:
         self._footprint, self._estimator, self._library = footprint, estimator, library
+        self._paper_model = paper_model
+        self._form_odds = np.eye(len(tuning.FORM_ODDS))[PRODUCT] if paper_model else tuning.FORM_ODDS
 
     def solve(
-        self, observation: Observation, residuals: MapResiduals, sweeps: int, rng: np.random.Generator
+        self,
+        observation: Observation,
+        residuals: MapResiduals,
+        sweeps: int,
+        rng: np.random.Generator,
+        held: float | None = None,
     ) -> ResponseFit:
-        """`residuals` are those of the uncorrected map."""
+        """`residuals` are those of the uncorrected map. The effect's additive share may be `held`."""
         footprint, library, whitener = self._footprint, self._library, self._estimator.whitener
         size = len(library.templates)
         logarithms: Floats = np.zeros((2, footprint.size))
-        design, lines, chances = first_design(library), np.zeros((2, size)), FORM_ODDS
+        design, lines, chances = first_design(library), np.zeros((2, size)), self._form_odds
         chain, roles = GibbsState(np.full(size, IDLE)), ActingTemplates.of(design, np.zeros(size))
-        for rounds in range(1, MAX_ROUNDS + 1):
-            likelihood = likelihood_of(design, logarithms, residuals, whitener)
+        for rounds in range(1, tuning.MAX_ROUNDS + 1):
+            likelihood = likelihood_of(design, logarithms, residuals, whitener, self._form_odds)
             prior = prior_for(library, design, roles, float(logarithms[0].std()))
-            posterior = average(likelihood, prior, chain, QUICK_SWEEPS, rng)
-            posterior, proposed = self._decided(design, posterior, logarithms, residuals)
+            posterior = average(likelihood, prior, chain, tuning.QUICK_SWEEPS, rng)
+            posterior, proposed = self._decided(design, posterior, logarithms, residuals, held)
             step = proposed - logarithms
-            reach = np.quantile(np.abs(step), FARTHEST, axis=1)
-            settled = rounds >= FEWEST_ROUNDS and reach.max() < LONGEST.min() / 2
-            settled = settled and step_distance(step, residuals, whitener) < SETTLED + posterior.acting.sum()
-            if settled or rounds == MAX_ROUNDS:
+            reach = np.quantile(np.abs(step), tuning.FARTHEST, axis=1)
+            settled = (
+                self._paper_model or rounds >= tuning.FEWEST_ROUNDS
+            ) and reach.max() < tuning.LONGEST.min() / 2
+            settled = (
+                settled and step_distance(step, residuals, whitener) < tuning.SETTLED + posterior.acting.sum()
+            )
+            if settled or rounds == tuning.MAX_ROUNDS:
                 break
 
             before = residuals
-            for share in np.array([1, 0.5, 0.2]) / (1 + (rounds > FULL_STEPS)):
-                length = share * (LONGEST / np.maximum(reach, LONGEST))[:, None]
+            for share in np.array([1, 0.5, 0.2]) / (1 + (rounds > tuning.FULL_STEPS)):
+                length = share * (tuning.LONGEST / np.maximum(reach, tuning.LONGEST))[:, None]
                 residuals = self._estimator(observation, logarithms + length * step)
-                if residuals.excess < WORSE * before.excess:
+                if residuals.excess < tuning.WORSE * before.excess:
                     break
             logarithms = logarithms + length * step
             amplitudes = posterior.mean.copy()
@@ -128,49 +135,66 @@ class ResponseSolver:
             chances = chances + share * (posterior.forms - chances)
 
             roles = ActingTemplates.of(design, posterior.acting)
-            pull = level_pull(residuals, whitener) if rounds < GROWING_ROUNDS else None
+            pull = level_pull(residuals, whitener) if rounds < tuning.GROWING_ROUNDS else None
             extras = further_terms(library, design, posterior, pull)
             kinds = dict(zip(design.terms, chain.kinds, strict=True))
             index = lines[0] @ library.templates
-            with_link = posterior.acting[:size].sum() > 1.5 and index.std() > LINKED * proposed[0].std()
+            with_link = (
+                not self._paper_model
+                and posterior.acting[:size].sum() > 1.5
+                and index.std() > tuning.LINKED * proposed[0].std()
+            )
             design = next_design(library, design, amplitudes, chances, extras, footprint.weights, with_link)
             chain.kinds = np.array([kinds.get(term, IDLE) for term in design.terms])
 
         posterior = average(likelihood, prior, chain, sweeps, rng)
-        posterior, logarithms = self._decided(design, posterior, logarithms, residuals)
+        posterior, logarithms = self._decided(design, posterior, logarithms, residuals, held)
         left = self._estimator.levels(observation, logarithms)
         fit = ResponseFit(design, likelihood, posterior, logarithms, left.excess, rounds, settled)
-        return self._with_surface(observation, fit, left, rng)
+        return self._with_surfaces(observation, fit, left, rng)
 
-    def _with_surface(
+    def _with_surfaces(
         self, observation: Observation, fit: ResponseFit, residuals: LevelResiduals, rng: np.random.Generator
     ) -> ResponseFit:
         library, design, posterior = self._library, fit.design, fit.posterior
         used = posterior.acting > 0.5
         sizes = design.by_template(np.abs(posterior.mean[0]) * used)[: library.shaped]
-        axes = np.argsort(-sizes)[: min(np.count_nonzero(sizes), AXES)]
-        if posterior.acting @ design.curved < INTRICATE or not len(axes):
-            return fit
-        whitener = self._estimator.whitener
-        surface = fit_surface(library.templates[axes], design.columns[used], residuals, whitener, rng)
-        if surface is None:
-            return fit
-        surface_map = surface.best()
-        logarithms = bounded(fit.logarithms + np.outer([1, 0], surface_map))
-        excess = self._estimator.levels(observation, logarithms).excess
-        return replace(fit, logarithms=logarithms, excess=excess, surface=surface, surface_map=surface_map)
+        ranked = np.lexsort((-design.by_template(posterior.acting)[: library.shaped], -sizes))
+        for kind in tuning.SURFACES:
+            axes = ranked[: np.clip(np.count_nonzero(sizes), kind.fewest_axes, tuning.MOST_AXES)]
+            if not len(axes) or posterior.acting @ design.curved < kind.fewest_curved:
+                continue
+            coordinates, whitener = library.coordinates(axes, kind.smoothing), self._estimator.whitener
+            if surface := fit_surface(coordinates, design.columns[used], residuals, whitener, kind, rng):
+                best = surface.best()
+                logarithms = bounded(fit.logarithms + np.outer([1, 0], best))
+                residuals = self._estimator.levels(observation, logarithms)
+                fit = replace(fit, logarithms=logarithms, excess=residuals.excess)
+                fit = replace(fit, surfaces=(*fit.surfaces, surface), surface_map=fit.surface_map + best)
+        return fit
 
     def _decided(
-        self, design: Design, posterior: TermPosterior, current: Floats, residuals: MapResiduals
+        self,
+        design: Design,
+        posterior: TermPosterior,
+        current: Floats,
+        residuals: MapResiduals,
+        held: float | None,
     ) -> tuple[TermPosterior, Floats]:
-        """The posterior and its logarithms, with no additive part unless the contrast asks for it."""
+        """The posterior and its logarithms, with an additive part only if the contrast asks for it."""
         logarithms = design.logarithms(posterior.mean, posterior.forms)
         weights = residuals.mixing[1, 1] * residuals.contrast_gain
         undone = self._footprint.centre(current[1] - np.outer([0, 1], logarithms[1]))
         left = residuals.contrast + weights * undone
         without, within = np.square(left).sum(axis=1) - np.square(left @ residuals.nuisances.T).sum(axis=1)
-        if without - within < ADDITIVE_GAIN:
-            as_multiplicative = residuals.mixing * [[1], [0]]
-            posterior = replace(posterior, mean=as_multiplicative @ posterior.mean)
-            logarithms = as_multiplicative @ logarithms
+        if held is None and without - within < tuning.ADDITIVE_GAIN and not self._paper_model:
+            held = 0.0
+        if held is not None:  # the level stays as it was fitted
+            resplit = np.outer([1, held], residuals.mixing[0]) / (residuals.mixing[0] @ [1, held])
+            posterior = replace(posterior, mean=resplit @ posterior.mean)
+            logarithms = (
+                design.logarithms(posterior.mean, posterior.forms)
+                if self._paper_model
+                else resplit @ logarithms
+            )
         return posterior, bounded(logarithms)

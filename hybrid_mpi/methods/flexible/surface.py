@@ -1,29 +1,19 @@
-"""A Gaussian process over the templates that act, for what the terms leave of an intricate response."""
+"""A Gaussian process over a few templates, or over their smooth parts, for what the terms leave."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.kernels import kernel
+from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.likelihood import level_products
 from hybrid_mpi.methods.flexible.residuals import LevelResiduals
 from hybrid_mpi.methods.flexible.whitening import Whitener
 
-CENTRES = 240
 SAMPLE = 4000  # pixels among which the centres are chosen
-MOST_VALUES = 2e8  # centres × pixels: large maps get fewer centres
-SHARPNESS = 1.5  # the kernel is exp(−SHARPNESS × the mean square distance along the axes)
-SIZES = np.geomspace(0.002, 0.3, 30)  # the process's rms, each as likely as the next
-LOG_EVIDENCE = 3.0  # that the surface needs
-# Most maps need no surface, and a trial on the first few centres shows that at a quarter of the cost.
-TRIAL_CENTRES, TRIAL_LOG_EVIDENCE = 64, 0.0
 BLOCK = 512
-
-
-def _coordinates(values: Floats) -> Floats:
-    """(point, axis), from (axis, point). The far tails are drawn in."""
-    return (2 * np.arcsinh(values.T / 2) * np.sqrt(SHARPNESS / len(values))).astype(np.float32)
 
 
 def _bumps(points: Floats, centres: Floats) -> Floats:
@@ -61,20 +51,34 @@ class Surface:
 
 
 def fit_surface(
-    templates: Floats, terms: Floats, residuals: LevelResiduals, whitener: Whitener, rng: np.random.Generator
+    coordinates: Floats,
+    terms: Floats,
+    residuals: LevelResiduals,
+    whitener: Whitener,
+    kind: tuning.SurfaceKind,
+    rng: np.random.Generator,
 ) -> Surface | None:
-    """Over these `templates`, beside the `terms` in use. None unless the residuals ask for it."""
-    points = _coordinates(templates)
-    most = min(CENTRES, int(MOST_VALUES / len(points)))
-    centres = _spread_out(points[:: 1 + len(points) // SAMPLE], most, rng)
-    surface, log_evidence = _fitted(points, centres[:TRIAL_CENTRES], terms, residuals, whitener)
-    if len(centres) > TRIAL_CENTRES and log_evidence >= TRIAL_LOG_EVIDENCE:
-        surface, log_evidence = _fitted(points, centres, terms, residuals, whitener)
-    return surface if log_evidence >= LOG_EVIDENCE else None
+    """A surface over the maps `coordinates`, beside the `terms` in use, if the residuals ask for one."""
+    # The far tails are drawn in.
+    points = (2 * np.arcsinh(coordinates.T / 2) * np.sqrt(kind.sharpness / len(coordinates))).astype(
+        np.float32
+    )
+    centres = _spread_out(points[:: 1 + len(points) // SAMPLE], kind.centres, rng)
+    # Most maps need no surface, and a trial on the first few centres shows that at a fraction of the cost.
+    for count in sorted({min(tuning.TRIAL_CENTRES, len(centres)), len(centres)}):
+        surface, log_evidence = _fitted(points, centres[:count], terms, residuals, whitener, kind)
+        if log_evidence < 0:
+            return None
+    return surface if log_evidence >= kind.log_evidence else None
 
 
 def _fitted(
-    points: Floats, centres: Floats, terms: Floats, residuals: LevelResiduals, whitener: Whitener
+    points: Floats,
+    centres: Floats,
+    terms: Floats,
+    residuals: LevelResiduals,
+    whitener: Whitener,
+    kind: tuning.SurfaceKind,
 ) -> tuple[Surface, float]:
     """The surface with bumps at these `centres`, and the logarithm of its evidence against none."""
     count = len(centres)
@@ -82,22 +86,37 @@ def _fitted(
     for start in range(0, len(points), BLOCK):
         maps[start : start + BLOCK, :count] = _bumps(points[start : start + BLOCK], centres)
     maps[:, count:-1] = terms.T
-    products = level_products(maps, 1, residuals, whitener)
-
+    products, (largest, dipole) = level_products(maps, 1, residuals, whitener)
     # Nyström's approximation: these combinations of the bumps have independent priors of one size.
     variances, shapes = np.linalg.eigh(_bumps(centres, centres).astype(float))
     kept = variances > 1e-4 * variances[-1]
-    basis = shapes[:, kept] / np.sqrt(variances[kept])
-    fitted = np.linalg.lstsq(products[count:-1, count:-1], products[count:-1, :count] @ basis, rcond=1e-8)[0]
-    basis = np.vstack([basis, -fitted])
-    information, rotation = np.linalg.eigh(basis.T @ products[:-1, :-1] @ basis)
-    basis = basis @ rotation
-    pull = products[-1, :-1] @ basis
-    precisions = information.clip(min=0) + SIZES[:, None] ** -2
-    evidences = np.sum(pull**2 / precisions - np.log(precisions * SIZES[:, None] ** 2), axis=1) / 2
-    precision = precisions[evidences.argmax()]
-    surface = Surface(points, centres, terms, basis @ (pull / precision), basis / np.sqrt(precision))
-    return surface, float(np.logaddexp.reduce(evidences) - np.log(len(SIZES)))
+    modes = shapes[:, kept] / np.sqrt(variances[kept])
+
+    def diagonalised(products: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The terms' own step; and the modes that are independent of them, their information and pull."""
+        own = products[count:-1, count:-1] + np.eye(len(terms))
+        basis = np.vstack([modes, -np.linalg.solve(own, products[count:-1, :count] @ modes)])
+        information, rotation = np.linalg.eigh(basis.T @ products[:-1, :-1] @ basis)
+        step = np.append(np.zeros(count), np.linalg.solve(own, products[-1, count:-1]))
+        return step, basis @ rotation, information.clip(min=0), products[-1, :-1] @ basis @ rotation
+
+    def log_evidences(information: Floats, pull: Floats) -> Floats:
+        precisions = information + tuning.SURFACE_SIZES[:, None] ** -2
+        return (
+            np.sum(pull**2 / precisions - np.log(precisions * tuning.SURFACE_SIZES[:, None] ** 2), axis=1) / 2
+        )
+
+    step, basis, information, pull = diagonalised(products)
+    size = softmax(log_evidences(information, pull)) @ tuning.SURFACE_SIZES
+    if kind.smoothing:
+        # A spectrum that was measured from the map holds whatever the terms leave on the largest scales, and
+        # would excuse it as cosmic variance. It has set the surface's size, but does not weight the fit.
+        flat, inflation = whitener.flattening @ largest, max(residuals.level_roots[-1] ** -2, 1)
+        products += flat.T @ flat - largest.T @ largest + (np.sqrt(inflation) - 1) * dipole.T @ dipole
+        step, basis, information, pull = diagonalised(products)
+    precision = information + size**-2
+    surface = Surface(points, centres, terms, step + basis @ (pull / precision), basis / np.sqrt(precision))
+    return surface, float(logsumexp(log_evidences(information, pull), b=1 / len(tuning.SURFACE_SIZES)))
 
 
 def _spread_out(points: Floats, count: int, rng: np.random.Generator) -> Floats:

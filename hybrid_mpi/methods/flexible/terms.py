@@ -7,19 +7,48 @@ from math import comb
 import numpy as np
 from scipy.linalg import eigh
 
-from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.methods.base import Context
+from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.priors import Family
 from hybrid_mpi.methods.flexible.whitening import Whitener
 
 BINS = 1024
 KNOTS = 28
 EMPTY = 1e-7  # a shape that the pixels see so little of, for its roughness, is no shape
+SAMPLE = 20_000  # pixels that are enough for a quantile
+TAIL = 0.02  # the share of the pixels that lies beyond each tail's end
+TWO_VALUED = 0.8  # the share of its pixels at its two ends; cells that straddle a step lie between
+
+
+def symmetrised(values: Floats, points: Floats | None = None) -> Floats:
+    """`values` under the shifted logarithm that makes their two tails equally long, then standardised.
+
+    That is the logarithm of a lognormal template, and a line for a symmetric or a two-valued one. With
+    `points`, the same function is evaluated at those.
+    """
+    sample = values[:: 1 + len(values) // SAMPLE]
+    low, median, high = np.quantile(sample, [TAIL, 0.5, 1 - TAIL]).tolist()
+    shorter, longer = sorted([median - low, high - median])
+
+    def curve(x: Floats) -> Floats:
+        if not 1e-3 * longer < shorter < 0.999 * longer:
+            return x
+        curvature = 1 / (median - low) - 1 / (high - median)
+        # Beyond the shorter tail the logarithm goes on as a straight line, and so stays finite.
+        factor, knee = 1 + curvature * (x - median), shorter / longer / 2
+        held = np.maximum(factor, knee)
+        return (np.log(held) + (factor - held) / knee) / curvature
+
+    curved = curve(sample)
+    return (curve(values if points is None else points) - float(curved.mean())) / (float(curved.std()) or 1.0)
 
 
 class Bends:
-    """Up to `most` curves, orthonormal over the pixels and orthogonal to a line: a Demmler-Reinsch basis.
+    """Up to `most` curves, orthonormal over the pixels and orthogonal to a line, from the smoothest on.
 
+    Smoothness is judged along the `symmetrised` quantity, so the first bend of a long-tailed template is
+    close to its logarithm, and the others are spent where its pixels are.
     A quantity with n distinct values has at most n − 2. Curves are tables over `grid`, read at `bins`.
     """
 
@@ -29,19 +58,28 @@ class Bends:
         self.bins = ((warped - low) * ((BINS - 1) / span) + 0.5).astype(np.int16)
         self.grid = np.sinh(low + span * np.linspace(0, 1, BINS))
         mass = np.bincount(self.bins, weights, BINS)
+        if np.count_nonzero(mass) < 3:
+            self.curves: Floats = np.empty((0, BINS))
+            return
         # Knots follow the pixels and the range in equal parts.
         progress = np.cumsum(mass) + np.linspace(0, 1, BINS)
         inner = np.searchsorted(progress, np.linspace(0, 2, KNOTS)[1:-1])
-        knots = self.grid[np.unique([0, *inner.clip(max=BINS - 1), BINS - 1])]
-        hats = np.array([np.interp(self.grid, knots, row) for row in np.eye(len(knots))])
+        axis = symmetrised(values, self.grid)
+        knots = axis[np.unique([0, *inner.clip(max=BINS - 1), BINS - 1])]
+        hats = np.array([np.interp(axis, knots, row) for row in np.eye(len(knots))])
         gaps = np.diff(knots)
         turns = np.diff(np.diff(np.eye(len(knots)), axis=0) / gaps[:, None], axis=0)
         roughness = turns.T @ (turns / ((gaps[1:] + gaps[:-1]) / 2)[:, None])
         overlap = (hats * mass) @ hats.T
+        # These are the modes of a smoothing spline's prior. The last two are a constant and a line.
         seen, shapes = eigh(overlap, overlap + 1e-3 * roughness)
-        seen, shapes = seen[::-1][2 : 2 + most], shapes.T[::-1][2 : 2 + most]
-        kept = seen > EMPTY
-        self.curves: Floats = shapes[kept] @ hats / np.sqrt(seen[kept])[:, None]
+        curves = shapes.T[:-2] @ hats / np.sqrt(1 - seen[:-2, None])
+        curves = np.vstack([curves, axis * np.sqrt(tuning.LOGARITHM_WEIGHT * curves[-1] ** 2 @ mass)])
+        line = np.array([np.ones(BINS), self.grid])
+        curves -= np.linalg.solve(line * mass @ line.T, line * mass @ curves.T).T @ line
+        variances, mixes = np.linalg.eigh(curves * mass @ curves.T)
+        kept = np.flatnonzero(variances > EMPTY)[::-1][:most]
+        self.curves = mixes.T[kept] @ curves / np.sqrt(variances[kept, None])
         # LAPACK's choice of sign must not reach the results.
         self.curves *= np.where(self.curves[:, -1:] < 0, -1, 1)
 
@@ -57,22 +95,18 @@ class Bends:
 Factor = tuple[int, int]
 Term = tuple[Factor, ...]
 
-BENDS = 8
-SMOOTHINGS = 4
-WIDEST_ELL = 10
-TAME = 4.0  # in products, a template levels off at so many σ
 SHOWN = 0.005  # response curves leave out this share of the pixels at either end
 PARENTS = 24  # the most terms that are tried in products with every template
 
 
 class TermLibrary:
-    """`shaped` templates may bend, multiply and depend on scale; the rest are lines alone."""
+    """The first `shaped` templates may bend, multiply and depend on scale; the rest are lines alone."""
 
-    def __init__(self, context: Context, whitener: Whitener) -> None:
+    def __init__(self, context: Context, whitener: Whitener, shaped: int) -> None:
         footprint = context.footprint
         self.templates = context.templates
-        self.shaped = len(self.templates) - context.regional_terms
-        self.bends = [Bends(row, footprint.weights, BENDS) for row in self.templates[: self.shaped]]
+        self.shaped = shaped
+        self.bends = [Bends(row, footprint.weights, tuning.BENDS) for row in self.templates[: self.shaped]]
         self.smoothed, self.slopes = _smoothed(context, self.templates[: self.shaped])
         self.ends = _ends(self.templates)
         # What each factor's whitened square sums to: its information, were it fitted alone.
@@ -85,7 +119,7 @@ class TermLibrary:
         self.information = {factor: float(parts.sum()) for factor, parts in self.by_scale.items()}
 
     def shapes(self, index: int) -> range:
-        return range(-SMOOTHINGS, len(self.bends[index]) + 1) if index < self.shaped else range(1)
+        return range(-tuning.SMOOTHINGS, len(self.bends[index]) + 1) if index < self.shaped else range(1)
 
     def column(self, term: Term) -> Floats:
         maps = [self._factor(*factor, tamed=len(term) > 1) for factor in term]
@@ -99,6 +133,12 @@ class TermLibrary:
         line = self.templates[index].astype(np.float32)
         return _tamed(line) if tamed else line
 
+    def coordinates(self, indices: Integers, smoothing: int = 0) -> Floats:
+        """These templates, or that smoothing of each, `symmetrised`. A two-valued one keeps its step."""
+        at_ends = [np.isin(self.bends[index].bins, [0, BINS - 1]).mean() for index in indices]
+        shapes = [0 if share > TWO_VALUED else -smoothing for share in at_ends]
+        return np.array([symmetrised(self.column((factor,))) for factor in zip(indices, shapes, strict=True)])
+
     def candidates(self, pull: Floats, used: Collection[Term], acting: Booleans) -> dict[Term, float]:
         """Terms by their rough significance, falling.
 
@@ -109,7 +149,7 @@ class TermLibrary:
         for index in range(self.shaped):
             found = dict(enumerate(self.bends[index].project(pull), 1))
             smooth = self.smoothed[index] @ single
-            found |= zip(range(-1, -SMOOTHINGS - 1, -1), smooth, strict=True)
+            found |= zip(range(-1, -tuning.SMOOTHINGS - 1, -1), smooth, strict=True)
             for shape, value in found.items():
                 sigmas[((index, shape),)] = abs(value) / np.sqrt(self.information[index, shape])
 
@@ -154,36 +194,38 @@ class TermLibrary:
             Family.PAIR: comb(some, 2),
             Family.STRAY_PAIR: some * rest,
             Family.HIGHER: comb(some, 3) + 4 * comb(some, 2),
-            Family.SCALE: SMOOTHINGS * some,
-            Family.STRAY_SCALE: SMOOTHINGS * rest,
+            Family.SCALE: tuning.SMOOTHINGS * some,
+            Family.STRAY_SCALE: tuning.SMOOTHINGS * rest,
             Family.LINK: 2,
         }
 
 
 def _ends(templates: Floats) -> Floats:
     """(lower or upper, template): the range of its response curve."""
-    ends = np.quantile(templates[:, :: 1 + templates.shape[1] // 20_000], [SHOWN, 1 - SHOWN], axis=1)
+    ends = np.quantile(templates[:, :: 1 + templates.shape[1] // SAMPLE], [SHOWN, 1 - SHOWN], axis=1)
     return np.where(ends[0] < ends[1], ends, [templates.min(axis=1), templates.max(axis=1)])
 
 
 def _tamed(line: Floats) -> Floats:
-    return TAME * np.tanh(line / TAME)
+    return tuning.TAME * np.tanh(line / tuning.TAME)
 
 
 def _smoothed(context: Context, templates: Floats) -> tuple[Floats, Floats]:
     """Each template's local means: (template, smoothing, pixel), and their slopes against the template."""
     footprint, transforms = context.footprint, context.transforms
-    widths = np.geomspace(1.2 * footprint.nside, min(WIDEST_ELL, footprint.nside / 4), SMOOTHINGS)
+    widths = np.geomspace(
+        1.2 * footprint.nside, min(tuning.WIDEST_ELL, footprint.nside / 4), tuning.SMOOTHINGS
+    )
     beams = [np.exp(-((transforms.ell / width) ** 2) / 2) for width in widths]
     mask = transforms.analyse(footprint.coverage)
     covered = [np.maximum(transforms.synthesise(mask * beam), 1e-3) for beam in beams]
-    smoothed = np.empty((len(templates), SMOOTHINGS, footprint.size), np.float32)
+    smoothed = np.empty((len(templates), tuning.SMOOTHINGS, footprint.size), np.float32)
     slopes = np.empty(smoothed.shape[:2])
     for index, template in enumerate(templates):
         alm = transforms.analyse(footprint.coverage * template)
         for step, (beam, share) in enumerate(zip(beams, covered, strict=True)):
             ratio = transforms.synthesise(alm * beam) / share
             local = footprint.centre(ratio.clip(template.min(), template.max()))
-            slopes[index, step] = footprint.mean(local * template) / footprint.mean(template**2)
+            slopes[index, step] = footprint.mean(local * template) / (footprint.mean(template**2) or 1.0)
             smoothed[index, step] = local
     return smoothed, slopes

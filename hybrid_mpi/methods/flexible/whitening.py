@@ -17,7 +17,7 @@ from scipy.sparse import csr_array, vstack
 
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.kernels import kernel
-from hybrid_mpi.methods.log_density import NUGGET
+from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import pixel_variance
 
@@ -40,12 +40,17 @@ class _Cells:
     variances: Floats
 
 
+def cell_window(size: int, nside: int, finest: int) -> Floats:
+    """The share of C_ℓ that is left when pixels at the `finest` Nside are averaged into cells."""
+    ell = np.arange(size)
+    return np.exp(-ell * (ell + 1) * np.pi / 36 * (nside**-2.0 - finest**-2.0))
+
+
 class _Covariance:
     """Between cells: the field smoothed to their size, and what each has beyond that as its own."""
 
     def __init__(self, cells: _Cells, spectrum: Floats, finest: int, reach: float) -> None:
-        ell = np.arange(len(spectrum))
-        window = np.exp(-ell * (ell + 1) * np.pi / 36 * (cells.nside**-2.0 - finest**-2.0))
+        ell, window = np.arange(len(spectrum)), cell_window(len(spectrum), cells.nside, finest)
         self.step = float(min(reach * np.sqrt(np.pi / 3) / cells.nside, 2)) / (TABLE - 1)
         cosines = 1 - (self.step * np.arange(TABLE)) ** 2 / 2
         self.table = legval(cosines, spectrum * window * (2 * ell + 1) / (4 * np.pi))
@@ -61,26 +66,34 @@ class _Covariance:
 class Whitener:
     """For a field of this `spectrum` with white noise of variance `noise` in each pixel. Blind to a constant.
 
-    `sizes` holds how many numbers each scale gives, from the finest.
+    `sizes` holds how many numbers each scale gives, from the finest. The last scale is the dipole, so that
+    one which no template explains does not weigh on the others. `flattening` turns the numbers of the scale
+    before it into those for the `_flattened` spectrum.
     """
 
     def __init__(self, footprint: Footprint, spectrum: Floats, noise: Floats) -> None:
         variance = pixel_variance(spectrum)
         ids = footprint.nested_pixels()
         centres = ducc0.healpix.Healpix_Base(footprint.nside, "NEST").pix2vec(ids)
-        own = variance * (1 + NUGGET) + noise
+        own = variance * (1 + tuning.NUGGET) + noise
         cells = _Cells(footprint.nside, ids, centres, 1 / (own - variance / 2), own)
         self._stages: list[tuple[csr_array, csr_array]] = []
         while len(cells.ids) > FEWEST_CELLS:
             covariance = _Covariance(cells, spectrum, footprint.nside, REACH)
             cells, split, innovation = _coarsen(cells, covariance, LEVEL_VARIANCE * variance)
             self._stages.append((split, innovation))
-        count = len(cells.ids)
-        root = np.linalg.cholesky(_Covariance(cells, spectrum, footprint.nside, np.inf).whole())
-        inverse = solve_triangular(root, np.eye(count), lower=True)
-        others = np.linalg.qr(inverse.sum(axis=1, keepdims=True), mode="complete")[0][:, 1:]
-        self._top = (others.T @ inverse).astype(np.float32)
-        self.sizes = np.array([*(innovation.shape[0] for _, innovation in self._stages), count - 1])
+        whole = _Covariance(cells, spectrum, footprint.nside, np.inf).whole()
+        # Mocks have no dipole, but a real sky has one, of about the quadrupole's power or more.
+        dipole = 3 * spectrum[2] / (4 * np.pi) * cells.centres @ cells.centres.T
+        inverse = solve_triangular(np.linalg.cholesky(whole + dipole), np.eye(len(whole)), lower=True)
+        lowest = np.column_stack([np.ones(len(whole)), cells.centres])
+        top = np.linalg.qr(inverse @ lowest, mode="complete")[0].T @ inverse
+        self._top, self._dipole = top[4:].astype(np.float32), top[1:4].astype(np.float32)
+        self.sizes = np.array([*(innovation.shape[0] for _, innovation in self._stages), len(top) - 4, 3])
+
+        excess = _Covariance(cells, spectrum - _flattened(spectrum), footprint.nside, np.inf)
+        excess.cells[:, 3] = excess.table[0]
+        self.flattening = np.linalg.inv(np.linalg.cholesky(top[4:] @ (whole - excess.whole()) @ top[4:].T))
 
     def __call__(self, maps: Any) -> Iterator[Any]:
         """Each scale's numbers, for one map or for an array (pixel, map)."""
@@ -89,15 +102,24 @@ class Whitener:
             yield innovation @ maps
             maps = maps[: len(maps) // 4]
         yield self._top @ maps
+        yield self._dipole @ maps
 
     def transposed(self, scales: Sequence[Floats]) -> Floats:
         """The map whose product with any other is that of `scales` with the other's numbers."""
-        values = scales[-1] @ self._top
-        for (split, innovation), numbers in zip(self._stages[::-1], scales[-2::-1], strict=True):
+        values = scales[-2] @ self._top + scales[-1] @ self._dipole
+        for (split, innovation), numbers in zip(self._stages[::-1], scales[-3::-1], strict=True):
             both = innovation.T @ numbers
             both[: len(values)] += values
             values = split.T @ both
         return values
+
+
+def _flattened(spectrum: Floats) -> Floats:
+    """`spectrum` without its rise towards the lowest multipoles, which may be contamination."""
+    ell = min(tuning.FLAT_BELOW, len(spectrum) // 3)
+    return np.append(
+        np.clip(spectrum[ell], spectrum[:ell] / tuning.MOST_FLATTENING, spectrum[:ell]), spectrum[ell:]
+    )
 
 
 def _sparse(values: Floats, columns: Integers, width: int) -> csr_array:

@@ -1,4 +1,4 @@
-"""The log-like density that `adaptive` and `flexible` measure, and what neighbouring pixels predict of it.
+"""The log-like density that a fit measures, and what neighbouring pixels predict of it.
 
 The soft logarithm stands in for ln(1 + δ). It is a sum of exponentials, which shot noise does not bias: for a
 Poisson count N of mean λ, the mean of (1 − k)^N is exactly exp(−kλ).
@@ -15,21 +15,11 @@ from scipy.optimize import brentq
 from scipy.sparse import csr_array
 
 from hybrid_mpi.common.arrays import Floats, Integers
-from hybrid_mpi.common.quantities import Quantity
+from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.observation import Observation
 
-SPLIT_SIGMA = 3.0  # with less, the split into additive and multiplicative counts as unknown
-DIAGNOSTICS = (
-    Quantity("split_sigma", "by how many σ the map tells additive from multiplicative"),
-    Quantity("variance_excess", "the corrected map's variance over that of the mocks"),
-    Quantity("rounds", "how often the map was corrected and measured again"),
-)
-
-
-RATES = np.array([0.5, 2.5])  # Σ (1 − exp(−k s)) follows ln s from about 0.2 to 3
 LEAST_BEND = 0.01
-DEEPEST = 1.2  # bend × the lowest pixel's distance below 1: keeps the exponentials tame
 SKEW_SAMPLE = 30_000  # pixels that are enough to choose the bend
 
 
@@ -46,14 +36,16 @@ class SoftLog:
     """F(s), close to ln(1 + `bend`·(s − 1)): the logarithm at 1, a straight line towards 0."""
 
     def __init__(self, bend: float) -> None:
-        self._rates = bend * RATES
-        self._levels = -np.exp(-RATES) / bend
+        self._rates = bend * tuning.SOFT_LOG_RATES
+        self._levels = -np.exp(-tuning.SOFT_LOG_RATES) / bend
         self._slopes = -self._rates * self._levels
 
     @classmethod
     def fitted(cls, values: Floats, galaxy: float) -> "SoftLog":
         """The one that leaves `values` without skew, as far as one galaxy's share of a pixel allows."""
-        top = min(DEEPEST / max(1 - values.min(), 0.5), 1 / max(2 * RATES[-1] * galaxy, 1e-9))
+        top = min(
+            tuning.DEEPEST / max(1 - values.min(), 0.5), 1 / max(2 * tuning.SOFT_LOG_RATES[-1] * galaxy, 1e-9)
+        )
         sample = values[:: 1 + len(values) // SKEW_SAMPLE]
 
         def skew(bend: float, sample: Floats) -> float:
@@ -109,14 +101,14 @@ class SoftLog:
                 np.multiply(rate, raised, out=out)
                 return np.exp(np.add(out, logarithm(rate), out=out), out=out)
 
-            terms = np.empty((len(RATES), len(density)))
+            terms = np.empty((len(tuning.SOFT_LOG_RATES), len(density)))
             for rate, term in zip(self._rates, terms, strict=True):
                 exponential(rate, term)
             level, slope = self._levels @ terms, self._slopes @ terms
 
             def shared_noise() -> Floats:
                 shared, term = level * slope, np.empty_like(density)
-                for i, j in zip(*np.triu_indices(len(RATES)), strict=True):
+                for i, j in zip(*np.triu_indices(len(tuning.SOFT_LOG_RATES)), strict=True):
                     weight = self._levels[i] * self._slopes[j] + (i != j) * self._levels[j] * self._slopes[i]
                     shared -= np.multiply(
                         weight, exponential(self._rates[i] + self._rates[j], term), out=term
@@ -128,8 +120,6 @@ class SoftLog:
         return with_noise
 
 
-# White variance added to the field's, as a share of it: unlike a mock, a real map has no highest multipole.
-NUGGET = 0.05
 KRIGING_BLOCK = 8192
 MIN_PATCHES = 150
 
@@ -144,7 +134,7 @@ class Neighbours:
         grid = ducc0.healpix.Healpix_Base(footprint.nside, "RING")
         chords = np.linspace(0, 6 * np.sqrt(footprint.pixel_area), 600)
         table = legval(1 - chords**2 / 2, spectrum * (2 * np.arange(len(spectrum)) + 1) / (4 * np.pi))
-        white = noise + NUGGET * table[0]
+        white = noise + tuning.NUGGET * table[0]
         size = footprint.size
         places, weights = np.empty((size, 8), np.int32), np.empty((size, 8))
         unexplained = np.empty(size)
