@@ -28,8 +28,8 @@ _HYBRID_BIAS = (
 )
 _FLAGS = {
     Flag.SPLIT_UNKNOWN: (
-        "This map cannot tell additive from multiplicative contamination. Their sum, ζ, is measured; "
-        "ε and β apart are not, so do not interpret them. The bandpowers' errors hold that doubt."
+        "This map cannot tell additive from multiplicative contamination. Their joint effect is "
+        "measured, but ε and β apart are not, so do not interpret them. The errors hold that doubt."
     ),
     Flag.MADE_WORSE: (
         "Cleaning made the map worse: on some scales it has far more power than before. Do not use it. "
@@ -162,10 +162,18 @@ def _mocks(shell: CleanedShell, sky: SkySettings) -> Iterator[str]:
     measured = shell.bandpowers.after / shell.fit.mock_unit**2
     off = np.abs(measured - mocks.mean(axis=0)) > MISMATCH_SIGMAS * mocks.std(axis=0, ddof=1)
     if off.sum() > max(1, MISMATCHED_BANDS * len(off)):
-        advice = "If you gave sky.spectrum, remove it to measure it from the map. " if sky.spectrum else ""
+        if sky.spectrum:
+            advice = "Remove the spectrum that the config gives, so that it is measured from the map."
+        elif sky.mean_count:
+            advice = "Remove sky.mean_count, so that they have the map's own shot noise."
+        else:
+            advice = (
+                "Their spectrum was measured from the map, so either contamination is left or the method "
+                "took true power. Look at the cleaned map, and try another method."
+            )
         yield (
             f"The mocks do not match the cleaned map: its power is over {MISMATCH_SIGMAS:g}σ from theirs in "
-            f"{off.sum()} of {len(off)} bands. {advice}Until they do, errors and null tests are unreliable."
+            f"{off.sum()} of {len(off)} bands. Errors and null tests are then unreliable. {advice}"
         )
 
 

@@ -55,6 +55,7 @@ def prepare_survey(raw: RawSurvey, sky: SkySettings) -> Survey:
         "hot_pixels": _hot_pixels(raw, sky.hot_pixels or "mask"),
     }
     raw.record.masked = {cause: raw.footprint.mean(1.0 * cut) for cause, cut in cuts.items()}
+    raw.record.masked_pixels = {cause: raw.footprint.pixels[cut] for cause, cut in cuts.items()}
     raw.drop(np.any(list(cuts.values()), axis=0))
     footprint = raw.footprint
     if footprint.size < max(MIN_PIXELS, 3 * len(raw.templates)):

@@ -47,6 +47,7 @@ class InputRecord:
     warnings: list[str] = field(default_factory=list)
     hashes: dict[str, str] = field(default_factory=dict)  # config key: SHA-256 of its file or array
     masked: dict[str, float] = field(default_factory=dict)  # cause: the share of the area that it took
+    masked_pixels: dict[str, Integers] = field(default_factory=dict)  # cause: those pixels, in RING order
     redshifts: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)  # config key: z and n(z)
     hot_pixels: list[HotPixel] = field(default_factory=list)  # whether they were masked or kept
     sources: dict[str, TemplateSource] = field(default_factory=dict)  # by template, a set's members included

@@ -115,20 +115,26 @@ def test_methods_differ_by_more_than_colour():
     assert len({method_style(name, names)["color"] for name in names}) == len(names)
 
 
-def test_a_field_across_zero_longitude_is_drawn_in_one_piece_and_in_place():
+@pytest.mark.parametrize(("reach", "projection"), [(20, "Lambert"), (130, "Mollweide")])
+def test_a_field_across_zero_longitude_is_drawn_in_one_piece_and_with_equal_areas(reach, projection):
     colatitude, longitude = np.degrees(
-        ducc0.healpix.Healpix_Base(64, "RING").pix2ang(np.arange(12 * 64**2))
+        ducc0.healpix.Healpix_Base(32, "RING").pix2ang(np.arange(12 * 32**2))
     ).T
     signed = (longitude + 180) % 360 - 180
-    pixels = np.flatnonzero((np.abs(signed) < 20) & (np.abs(colatitude - 60) < 10))
-    view = SkyView(64, pixels, "equatorial")
-    for axis, values in enumerate((signed, 90 - colatitude)):
-        image = view.figure(values[pixels], "map").axes[0].images[0]
-        west, east, south, north = image.get_extent()
-        assert east - west < 50
-        rows, columns = image.get_array().shape
-        places = np.meshgrid(np.linspace(west, east, columns), np.linspace(south, north, rows))
-        assert np.abs((image.get_array() - places[axis] + 180) % 360 - 180).max() < 1
+    pixels = np.flatnonzero((np.abs(signed) < reach) & (np.abs(colatitude - 50) < 30))
+    view = SkyView(32, pixels, "equatorial")
+    assert view.projection.name.startswith(projection)
+    axes = view.figure(signed[pixels], "map").axes[0]
+    image = axes.images[-1].get_array()
+    assert np.diff(image[len(image) // 2].compressed()).min() > -3  # longitude rises along x, without a cut
+    assert axes.xaxis_inverted()
+    left, right, bottom, top = axes.images[-1].get_extent()
+    dots = view.figure(colatitude[pixels], "map").axes[0].images[-1].get_array()
+    for half in (np.less, np.greater):
+        drawn = half(dots.compressed(), 50).sum() / dots.size * (right - left) * (top - bottom)
+        assert drawn == pytest.approx(half(colatitude[pixels], 50).sum() * np.pi / 3 / 32**2, rel=0.01)
+    rows = np.nonzero(dots.filled(90) < 50)[0]
+    assert rows.mean() > len(dots) / 2  # north is up
 
 
 @pytest.mark.slow

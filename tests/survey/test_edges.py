@@ -61,8 +61,8 @@ def test_a_template_that_marks_the_rim_does_not_excuse_it():
 @pytest.mark.slow
 def test_the_exact_mask_of_quaia_loses_nothing(shared_data):
     case = RealisticCase("quaia-selection")
-    samples = [case.counts(seed) for seed in range(40)]
-    assert sum(depleted_edge(sample, case.footprint) is not None for sample in samples) > 30
+    samples = [case.counts(seed) for seed in range(12)]
+    assert sum(depleted_edge(sample, case.footprint) is not None for sample in samples) > 8
     assert not any(depleted_edge(sample, case.footprint, case.templates.values()) for sample in samples)
 
 

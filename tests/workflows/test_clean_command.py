@@ -205,7 +205,7 @@ def test_the_saved_config_repeats_the_forecast_whose_scatter_is_the_error(home, 
 
 def test_the_report_holds_its_figures_and_escapes_names(home):
     page = (home / "out/report.html").read_text("utf-8")
-    assert page.count('<img src="data:image/svg+xml') == 4 + 2 + 1 + 3 + 2
+    assert page.count('<img src="data:image/svg+xml') == 6 + 2 + 1 + 3 + 2
     assert "&lt;b&gt;seeing" in page
     assert "<b>" not in page
 

@@ -13,13 +13,13 @@ from hybrid_mpi.common.shell_names import pair_label
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.report import redshifts
 from hybrid_mpi.report.cleaning import figures, tables
+from hybrid_mpi.report.cleaning.advice import next_steps, shared_warnings
 from hybrid_mpi.report.cleaning.dipole import dipole_tables
+from hybrid_mpi.report.cleaning.maps import sky_figures
 from hybrid_mpi.report.page import embed, render
 from hybrid_mpi.report.shifts import ShiftSection, shift_figure
-from hybrid_mpi.report.sky_map import SkyView, colour_limits
 from hybrid_mpi.report.style import figure_style, literal
 
-MAP_INCHES = 4.4
 MAX_PAIR_FIGURES = 36
 
 
@@ -35,6 +35,7 @@ def shell_report(shell: CleanedShell, summary: Mapping[str, Any], lone: bool) ->
             tables=tables,
             used=[name for name, own in shell.templates.items() if own.active],
             level=FALSE_ALARMS / len(shell.templates),
+            steps=next_steps([shell], passed=shell.tests.verdict.passed),
             maps=_maps(shell),
             distributions=_distributions([shell]),
             figures=images,
@@ -48,6 +49,12 @@ def overview_report(cleaning: Cleaning, summary: Mapping[str, Any]) -> str:
     """The shells side by side, and the spectra of their pairs."""
     joint = cleaning.joint
     pairs = {pair_label(pair): bands for pair, bands in joint.spectra.pairs.items()} if joint else {}
+    shells = cleaning.shells
+    # A failed test has its row in the table of tests, and its warning in the shell's own report.
+    warnings = {
+        name: [text for text in shell.warnings if all(text != test.warning for test in shell.tests.failed)]
+        for name, shell in shells.items()
+    }
     with figure_style():
         return render(
             __package__,
@@ -56,7 +63,9 @@ def overview_report(cleaning: Cleaning, summary: Mapping[str, Any]) -> str:
             cleaning=cleaning,
             links={name: f"./{quote(name)}/report.html" for name in cleaning.shells},
             tables=tables,
-            distributions=_distributions(cleaning.shells.values()),
+            steps=next_steps(list(shells.values()), passed=cleaning.verdict.passed),
+            warnings=shared_warnings(warnings),
+            distributions=_distributions(shells.values()),
             pairs=_pair_table(pairs, {pair_label(pair): x for pair, x in cleaning.surveys.shared.items()}),
             figures=_pair_figures(pairs, summary["spectra"]) if joint else {},
             shifts=joint and ShiftSection.of(joint.shifts, cleaning.warnings),
@@ -68,7 +77,16 @@ def weights_report(found: Corrections[WeightedShell]) -> str:
     """The short report of `--weights-only`, for all shells."""
     with figure_style():
         maps = {name: _maps(shell) for name, shell in found.shells.items()}
-        return render(__package__, "weights.html", title="Weights", found=found, maps=maps, tables=tables)
+        warnings = shared_warnings({name: shell.warnings for name, shell in found.shells.items()})
+        return render(
+            __package__,
+            "weights.html",
+            title="Weights",
+            found=found,
+            maps=maps,
+            warnings=warnings,
+            tables=tables,
+        )
 
 
 def _distributions(shells: Iterable[CleanedShell]) -> tuple[str, str] | None:
@@ -105,20 +123,4 @@ def _pair_figures(pairs: Mapping[str, MeasuredBandpowers], summary: dict[str, An
 
 
 def _maps(shell: CorrectedShell) -> dict[str, str]:
-    survey, maps, mean_count = shell.observed.survey, shell.maps, shell.fit.mean_count
-    footprint = survey.footprint
-    assert survey.counts is not None
-    view, expected = SkyView(footprint.nside, footprint.pixels, survey.frame), mean_count * footprint.coverage
-    before = footprint.centre(survey.counts / expected)
-    reach = colour_limits(before, 0)[1]
-    panels = {
-        "Before": (before, "δ", 0, (-reach, reach)),
-        "After": (maps.delta, "δ", 0, (-reach, reach)),
-        "Multiplicative correction": (maps.multiplicative, "divisor", 1, None),
-        "Additive correction": (maps.additive / expected, "subtracted, over $\\bar n$", 0, None),
-    }
-    return {
-        title: embed(view.figure(values, title, label, centre=centre, limits=limits, width=MAP_INCHES))
-        for title, (values, label, centre, limits) in panels.items()
-        if limits or (values != centre).any()
-    }
+    return {title: embed(figure) for title, figure in sky_figures(shell).items()}

@@ -9,7 +9,7 @@ import numpy as np
 from hybrid_mpi.analysis.formats import ABSENT, percent, with_error
 from hybrid_mpi.cleaning.null_tests import Verdict
 from hybrid_mpi.cleaning.redshifts import RedshiftFluctuations
-from hybrid_mpi.cleaning.result import CleanedShell, CorrectedShell, WeightedShell
+from hybrid_mpi.cleaning.result import CleanedShell, Cleaning, CorrectedShell, WeightedShell
 from hybrid_mpi.cleaning.trend_tests import Finding, NullTest
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.sky.footprint import AXIS_NAMES
@@ -98,6 +98,26 @@ def structure(shell: CleanedShell) -> Cells:
             cells[2] = f"{found.significance:+.1f}σ with {found.tracer}; {found.action}{width}"
         rows.append(cells)
     return rows if outside else [row[:2] for row in rows]
+
+
+def failures(cleaning: Cleaning) -> str:
+    """Name the failed tests of all shells and pairs, in a line."""
+    failed = {name: own.tests.verdict.remaining for name, own in cleaning.shells.items() if own.tests.failed}
+    words = [f"{_few(tests, 3)} in {name}" for name, tests in failed.items()]
+    if len(words) > 3:
+        words = [f"{sum(map(len, failed.values()))} in {_few(list(failed))}"]
+    pairs = [test.name for test in cleaning.pair_tests if test.failed]
+    return "; ".join(words + ([f"the correlation of {_few(pairs)}"] if pairs else []))
+
+
+def tests_by_shell(cleaning: Cleaning) -> Cells:
+    """Tabulate the outcome of every test, with a column for each shell."""
+    outcomes = [
+        {test.name: VERDICTS[test.trend] for test in (*shell.tests.templates, *shell.tests.further)}
+        for shell in cleaning.shells.values()
+    ]
+    names = dict.fromkeys(name for own in outcomes for name in own)
+    return [["test", *cleaning.shells], *([name, *(x.get(name, ABSENT) for x in outcomes)] for name in names)]
 
 
 def interactions(shell: CleanedShell) -> Cells:
