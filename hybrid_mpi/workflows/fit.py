@@ -57,8 +57,8 @@ def fit(
     Returns
     -------
     dict
-        What `fit.json` holds. Under "parameters", each has its posterior's median as "value", the 68%
-        interval from "lower" to "upper", half its width as "error", and "best_fit". Biases are absolute.
+        What `fit.json` holds. Under "parameters", each has its best fit as "value", the posterior's 68%
+        interval from "lower" to "upper", half its width as "error", and "median". Biases are absolute.
         "chi2", "dof" and "p_value" judge the best fit, and under "pairs" each spectrum alone. "ell" is the
         range that was fitted, and "warnings" is a list of sentences.
 

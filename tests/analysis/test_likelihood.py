@@ -61,7 +61,7 @@ def test_the_samples_have_the_quantiles_of_the_exact_posterior(terms):
     exact = np.interp(QUANTILES, np.cumsum(density) / density.sum(), grid)
     own = found.summary()["parameters"]["bias_a"]
     # At least 1,600 samples are independent, which leaves a quantile 0.04σ.
-    assert [own["lower"], own["value"], own["upper"]] == pytest.approx(exact, abs=0.15 * own["error"])
+    assert [own["lower"], own["median"], own["upper"]] == pytest.approx(exact, abs=0.15 * own["error"])
     assert found.converged
     assert np.array_equal(found.samples, fit_parameters(found.likelihood.model, seed=0).samples)
 

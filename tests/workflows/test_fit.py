@@ -52,7 +52,7 @@ def test_the_command_finds_the_true_parameters(folder, capfd):
     assert json.loads((folder / "fit.json").read_text()) == found
     assert all((folder / name).stat().st_size for name in FIT_FILES)
     median = np.median(np.loadtxt(folder / "fit_samples.txt")[:, 2])
-    assert median == pytest.approx(found["parameters"]["f_nl"]["value"], rel=1e-5)
+    assert median == pytest.approx(found["parameters"]["f_nl"]["median"], rel=1e-5)
     assert [row["parameter"] for row in csv.DictReader(as_text(found, "csv").splitlines())] == FREE
     assert "In ℓ 2–31, χ² = " in as_text(found, "table")
 

@@ -12,7 +12,6 @@ REDSHIFTS = {"09": [0.11, 0.038], "21": [0.23, 0.042], "33": [0.35, 0.046]}
 TEMPLATES = ("dust", "stars", "unwisescan", "south")
 FITS: dict[str, dict[str, Any]] = {
     "all": {},
-    "from-12": {"ell": (12, 128)},
     "22-71": {"ell": (22, 71)},
     **{f"z{name}": {"ell": (22, 71), "shells": [f"z{name}"]} for name in REDSHIFTS},
 }

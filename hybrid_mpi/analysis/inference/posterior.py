@@ -39,12 +39,15 @@ class ParameterFit:
         return np.sqrt(np.diag(self.likelihood.covariance)).reshape(self.likelihood.residual.shape)
 
     def summary(self) -> dict[str, Any]:
-        """Plain data, as `hybrid_mpi.fit` describes it."""
+        """Plain data, as `hybrid_mpi.fit` describes it.
+
+        The value is the best fit, since flat priors push the median of f_NL up by about 0.1σ.
+        """
         likelihood, model = self.likelihood, self.likelihood.model
         intervals = np.quantile(self.samples, QUANTILES, axis=0).T.tolist()
         parameters = {
-            name: {"value": value, "error": (high - low) / 2, "lower": low, "upper": high, "best_fit": best}
-            for name, (low, value, high), best in zip(
+            name: {"value": best, "error": (high - low) / 2, "lower": low, "upper": high, "median": median}
+            for name, (low, median, high), best in zip(
                 model.names, intervals, likelihood.point.tolist(), strict=True
             )
         }
@@ -151,7 +154,7 @@ def table_cells(summary: Mapping[str, Any]) -> tuple[list[list[str]], list[list[
         ]
         for label, own in summary["pairs"].items()
     ]
-    return [["parameter", "median", "68% interval", ""], *parameters], [
+    return [["parameter", "best fit", "68% interval", ""], *parameters], [
         ["pair", "χ²", "bands", "p", ""],
         *pairs,
     ]
