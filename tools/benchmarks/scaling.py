@@ -24,8 +24,8 @@ from tools.trials.hosts import obstacle, running_hosts
 
 SLEEP, ROUNDS = 0.5, 40  # each worker's tasks
 RANK_BYTES = 130e6  # with its task's process
-TIMED_TASKS = 30
-ROWS = 20_000
+TIMED_TASKS = 20
+ROWS = 5_000
 RANKS_A_HOST = 128
 DELAYS = (0, 1, 10)  # milliseconds, each way
 JOBS = ((100_000, 0.2), (100_000, 1.0), (100_000, None))  # tasks and their seconds; None is the measured
@@ -74,8 +74,8 @@ def slow_links(folder: Path) -> list[float]:
                 hosts.delay(1, delay)
             job = partial(launch, on=hosts.launcher(1))
             found = [
-                job(folder / f"{delay}-mpio.h5", 4000),
-                job(folder / f"{delay}-single.h5", 4000, single_writer=True),
+                job(folder / f"{delay}-mpio.h5", 1000),
+                job(folder / f"{delay}-single.h5", 1000, single_writer=True),
                 job(folder / f"{delay}-long.h5", 80, sleep=0.2),
             ]
         trips.append(min(each.round_trip for each in found))
@@ -85,7 +85,8 @@ def slow_links(folder: Path) -> list[float]:
 
 
 def many_ranks(folder: Path, counts: list[int]) -> float:
-    """Gives the master's CPU seconds a task with the most ranks, where each task is a message."""
+    """Gives the master's CPU seconds for a message, which is a task here, beyond those of its idle polling."""
+    loads, rates = [], []
     print("| ranks | tasks | workers' time in tasks | master's load | its CPU a task |\n" + "|---" * 5 + "|")
     for ranks in counts:
         found = launch(folder / f"{ranks}.h5", (ranks - 1) * ROUNDS, sleep=SLEEP, ranks=ranks)
@@ -94,7 +95,9 @@ def many_ranks(folder: Path, counts: list[int]) -> float:
             f"{found.master / found.wall:.1%} | {1e6 * found.master / found.tasks:.0f} µs |",
             flush=True,
         )
-    return found.master / found.tasks
+        loads.append(found.master / found.wall)
+        rates.append(found.tasks / found.wall)
+    return (loads[-1] - loads[0]) / (rates[-1] - rates[0])
 
 
 def measure(folder: Path, message: float) -> Costs:
@@ -131,7 +134,7 @@ def measure(folder: Path, message: float) -> Costs:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     most = int(0.8 * psutil.virtual_memory().available / RANK_BYTES)
-    parser.add_argument("--ranks", type=int, default=most, help="default: as many as memory holds")
+    parser.add_argument("--ranks", type=int, default=most, help="at least 8 (default: as memory holds)")
     args = parser.parse_args()
     announce()
     with tempfile.TemporaryDirectory() as many, tempfile.TemporaryDirectory() as few:
