@@ -127,7 +127,7 @@ def measure(folder: Path, message: float) -> Costs:
         task=task,
         handling=shared.worker / shared.tasks,
         message=message,
-        noting={False: shared.master / shared.tasks, True: single.master / single.tasks},
+        noting={writes: (x.master - x.polling) / x.tasks for writes, x in ((False, shared), (True, single))},
     )
 
 

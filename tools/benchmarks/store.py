@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -27,6 +28,7 @@ class Measured(NamedTuple):
     prepare: float  # CPU seconds to create or check the file
     wall: float  # seconds from the first task's start to the last one's end
     master: float  # its CPU seconds meanwhile
+    polling: float  # those of them in which it looked for a message in vain
     peak: float  # its megabytes
     round_trip: float  # seconds for a message to the last rank and back
     worker: float  # the CPU seconds of the last rank and its tasks' process
@@ -84,7 +86,16 @@ def _round_trip(world: Any) -> float:
     return min(seconds)
 
 
+def _polled(wait: Any, spent: list[float], ready: Any, *more: Any) -> Any:
+    """Notes the CPU time up to the last look, which found the message."""
+    looks = [time.process_time()]
+    result = wait(lambda: looks.append(time.process_time()) or ready(), *more)
+    spent.append(looks[-1] - looks[0])
+    return result
+
+
 def _job(output: str, tasks: int, share: float, single_writer: bool, sleep: float) -> None:
+    from hybrid_mpi.parallel import mpi
     from hybrid_mpi.parallel.dispatch import Master
     from hybrid_mpi.parallel.mpi import World
     from hybrid_mpi.workflows.ensemble import run_tasks, writing_obstacle
@@ -104,10 +115,11 @@ def _job(output: str, tasks: int, share: float, single_writer: bool, sleep: floa
         def timed(master: Master, world: World, *, isolated: bool) -> None:
             """Without the file's opening and closing, which spin when ranks outnumber cores."""
             started = np.array([time.perf_counter(), time.process_time()])
-            serve(master, world, isolated=isolated)
+            with patch.object(mpi, "_wait", partial(_polled, mpi._wait, polling := [])):
+                serve(master, world, isolated=isolated)
             wall, cpu = np.array([time.perf_counter(), time.process_time()]) - started
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-            found.extend([len(backlog), preparing, wall, cpu, peak, round_trip])
+            found.extend([len(backlog), preparing, wall, cpu, sum(polling), peak, round_trip])
 
         with patch.object(Master, "serve", timed):
             job = Job(world, Console(quiet=True), single_writer)
