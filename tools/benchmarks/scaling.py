@@ -85,7 +85,7 @@ def slow_links(folder: Path) -> list[float]:
 
 
 def many_ranks(folder: Path, counts: list[int]) -> float:
-    """Gives the master's CPU seconds for a message, which is a task here, beyond those of its idle polling."""
+    """Gives the master's CPU seconds for a message, which is a task here, without its idle polling."""
     loads, rates = [], []
     print("| ranks | tasks | workers' time in tasks | master's load | its CPU a task |\n" + "|---" * 5 + "|")
     for ranks in counts:
