@@ -16,6 +16,9 @@ REDRAWS = 24
 LEAST_RESPONSE = 0.05
 # The share of the removed power that a response of unknown shape may leave; see docs/reference/errors.md.
 SHAPE_ERROR = 0.002
+# The mocks' spectrum comes from the map, so its error correlates with the map's, and a sky that is low by
+# chance gets errors that are too small. Tuned so that 2σ holds the true first band on the built-in survey.
+SAME_SKY, LOW_SKY = 0.7, 2.0
 
 Statistic = Callable[[Floats], Floats]  # a linear function of a pseudo-spectrum
 
@@ -54,8 +57,11 @@ class FitUncertainty:
             draws = (correction.redraw(stream(seed, "other fits", index)) for index in range(REDRAWS))
             self._redrawn = [spectrum(*maps) for maps in draws]
 
-    def of(self, statistic: Statistic, change: Floats) -> dict[str, Floats]:
-        """Covariances by cause, over the cleaned map's mean. `change` is what cleaning left in each mock."""
+    def of(self, statistic: Statistic, change: Floats, scatter: Floats) -> dict[str, Floats]:
+        """Covariances by cause, over the cleaned map's mean.
+
+        `change` is what cleaning left in each mock, and `scatter` that of the cleaned mocks.
+        """
         best = statistic(self._best)
 
         def second_moment(spectra: list[Floats]) -> Floats:
@@ -68,15 +74,16 @@ class FitUncertainty:
         whole = np.maximum(np.diag(moment), 1e-300)
         share = np.sqrt(1 - np.minimum(known, whole) / whole)
         removed = SHAPE_ERROR * (statistic(self._uncorrected) - best)
-        # The power that is given back is in proportion to the mocks' spectrum, and as uncertain as that is.
+        # The power that is given back, and the scatter, are as uncertain as the mocks' spectrum is.
         relative = np.abs(statistic(self._power_error)) / np.abs(statistic(self._power)).clip(min=1e-300)
-        largest = np.max(self._power_error / self._power)
-        restored = relative.clip(max=largest) * (change.mean(axis=0) + statistic(self._stated_bias))
+        relative = relative.clip(max=np.max(self._power_error / self._power))
+        restored = relative * np.abs(change.mean(axis=0) + statistic(self._stated_bias))
+        spectrum = restored**2 + 2 * SAME_SKY * restored * scatter + (LOW_SKY * relative * scatter) ** 2
         return {
             "split": split,
             "fit": moment * np.outer(share, share),
             "shape": np.outer(removed, removed),
-            "spectrum": np.outer(restored, restored),
+            "spectrum": np.diag(spectrum),
         }
 
 

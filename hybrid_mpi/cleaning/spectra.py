@@ -163,6 +163,8 @@ class SpectrumEstimator:
         units = np.array([self._fits[name].mock_unit if name in self._fits else 1.0 for name in names])
         signal, noise = (as_matrix(names, own) * np.outer(units, units) for own in self._mock_power)
         windowed = [name not in surveys.outside or surveys.outside[name].has_pixel_window for name in names]
+        # The fit puts its own model in the place of the mocks' spectrum, whose error then does not matter.
+        of_spectrum = np.array([own.doubts.get("spectrum", 0 * own.after) for own in bands])
         assert spectra.mock_covariance is not None
         return LikelihoodInputs(
             tracers={name: tracers[name] for name in names},
@@ -174,7 +176,9 @@ class SpectrumEstimator:
             pivot=np.array([own.pivot for own in bands]),
             windows=np.array([own.windows for own in bands]),
             mock_covariance=spectra.mock_covariance,
-            further_covariance=spectra.covariance - spectra.mock_covariance,
+            further_covariance=spectra.covariance
+            - spectra.mock_covariance
+            - np.diag(of_spectrum.ravel() ** 2),
             overlaps=self._overlaps,
             pixel_windows=pixel_window(surveys.config.sky.nside)[:, None] ** np.array(windowed),
             mock_spectra=signal,
@@ -216,7 +220,7 @@ class SpectrumEstimator:
         scatter, scale = change.var(axis=0, ddof=1), np.broadcast_to(unit, after.shape).ravel()
         of_mocks = shrunk_covariance(mocks_after, guess + np.diag(scatter.ravel())) * np.outer(scale, scale)
         covariance = of_mocks.copy()
-        doubts = self._doubts(statistics, change, before - after)
+        doubts = self._doubts(statistics, change, mocks_after.std(axis=0, ddof=1), before - after)
         debiasing = unit**2 * scatter / len(change)
         # C_ℓ ∝ 1/n̄ for each of its two maps, so an error in a shell's n̄ moves all its pairs together.
         errors = {name: fit.external_mean_error / fit.mean_count for name, fit in self._fits.items()}
@@ -314,15 +318,15 @@ class SpectrumEstimator:
         return before / means(UNCORRECTED, own_mean), after / means(method, own_mean), reference, change
 
     def _doubts(
-        self, statistics: Mapping[Pair, Statistic], change: Floats, removed: Floats
+        self, statistics: Mapping[Pair, Statistic], change: Floats, scatter: Floats, removed: Floats
     ) -> list[dict[str, Floats]]:
         """Each pair's covariances that come from the uncertainty of the fits, by cause."""
         autos = {}
         for at, (a, b) in enumerate(statistics):
             if a == b:
-                causes = self._checked[a].uncertainty.of(statistics[a, b], change[:, at])
+                causes = self._checked[a].uncertainty.of(statistics[a, b], change[:, at], scatter[at])
                 autos[a] = {cause: self._fits[a].mock_unit ** 4 * matrix for cause, matrix in causes.items()}
-        totals = {name: np.sum(list(causes.values()), axis=0) for name, causes in autos.items()}
+        totals = {name: sum(causes.values()) - causes["spectrum"] for name, causes in autos.items()}
 
         def of_cross(a: str, b: str, shape: Floats) -> dict[str, Floats]:
             if b in self._outside:

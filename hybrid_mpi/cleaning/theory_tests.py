@@ -69,7 +69,7 @@ def shape_test(
     scaled = (np.arange(len(bands.lower)) >= counts[-1]) & (
         bands.lower < SCALED_UP_TO * bands.lower[counts[-1]]
     )
-    shape, variance = bands.windows @ theory, bands.error("debiased") ** 2
+    shape, variance = bands.windows @ theory, bands.error("debiased") ** 2 - bands.doubts["spectrum"] ** 2
     information = np.sum((shape**2 / variance)[scaled])
     modes = (bands.upper + 1.0) ** 2 - bands.lower**2
     # The errors are those of mocks that hold any excess. Beside that power, they count the modes.
