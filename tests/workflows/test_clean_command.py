@@ -300,7 +300,7 @@ def test_a_shell_among_several_is_cleaned_as_it_is_alone(home, tmp_path):
         home / "shells.toml", TABLE | {"sky": sky, "clean": {"method": "jittery", "shells": shells}}
     )
     assert run("clean", config, "-o", out, "--overwrite") == 0
-    joint = {"spectra.sacc", "forecast.h5", "forecast.toml", "report.html", "summary.json"}
+    joint = {"spectra.sacc", "likelihood.npz", "forecast.h5", "forecast.toml", "report.html", "summary.json"}
     assert {path.name for path in out.iterdir()} - {"arrays"} == {*shells, "notes.txt", *joint}
     assert "hold the same galaxies" in (out / "summary.json").read_text()
     assert (out / "z 0.1/corrected.fits").read_bytes() == (home / "out/corrected.fits").read_bytes()
