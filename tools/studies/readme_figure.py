@@ -1,30 +1,40 @@
-"""Draw docs/figures/seven-both.png from the result file of the preset paper-seven.
+"""Draw docs/figures/before-after.png: an observed map of the reference data, before and after cleaning.
 
-Usage: tools/env hybrid-mpi run paper-seven -o seven.h5
-       tools/env python -m tools.studies.readme_figure seven.h5
+tools/env python -m tools.studies.readme_figure
 """
 
-import argparse
+import tempfile
 
-from hybrid_mpi import Results
-from hybrid_mpi.report.ensemble.panels import Panels
-from hybrid_mpi.report.page import figure_bytes, write_file
-from hybrid_mpi.report.style import figure_style
-from tools.support.reference_setup import ROOT
+import healpy as hp
+import matplotlib.pyplot as plt
+import numpy as np
 
-SCENARIO = "seven-0.05-both"
+import hybrid_mpi
+from tools.support.reference_setup import DATA, ROOT
+
+SURVEY = DATA / "real" / "wisc-33.fits"
+SMOOTHING = np.radians(4)
+LIMIT = 0.3
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file")
-    results = Results(parser.parse_args().file)
-    with figure_style():
-        figure = Panels(results, [SCENARIO], results.methods, False).errors(SCENARIO, "pseudo").figure
-        figure.set_size_inches(5, 3.2)
-        mocks = results.counts(SCENARIO).done
-        figure.axes[0].set_title(f"Seven simulated templates, ε = β = 0.05; {mocks} mocks")
-        write_file(ROOT / "docs" / "figures" / "seven-both.png", figure_bytes(figure, "png", dpi=150))
+    sky = {name: {"path": SURVEY, "column": name} for name in ("counts", "mask")}
+    config = {"sky": {"nside": 64, **sky}, "templates": {"all": {"path": SURVEY, "columns": "*"}}}
+    with tempfile.TemporaryDirectory() as folder:
+        hybrid_mpi.clean(config, folder, weights_only=True)
+        coverage = hp.read_map(f"{folder}/mask.fits")
+        cleaned = hp.read_map(f"{folder}/corrected.fits", field=["COUNTS"])
+    inside = coverage > 0
+    area = hp.smoothing(coverage, fwhm=SMOOTHING)
+    figure = plt.figure(figsize=(9, 3.1))
+    panels = {"Observed": hp.read_map(SURVEY, field=["counts"]), "Cleaned": cleaned}
+    for panel, (title, counts) in enumerate(panels.items(), 1):
+        mean = counts[inside].sum() / coverage.sum()
+        smooth = hp.smoothing(np.where(inside, counts, 0), fwhm=SMOOTHING)
+        delta = np.where(inside, smooth / (mean * area) - 1, hp.UNSEEN)
+        style = {"min": -LIMIT, "max": LIMIT, "cmap": "RdBu_r", "badcolor": "0.85", "unit": "overdensity"}
+        hp.mollview(delta, sub=(1, 2, panel), title=title, **style)
+    figure.savefig(ROOT / "docs" / "figures" / "before-after.png", dpi=110)
 
 
 if __name__ == "__main__":
