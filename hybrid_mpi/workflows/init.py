@@ -194,6 +194,8 @@ class _Draft:
             if others:
                 sky.append(f"# TODO: there can be one {role}. These could be it too:")
                 sky += [_comment(_entry(role, other)[-1]) for other in others if other]
+        if counts and not as_shells:
+            sky.append("# For `fit`, move counts to a [shells.NAME] table, and add its redshift there.")
         if not counts and not self._of("spectrum"):
             sky += [
                 "# TODO: the mocks need a spectrum, or counts to measure it from.",
