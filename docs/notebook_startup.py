@@ -12,7 +12,7 @@ def bash(line: str, cell: str) -> None:
     if done.returncode:
         raise RuntimeError(done.stderr)
     print(done.stderr, end="", file=sys.stderr, flush=True)
-    print(done.stdout.strip("\n"))
+    print(done.stdout.lstrip("\n"), end="")
 
 
 get_ipython().register_magic_function(bash, "cell")

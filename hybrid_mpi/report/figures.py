@@ -35,7 +35,7 @@ def figures(
     Returns
     -------
     dict of matplotlib.figure.Figure
-        The figures by name. They open no window, but a notebook shows one that ends a cell.
+        The figures by name. After ``%matplotlib inline``, a notebook shows one that ends a cell.
 
     Examples
     --------
