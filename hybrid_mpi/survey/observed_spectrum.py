@@ -70,6 +70,8 @@ def measure_spectrum(
     templates: Floats,
     spectra: PseudoSpectra,
     frame: str | None = None,
+    *,
+    fit_dipole: bool = False,
 ) -> MeasuredSpectrum:
     """The spectrum that `observation`, which must be over its n̄, would have without contamination.
 
@@ -77,6 +79,7 @@ def measure_spectrum(
     scales have few, and lose only those groups of terms that stand out. These are first judged by a spectrum
     that is extrapolated from the small scales, so that none can hide behind its own power, and then by each
     new estimate. Where too few modes are left, the spectrum flattens, as those of ΛCDM shells do.
+    With `fit_dipole` the dipole is always left out, since mocks are then given it apart from their spectrum.
     """
     footprint, coupling, cells = spectra.footprint, spectra.coupling(), Cells(spectra.footprint)
     span = TemplateSpan(cells, templates, observation.density, frame)
@@ -94,6 +97,9 @@ def measure_spectrum(
     large = CellLikelihood(cells, noise, fitted.cl)
     large.means = cells.means(observation.density)
     groups, tried = span.in_cells(), list[set[Group]]()
+    if fit_dipole:
+        groups["dipole",] = cells.means(cells.directions).T
+        span.evident.add(("dipole",))
     for _ in range(ROUNDS):
         likely = _posterior_mean(fitted, shot_noise / footprint.power_fraction) if tried else fitted.cl
         left_out = large.ignore(likely, groups, span.evident, (ANY_GROUP / len(groups), RELATED_GROUP))

@@ -104,7 +104,7 @@ def prepare_survey(raw: RawSurvey, sky: SkySettings) -> Survey:
     if sky.regions:  # before the spectrum is measured, in which their differences would otherwise hide
         survey = load_regions(sky.regions, survey, raw.record)
     spectrum, error = (
-        _measure_spectrum(raw, survey.templates) if raw.spectrum is None else (raw.spectrum, None)
+        _measure_spectrum(raw, survey.templates, sky) if raw.spectrum is None else (raw.spectrum, None)
     )
     sampling = "noise-free" if mean_count is None else f"Poisson, {mean_count:.4g} galaxies a pixel"
     raw.record.notes += [
@@ -199,13 +199,14 @@ def _effective_mean_count(raw: RawSurvey) -> float | None:
     return scale * raw.footprint.per_whole_pixel(raw.counts)
 
 
-def _measure_spectrum(raw: RawSurvey, templates: Floats) -> tuple[Floats, Floats]:
+def _measure_spectrum(raw: RawSurvey, templates: Floats, sky: SkySettings) -> tuple[Floats, Floats]:
     from hybrid_mpi.survey.observed_spectrum import measure_spectrum
 
     assert raw.counts is not None
     mean = raw.footprint.per_whole_pixel(raw.counts)
     observation = Observation.from_counts(raw.counts, raw.footprint, mean, raw.count_variance)
-    measured = measure_spectrum(observation, templates, PseudoSpectra(Transforms(raw.footprint)), raw.frame)
+    spectra = PseudoSpectra(Transforms(raw.footprint))
+    measured = measure_spectrum(observation, templates, spectra, raw.frame, fit_dipole=bool(sky.fit_dipole))
     if measured.detection.detected.any():
         raw.record.notes.append(
             "The mocks' spectrum is measured from sky.counts, outside the span of the templates."
