@@ -293,8 +293,8 @@ def blaming_a_dipole(
     left = {test.name for test in retest(replace(fit, cleaned=fit.cleaned.divided_by(factor))).failed}
     explained, found = [test.name for test in tests.failed if test.name not in left], DipoleVector.of(dipole)
     warning = (
-        f"A dipole would explain the failed test of {' and '.join(explained)}. The cleaned map has one of "
-        f"{found.amplitude:.2g} {found.towards(survey.frame)}, and passes without it. It may be real, so do "
+        f"A dipole would explain what fails ({', '.join(explained)}). The cleaned map has one of "
+        f"{found.amplitude:.2g} {found.towards(survey.frame)}, and passes there without it. It may be real, so do "
         "not level it away. Set clean.dipole = true, which fits it together with the templates and keeps it."
     )
 

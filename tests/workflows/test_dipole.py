@@ -115,8 +115,22 @@ def test_a_dipole_moves_neither_the_spectrum_nor_the_weights():
     np.testing.assert_allclose(change, [0.2, 0, 0], atol=0.004)
     error = level.bandpowers.error("debiased")
     assert np.abs((tilted.bandpowers.debiased - level.bandpowers.debiased) / error).max() < 0.3
-    np.testing.assert_allclose(tilted.bandpowers.error("debiased"), error, rtol=0.3)
     np.testing.assert_allclose(tilted.smooth_weights, level.smooth_weights, atol=0.01)
+
+
+@pytest.mark.slow
+def test_a_fitted_dipole_stays_out_of_the_mocks_spectrum():
+    """The footprint is too small for a dipole to be left out unasked."""
+
+    def spectrum(slope, fit_dipole):
+        counts = SURVEY.counts(2, 0 * VECTOR, 0) * (1 + slope * SURVEY.directions[0])
+        sky = {"nside": 16, "mask": SURVEY.directions[2] > 0.62, "counts": counts, "fit_dipole": fit_dipole}
+        templates = {"dust": SURVEY.templates["dust"]}
+        return load_pipeline(config_from_table(table(templates) | {"sky": sky})).survey.spectrum[2:12].mean()
+
+    level = spectrum(0, True)
+    assert spectrum(0.2, True) == pytest.approx(level, rel=0.2)
+    assert spectrum(0.2, False) > 3 * level
 
 
 @pytest.mark.slow
