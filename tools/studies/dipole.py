@@ -5,6 +5,7 @@ tools/env python -m tools.studies.dipole --catwise ../shared/data/real/catwise.f
 """
 
 import argparse
+import sys
 from typing import Any
 
 import healpy as hp
@@ -67,6 +68,7 @@ def simulated(method: str | None, seeds: range) -> None:
     survey, along = WideSurvey(), VECTOR / INJECTED["amplitude"]
     found, bands = [], []
     for seed in seeds:
+        print(f"Survey {seed}", file=sys.stderr, flush=True)
         summary = survey.clean(
             survey.counts(seed), seed, method, dipole=True, expected_dipole=INJECTED
         ).summary
