@@ -294,8 +294,8 @@ def blaming_a_dipole(
     explained, found = [test.name for test in tests.failed if test.name not in left], DipoleVector.of(dipole)
     warning = (
         f"A dipole would explain what fails ({', '.join(explained)}). The cleaned map has one of "
-        f"{found.amplitude:.2g} {found.towards(survey.frame)}, and passes there without it. It may be real, so do "
-        "not level it away. Set clean.dipole = true, which fits it together with the templates and keeps it."
+        f"{found.amplitude:.2g} {found.towards(survey.frame)}, and passes there without it. It may be real, "
+        "so do not level it away. Set clean.dipole = true, which fits it with the templates and keeps it."
     )
 
     def advised(test: NullTest[F]) -> NullTest[F]:
