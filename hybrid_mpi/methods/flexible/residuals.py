@@ -76,6 +76,18 @@ class ResidualEstimator:
             **vars(levels), contrast=contrast, contrast_root=root, nuisances=nuisances, mixing=mixing
         )
 
+    def contrast_factor(self, observation: Observation, logarithms: Floats, pattern: Floats) -> float:
+        """How much more the contrast responds to a change of split with this `pattern` than to an even one.
+
+        A pixel whose neighbours do not change with it stands out more, so fine structure raises the response.
+        """
+        step = 10 * NUDGE * self._footprint.centre(pattern) / max(float(pattern.std()), 1e-12)
+        before, after = (self(observation, logarithms + np.outer([0, sign], step)) for sign in (-1, 1))
+        expected = 2 * before.mixing[1, 1] * before.contrast_gain * step
+        expected -= before.nuisances @ expected @ before.nuisances
+        found = (before.contrast - after.contrast) @ expected / (expected @ expected + 1e-300)
+        return float(np.clip(found, 1, 2))
+
     def levels(self, observation: Observation, logarithms: Floats) -> LevelResiduals:
         """Without the contrast, which is half of the work."""
         return self._measure(observation, logarithms)[0]
@@ -107,7 +119,8 @@ class ResidualEstimator:
         ratios = variances / self.variances
         excess = float(ratios @ sizes / sizes.sum())
         inflation = np.maximum(
-            ratios / (1 + tuning.CHANCE_EXCESS * np.sqrt(2 / sizes)), max(min(excess, ratios[0]), 1)
+            ratios / (1 + tuning.CHANCE_EXCESS * np.sqrt(2 / sizes)),
+            max(min(excess, ratios[0]) / tuning.ROUGHER, 1),
         )
         roots = (self.variances * inflation) ** -0.5
         level = [part * each for part, each in zip(level, roots, strict=True)]

@@ -107,7 +107,9 @@ class ResponseSolver:
         logarithms: Floats = np.zeros((2, footprint.size))
         design, lines, chances = first_design(library), np.zeros((2, size)), self._form_odds
         chain, roles = GibbsState(np.full(size, IDLE)), ActingTemplates.of(design, np.zeros(size))
+        factor = 1.0
         for rounds in range(1, tuning.MAX_ROUNDS + 1):
+            residuals = replace(residuals, mixing=residuals.mixing * [[1], [factor]])
             likelihood = likelihood_of(design, logarithms, residuals, whitener, self._form_odds)
             prior = prior_for(library, design, roles, float(logarithms[0].std()))
             posterior = average(likelihood, prior, chain, tuning.QUICK_SWEEPS, rng)
@@ -115,8 +117,8 @@ class ResponseSolver:
             step = proposed - logarithms
             reach = np.quantile(np.abs(step), tuning.FARTHEST, axis=1)
             settled = (
-                self._paper_model or rounds >= tuning.FEWEST_ROUNDS
-            ) and reach.max() < tuning.LONGEST.min() / 2
+                rounds >= tuning.FEWEST_ROUNDS - self._paper_model and reach.max() < tuning.LONGEST.min() / 2
+            )
             settled = (
                 settled and step_distance(step, residuals, whitener) < tuning.SETTLED + posterior.acting.sum()
             )
@@ -130,6 +132,8 @@ class ResponseSolver:
                 if residuals.excess < tuning.WORSE * before.excess:
                     break
             logarithms = logarithms + length * step
+            if self._paper_model and rounds == 1:  # the errors of ε and β rest on this
+                factor = self._estimator.contrast_factor(observation, logarithms, max(proposed, key=np.std))
             amplitudes = posterior.mean.copy()
             lines = amplitudes[:, :size] = lines + length * (amplitudes[:, :size] - lines)
             chances = chances + share * (posterior.forms - chances)

@@ -67,7 +67,7 @@ def fit_surface(
     # Most maps need no surface, and a trial on the first few centres shows that at a fraction of the cost.
     for count in sorted({min(tuning.TRIAL_CENTRES, len(centres)), len(centres)}):
         surface, log_evidence = _fitted(points, centres[:count], terms, residuals, whitener, kind)
-        if log_evidence < 0:
+        if log_evidence < tuning.TRIAL_LOG_EVIDENCE:
             return None
     return surface if log_evidence >= kind.log_evidence else None
 
@@ -107,16 +107,18 @@ def _fitted(
         )
 
     step, basis, information, pull = diagonalised(products)
-    size = softmax(log_evidences(information, pull)) @ tuning.SURFACE_SIZES
+    evidences = log_evidences(information, pull)
+    size = softmax(evidences) @ tuning.SURFACE_SIZES
     if kind.smoothing:
         # A spectrum that was measured from the map holds whatever the terms leave on the largest scales, and
         # would excuse it as cosmic variance. It has set the surface's size, but does not weight the fit.
         flat, inflation = whitener.flattening @ largest, max(residuals.level_roots[-1] ** -2, 1)
         products += flat.T @ flat - largest.T @ largest + (np.sqrt(inflation) - 1) * dipole.T @ dipole
         step, basis, information, pull = diagonalised(products)
+        evidences = log_evidences(information, pull)
     precision = information + size**-2
     surface = Surface(points, centres, terms, step + basis @ (pull / precision), basis / np.sqrt(precision))
-    return surface, float(logsumexp(log_evidences(information, pull), b=1 / len(tuning.SURFACE_SIZES)))
+    return surface, float(logsumexp(evidences, b=1 / len(tuning.SURFACE_SIZES)))
 
 
 def _spread_out(points: Floats, count: int, rng: np.random.Generator) -> Floats:

@@ -1,7 +1,7 @@
 """Every constant of `flexible` and `adaptive` that was chosen by its effect on a score.
 
 Unless a comment says otherwise, they were tuned on the simulated cases of tools/studies/realistic.py, on
-other seeds than those reported. tools/studies/ablation.py scores any other value. Constants that only set a
+other seeds than those reported. Constants that only set a
 table's size, or guard against rounding, stand beside their code.
 """
 
@@ -16,6 +16,7 @@ DEEPEST = 1.2  # the most for the soft logarithm's bend × the lowest pixel's di
 SPARSEST = 0.995  # up to this quantile of one galaxy's share of a pixel, the soft logarithm has no bias
 NUGGET = 0.05  # white variance, as a share of the field's: unlike a mock, a real map has no highest multipole
 CHANCE_EXCESS = 2.0  # a scale has the mocks' variance, unless the map's lies so many σ above it
+ROUGHER = 1.3  # observed maps' pixels have up to this excess; more is contamination, which every scale has
 LEAST_GAIN = 0.7  # of the contrast's response to the split; less would make a step overshoot
 STRONGEST = 1.7  # a contrast that responds more is the contamination's; a Gaussian field's gives √2
 NOISE_DOUBT = 0.05  # how far the shot noise may be from Poisson's; an allowance, not tuned
@@ -88,13 +89,13 @@ class SurfaceKind(NamedTuple):
     fewest_axes: int  # idle templates make up this number
 
 
-# The second, and the two constants after it, were tuned on the five maps of tools/studies/observed.py.
-SURFACES = (SurfaceKind(0, 240, 1.5, 3.0, 2.5, 0), SurfaceKind(3, 120, 2.5, 0.5, 0, 4))
+# The second, and the two constants after it, were tuned on the five maps of tools/studies/observed_scores.py.
+SURFACES = (SurfaceKind(0, 240, 1.5, 3.0, 2.5, 0), SurfaceKind(3, 120, 2.5, 0.3, 0, 4))
 # In its weights the spectrum is flat below this ℓ, or as nearly as that factor allows. A higher ℓ leaves less
 # contamination, and takes more true power.
 FLAT_BELOW, MOST_FLATTENING = 14, 30.0
 MOST_AXES = 6
-TRIAL_CENTRES = 48
+TRIAL_CENTRES, TRIAL_LOG_EVIDENCE = 48, -0.2  # a trial on so few centres must reach this
 SURFACE_SIZES = np.geomspace(0.002, 0.3, 30)  # its rms; each is as likely as the next
 
 # ---- Large maps; tuned on the built-in survey at Nside 256 and 512
