@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -70,6 +71,9 @@ if TYPE_CHECKING:
 def whole_job(threads: int | None, stop: StopRequest | None = None) -> Iterator["World"]:
     """Join every rank that the launcher started. An error that only one of them knows of aborts them all."""
     gc.set_threshold(RARE_COLLECTIONS)
+    # UCX would give a silent host up for good after half a minute, and MPICH then crashes in sending to it.
+    for name in ("UCX_TCP_KEEPIDLE", "UCX_KEEPALIVE_INTERVAL"):
+        os.environ.setdefault(name, "inf")
     limit_threads(threads)
     from hybrid_mpi.parallel.mpi import World
 

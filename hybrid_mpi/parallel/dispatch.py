@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
+from enum import Enum, auto
 
 from hybrid_mpi.common.console import duration
 from hybrid_mpi.common.tasks import Outcome, Task, UnderWay
@@ -19,7 +20,16 @@ from hybrid_mpi.parallel.schedule import HUNGRY_FROM, Schedule, batch_seconds
 from hybrid_mpi.parallel.stopping import LONGEST_STEP, HostsLost
 
 Write = Callable[[Outcome], None]
-Answer = bool | list[Task] | None  # whether a task may go on; or a batch, perhaps empty; or None at the end
+
+
+class Dismissal(Enum):
+    """The master's last answer to a worker."""
+
+    LEAVE = auto()
+    STAY = auto()  # a host is lost, and MPI may crash in a collective call that sends to it
+
+
+Answer = bool | list[Task] | Dismissal  # whether a task may go on; or a batch, which may be empty
 REPORT_EVERY = 1.0  # seconds, at least
 MISSED_REPORTS = 3  # at least, before a lease runs out
 REVIEW_EVERY = 0.25  # seconds
@@ -85,14 +95,14 @@ class Master:
             while self._idle and self._has_room() and (batch := self._next_batch()):
                 self._lend(self._idle.popleft()[0], batch, batch)
         for worker, _ in self._idle:
-            world.send(None, worker)
+            world.send(Dismissal.STAY if self._silent else Dismissal.LEAVE, worker)
         if self._silent:
             world.abandon(self._silent)
 
     def answer(self, report: Report) -> Answer:
         """For a lone rank."""
         go_on = self._take(report)
-        return go_on if report.under_way else self._next_batch() or None
+        return go_on if report.under_way else self._next_batch() or Dismissal.LEAVE
 
     def raise_failure(self) -> None:
         if self._failure:
@@ -192,7 +202,7 @@ class Worker:
                 while self._batch and not self._stop.signal and time.monotonic() < self._next_report:
                     self._run_next()
         except Exception:
-            while self._ask(Report(broken=True)) is not None:
+            while not isinstance(self._ask(Report(broken=True)), Dismissal):
                 pass
             raise
 
@@ -241,8 +251,16 @@ def serve(world: World, runner: Runner, master: Master, cores: int = 1) -> None:
 
 def work(world: World, runner: Runner, write: Write | None) -> None:
     """The part of every other rank."""
+
+    def ask(report: Report) -> Answer:
+        if (answer := world.ask_root(report)) is Dismissal.STAY:
+            runner.close()
+            while True:  # until rank 0 aborts the job
+                time.sleep(LONGEST_STEP)
+        return answer
+
     try:
-        Worker(world, world.ask_root, runner, write).work()
+        Worker(world, ask, runner, write).work()
     finally:
         runner.close()
         _leave_together(world)
