@@ -13,6 +13,7 @@ from hybrid_mpi.common.shell_names import SHELL
 from hybrid_mpi.store.layout import FIRST_SHAPING_KEYS, Header
 
 ROUNDING = 1e-4  # of an array's largest value: what another processor may do to a fitted spectrum
+AS_PREPARED = "as prepared from the inputs"
 _VERSION = "the version of the method"
 _SOURCE = "the code of the plug-in"
 # Version 2 changed only what the methods' own versions tell apart.
@@ -65,7 +66,7 @@ def differences(
     ]
     arrays, other_arrays = _prepared(first), _prepared(second)
     return faults or [
-        f"{name}, as prepared from the inputs, is not the same in {names[1]} as in {names[0]}"
+        f"{name}, {AS_PREPARED}, is not the same in {names[1]} as in {names[0]}"
         for name, values in arrays.items()
         if not _alike(values, other_arrays.get(name, values))
     ]

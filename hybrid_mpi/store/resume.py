@@ -14,6 +14,7 @@ from hybrid_mpi.common.errors import InputError, suggest
 from hybrid_mpi.store.backlog import Backlog, save_suspects
 from hybrid_mpi.store.calibration import Calibration, read_calibration, without_methods
 from hybrid_mpi.store.compatibility import (
+    AS_PREPARED,
     changed_methods,
     differences,
     identity,
@@ -89,6 +90,9 @@ class Plan:
         changed = changed_methods(existing, wanted)
         faults = differences(existing, wanted, _SIDES, apart_from=changed)
         faults += [f"the file has {item}, which this run lacks" for item in lacking(existing, wanted)]
+        release = existing.provenance["packages"].get("hybrid_mpi")
+        if faults and release == "1.0.0" and not redo and all(AS_PREPARED in fault for fault in faults):
+            return self._keep_if_finished(existing, faults)
         if faults:
             raise self._refusal(faults + differences(existing, wanted, _SIDES))
         mocks = np.union1d(existing.layout.labels["mock"], self._mocks)
@@ -146,6 +150,21 @@ class Plan:
         for name in going_on:
             self._console.say(f"Going on with the redo of {name} that an earlier job began.")
         return [name for name in methods if name in redo and name not in going_on]
+
+    def _keep_if_finished(self, existing: Header, faults: Sequence[str]) -> None:
+        """Release 1.0 made another survey of the same inputs, so its file can be read but not added to."""
+        cause = (
+            "Release 1.0 prepared these inputs otherwise: it let contamination into a measured spectrum, "
+            "kept hot pixels, and took a histogram of n(z) for points"
+        )
+        held = np.isin(self._mocks, existing.layout.labels["mock"]).all() and not lacking(
+            self._wanted, existing
+        )
+        self._backlog = Backlog(self._path, self._mocks) if held else None
+        if not self.finished:
+            raise self._refusal(faults, f"{cause}. Choose another -o, or finish the file with that release")
+        self._console.warn(f"{cause}. {self._path} is kept as it is; another -o gives today's result.")
+        self.action, self.header = "resumed", None
 
     def _refuse_unless_only_older(self, existing: Header, stale: Sequence[str]) -> None:
         """A finished file of an earlier release is as good as it was, since nothing is added to it."""

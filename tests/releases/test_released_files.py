@@ -57,6 +57,19 @@ def test_rows_of_an_earlier_hybrid_are_not_mixed_with_today_s(released):
     assert released.read_bytes() == before
 
 
+def test_a_file_whose_survey_is_prepared_otherwise_now_is_kept_but_not_extended(released):
+    with h5py.File(released, "r+") as file:
+        file["survey/spectrum"][...] *= 1.5  # as where the spectrum was measured from counts
+    before, command = released.read_bytes(), ("run", config_of(released), "-o", released)
+    log = hybrid_mpi(*command, expect=0).stderr
+    assert "is kept as it is" in log
+    assert "already done" in log
+    assert (
+        "Release 1.0 prepared these inputs otherwise" in hybrid_mpi(*command, "--mocks", 5, expect=2).stderr
+    )
+    assert released.read_bytes() == before
+
+
 def test_with_hybrid_redone_it_is_extended_and_keeps_its_other_methods(released, tmp_path):
     before = Results(released)
     others = [name for name in before.methods if name != "hybrid"]
