@@ -136,6 +136,7 @@ class Method(ABC):
     stored_diagnostics: ClassVar[tuple[Quantity, ...]] = ()  # those that the result file keeps
     # What it imports on first use. Workers load these while they wait for rank 0 to read the inputs.
     slow_imports: ClassVar[tuple[str, ...]] = ()
+    calibration_mocks: int | None = None  # its corrections depend on only so many of the start-up mocks
     removal: Removal | None = None  # the projection behind its `spectrum_bias`, which cross-spectra need too
 
     def __init__(self, context: Context, options: Any) -> None:

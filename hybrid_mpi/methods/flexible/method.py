@@ -156,6 +156,11 @@ class Flexible(ResponseMethod):
         fitted = self._cells.grid.context if self._cells else context
         super().__init__(context, options, fitted, paper_model=False)
         self._mean_variance = mean_variance(fitted)
+        if context.footprint.size > tuning.MOST_CELLS:
+            self.calibration_mocks = tuning.LARGE_MAP_MOCKS
+
+    def calibrate(self, statistics: Floats) -> None:
+        super().calibrate(statistics[: self.calibration_mocks])
 
     def null_statistic(self, observation: Observation) -> Floats:
         return super().null_statistic(self._cells.grid.coarsened(observation) if self._cells else observation)

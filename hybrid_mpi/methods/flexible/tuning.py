@@ -103,6 +103,8 @@ SURFACE_SIZES = np.geomspace(0.002, 0.3, 30)  # its rms; each is as likely as th
 # Pixels are joined while there are more than the first number, or more than the second and their shot noise
 # has over that share of the clustering's variance.
 MOST_CELLS, FEW_CELLS, NOISY = 250_000, 50_000, 0.25
+# Of a map with over MOST_CELLS pixels. It is not tuned: with 100 modes a scale, a variance is good to 3%.
+LARGE_MAP_MOCKS = 20
 FINE_SAMPLE = 200_000  # so many pixels give the shape of the response within cells
 FINE_DEGREE = 6  # its highest power of a template
 FINE_SIGMA = 3.0  # each of its terms must stand out by this much
