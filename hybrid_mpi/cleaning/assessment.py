@@ -48,7 +48,9 @@ def assess(surveys: Surveys, fits: Sequence[ShellFit], forecasts: Sequence[Forec
             joint = JointCleaning(spectra, shifts, forecast.experiment.config, inputs)
             warnings += [*forecast.experiment.warnings, *too_few_mocks(spectra.mocks)]
             redshifts = {shell.name: shell.redshifts for shell in surveys.shells if shell.redshifts}
-            smooth = {shell.name: shell.survey.spectrum for shell in surveys.shells}
+            smooth = {
+                name: fit.shell.survey.spectrum * fit.main.mock_unit**2 for name, fit in members.items()
+            }
             between = pair_tests(spectra, redshifts, theory, smooth)
             warnings += [test.warning for test in between if test.failed]
     warnings = [*surveys.record.warnings, *warnings]

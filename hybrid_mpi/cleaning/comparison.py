@@ -59,6 +59,7 @@ def difference(
     unit: float,
 ) -> MethodDifference:
     """`unit` takes a bandpower from the mocks' n̄ to the map's."""
+    main = main.of_this_method()
     _, ours, theirs = np.intersect1d(mocks.mocks, main_mocks.mocks, return_indices=True)
     paired = unit * (mocks.change[ours] - main_mocks.change[theirs])
     scatter = np.maximum(paired.std(axis=0, ddof=1), LEAST_SCATTER * main.error("debiased"))

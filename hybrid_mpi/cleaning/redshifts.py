@@ -15,6 +15,7 @@ from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.over_cleaning import OverCleaning
 from hybrid_mpi.sky.redshift import filled
+from hybrid_mpi.sky.spectra import lost_to_means
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.survey.observed_spectrum import measure_spectrum
 
@@ -161,8 +162,12 @@ def _clean(
         sky = transforms.gaussian_field(amplitudes, own)
         return sky if noise is None else sky + np.sqrt(noise) * own.standard_normal(len(sky))
 
+    # The map's mean takes some of the shot noise that is subtracted, as it does for the density.
+    lost = lost_to_means(spectra, spectra, estimators.bandpowers).sum(axis=1)
+
     def bandpowers(values: Floats, noise: Floats | None = noise) -> Floats:
-        return estimators.bandpowers(spectra(values, noise))
+        given_back = 0.0 if noise is None else lost * spectra.shot_noise(noise) / footprint.power_fraction
+        return estimators.bandpowers(spectra(values, noise)) + given_back
 
     def without_templates(values: Floats) -> Floats:
         return values - regression.detect(values, n_sigma)[1] @ survey.templates

@@ -5,8 +5,9 @@ change that cleaning left in the forecast's mocks. docs/reference/errors.md deri
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -55,6 +56,14 @@ class Estimates:
     transfer: Floats
     transfer_error: Floats
     pivot: Floats  # the mocks' own mean
+    between_methods: Floats  # the part of the covariance of `debiased` that is the methods' difference
+
+    def of_this_method(self) -> Self:
+        """The same without that part, for tests: a poor method beside this one must excuse nothing."""
+        spread = np.kron(np.outer([0, 1, 1], [0, 1, 1]), self.between_methods)
+        return replace(
+            self, joint_covariance=self.joint_covariance - spread, between_methods=0 * self.between_methods
+        )
 
     def covariance(self, stage: str) -> Floats:
         """Of "before", "after" or "debiased"."""
@@ -233,14 +242,14 @@ class SpectrumEstimator:
             mocks = unit[at] * mocks_before[:, at], unit[at] * mocks_after[:, at]
             joint = _across_stages(covariance[block, block], *mocks) + moved.T @ moved
             covariance[block, block] += sum(causes.values()) + np.diag(debiasing[at])
-            if others:
-                causes = causes | {"method": differences[:, at].T @ differences[:, at]}
+            between = differences[:, at].T @ differences[:, at]
+            causes = causes | ({"method": between} if others else {})
             joint += np.kron(np.outer([0, 1, 1], [0, 1, 1]), sum(causes.values()))
             joint[-bins:, -bins:] += np.diag(debiasing[at])
             sizes = {cause: np.sqrt(np.diag(matrix)) for cause, matrix in causes.items()}
             loss = OverCleaning.from_mocks(reference[:, at] + change[:, at], reference[:, at])
             transfer = loss.transfer, loss.transfer_error, pivots[at]
-            found.append(Estimates(before[at], after[at], debiased[at], joint, sizes, *transfer))
+            found.append(Estimates(before[at], after[at], debiased[at], joint, sizes, *transfer, between))
         moved = np.concatenate([shifts[:, :, -1], differences]).reshape(-1, after.size)
         return found, covariance + moved.T @ moved, of_mocks
 

@@ -224,6 +224,7 @@ def structure_warnings(taken: Mapping[str, ClusteringTaken]) -> Iterator[str]:
                 f"The template {name} took {found.share:.0%} of the clustering at ℓ {found.lower}–"
                 f"{found.upper}, and that looks like real structure: the density follows it with a slope of "
                 f"{found.slope:.2g} there, but of {found.large_scale_slope:.2g} on large scales. Debiasing "
-                "does not give that power back. Give the template a `smooth` of several degrees, or test it "
-                "against a lensing map in clean.tracers. An effect on small scales alone would look the same."
+                "does not give that power back. Give the template a `smooth` of several degrees, or leave it "
+                "out if it is smoothed already. A lensing map in clean.tracers can tell structure from an "
+                "effect on small scales alone, which would look the same."
             )

@@ -63,6 +63,7 @@ def shape_test(
 
     `mocks` is the spectrum for which the bands' errors hold, and `noise` the C_ℓ of the shot noise.
     """
+    bands = bands.of_this_method()
     counts = sorted({max(int(np.count_nonzero(bands.upper <= ell)), 1) for ell in LOWEST_ELL})
     if counts[-1] >= len(bands.lower):
         return None
@@ -144,6 +145,7 @@ def _correlation(bands: MeasuredBandpowers, stage: str, whole: Floats, expected:
 
     `whole` is what the bands would hold if the shells were fully correlated.
     """
+    bands = bands.of_this_method()
     counts, found = sorted({1, min(3, len(whole)), len(whole)}), []
     for count in counts:
         weights = np.linalg.solve(bands.covariance(stage)[:count, :count], whole[:count])

@@ -82,7 +82,7 @@ class CleanSettings(Sample):
     shells: dict[Name, ShellSettings] = Field(default_factory=dict, max_length=MAX_SHELLS)
     """Shells for `clean` alone, whose keys overrule those of `[shells.NAME]`."""
     joint: bool | None = None
-    """False leaves out the pairs, and the second forecast that they need."""
+    """False measures each shell apart, with a forecast of its own and no cross-spectra."""
     tracers: dict[Name, TracerSettings] | None = Field(None, max_length=MAX_TRACERS)
 
     @field_validator("shells")

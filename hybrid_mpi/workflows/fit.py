@@ -1,6 +1,7 @@
 """`fit`: from a cleaned folder to biases, f_NL and lensing amplitudes."""
 
-from collections.abc import Mapping, Sequence
+import json
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from hybrid_mpi.analysis.inference.posterior import fit_parameters
 from hybrid_mpi.analysis.residuals import Band, wholly_within
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.errors import InputError, suggest
+from hybrid_mpi.common.shell_names import pair_label
 from hybrid_mpi.config.shells import Cosmology
 from hybrid_mpi.report.fit import write_fit
 from hybrid_mpi.sky.theory import TermSpectra
@@ -81,7 +83,11 @@ def fit(
         raise InputError(f"The folder {output} cannot be made: {error.strerror}. Choose another.") from None
     found = fit_parameters(BandpowerModel(inputs, terms, free), seed)
     summary = found.summary()
-    summary["warnings"] += _nonlinear_scales(inputs, terms)
+    summary["warnings"] = [
+        *_failed_tests(folder, shells),
+        *summary["warnings"],
+        *_nonlinear_scales(inputs, terms),
+    ]
     write_fit(output, found, summary)
     for warning in summary["warnings"]:
         Console(quiet=quiet).warn(warning)
@@ -98,6 +104,27 @@ def read_inputs(folder: Path) -> LikelihoodInputs:
             "with --weights-only, with clean.joint = false or by release 1.0 must be run again."
         )
     return LikelihoodInputs.load(folder / INPUTS_FILE)
+
+
+def _failed_tests(folder: Path, shells: Sequence[str] | None) -> Iterator[str]:
+    """A parameter can absorb what the cleaning left, so a good χ² is no reason to trust the fit."""
+    try:
+        cleaning = json.loads((folder / "summary.json").read_bytes())
+    except (OSError, ValueError):
+        yield f"{folder} has no readable summary.json, so it is not known whether its null tests passed."
+        return
+    chosen = {shells} if isinstance(shells, str) else set(shells or cleaning["shells"])
+    failed = [
+        f"{name} ({', '.join(own['verdict']['remaining'])})"
+        for name, own in cleaning["shells"].items()
+        if name in chosen and not own["verdict"]["passed"]
+    ]
+    pairs = {pair_label((a, b)) for a in chosen for b in chosen}
+    if failed := failed + [label for label in cleaning["verdict"]["remaining"] if label in pairs]:
+        yield (
+            f"The cleaning failed its null tests for {'; '.join(failed)}. What is left can pass for f_NL or "
+            "for a bias, even with a good χ². Read its report, and leave out the bands or shells in doubt."
+        )
 
 
 def _cosmology(table: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from hybrid_mpi.cleaning.surveys import Surveys
 from hybrid_mpi.common.safe_writing import replacing
-from hybrid_mpi.config.for_cleaning import for_cleaning
+from hybrid_mpi.config.for_cleaning import for_cleaning, shell_configs
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.methods.plugins import plugin_sources
 from hybrid_mpi.products.clean_folder import input_files
@@ -24,7 +24,9 @@ class KeptSetUp:
 
     def __init__(self, config: Config, checkpoints: Path) -> None:
         table, methods = config.as_table(), for_cleaning(config).methods
-        states = [path.stat() for path in input_files(table) if path.exists()]
+        skies = [own.sky.mock_maps for own in shell_configs(config).values() if own.sky.mock_maps]
+        paths = [*input_files(table), *(own.path_of(mock) for own in skies for mock in range(config.mocks))]
+        states = [path.stat() for path in paths if path.exists()]
         files = [(state.st_size, state.st_mtime_ns, state.st_ctime_ns) for state in states]
         facts = [table, files, package_versions(), plugin_sources(methods, config.plugins)]
         name = hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:32]

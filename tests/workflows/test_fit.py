@@ -19,6 +19,7 @@ from hybrid_mpi.analysis.inference.posterior import as_text
 from hybrid_mpi.cli import main
 from hybrid_mpi.report.fit import FIT_FILES
 from hybrid_mpi.sky.pixel_window import pixel_window
+from hybrid_mpi.workflows.fit import _failed_tests
 from tools.studies.fit_coverage import BIAS, FREE, QuasarSurveys
 
 pytestmark = pytest.mark.slow
@@ -102,6 +103,26 @@ def test_it_says_what_is_missing(folder, tmp_path, monkeypatch):
         hybrid_mpi.fit(folder, cosmology={"h": 0.72})
 
 
+def test_a_failed_verdict_of_a_fitted_shell_is_a_warning(folder, tmp_path):
+    cleaning = json.loads((folder / "summary.json").read_text())
+    first, *others = cleaning["shells"]
+    for name, own in cleaning["shells"].items():
+        own["verdict"] |= {"passed": name != first, "remaining": ["dust"] * (name == first)}
+    cleaning["verdict"]["remaining"] = [f"{first}*{others[0]}"]
+    (tmp_path / "summary.json").write_text(json.dumps(cleaning))
+    (warning,) = _failed_tests(tmp_path, None)
+    assert f"null tests for {first} (dust); {first}*{others[0]}." in warning
+    assert not list(_failed_tests(tmp_path, others))
+
+
+def test_the_methods_difference_is_not_judged_by_errors_that_hold_it(folder):
+    shell = next(iter(json.loads((folder / "summary.json").read_text())["shells"].values()))
+    bands, other = shell["bandpowers"], shell["comparison"]["additive"]
+    own = np.sqrt(np.square(bands["debiased_error"]) - np.square(bands["doubts"]["method"]))
+    moved = np.subtract(other["bandpowers"]["debiased"], bands["debiased"])
+    np.testing.assert_allclose(other["difference"]["in_errors"], moved / own, rtol=1e-6)
+
+
 def test_the_sacc_file_holds_the_transfer_function(folder):
     data, inputs = (
         sacc.Sacc.load_fits(str(folder / "spectra.sacc")),
@@ -125,7 +146,9 @@ def test_the_methods_difference_joins_the_covariance(folder):
     )
     inputs, size = LikelihoodInputs.load(folder / INPUTS_FILE), len(difference)
     covariance = (inputs.mock_covariance + inputs.further_covariance)[:size, :size]
-    assert np.diag(covariance) == pytest.approx(np.square(bands["debiased_error"]), rel=1e-6, abs=0)
+    # The fit's own model takes the place of the mocks' spectrum, and so of that one's error.
+    whole = np.diag(covariance) + np.square(bands["doubts"]["spectrum"])
+    assert whole == pytest.approx(np.square(bands["debiased_error"]), rel=1e-6, abs=0)
     assert (np.diag(inputs.further_covariance)[:size] >= np.square(bands["doubts"]["method"])).all()
 
 
