@@ -86,7 +86,7 @@ class ResidualEstimator:
         expected = 2 * before.mixing[1, 1] * before.contrast_gain * step
         expected -= before.nuisances @ expected @ before.nuisances
         found = (before.contrast - after.contrast) @ expected / (expected @ expected + 1e-300)
-        return float(np.clip(found, 1, 2))
+        return float(np.clip(found, 1, tuning.ROUGHEST_SPLIT))
 
     def levels(self, observation: Observation, logarithms: Floats) -> LevelResiduals:
         """Without the contrast, which is half of the work."""

@@ -169,7 +169,16 @@ class ResponseSolver:
             if not len(axes) or posterior.acting @ design.curved < kind.fewest_curved:
                 continue
             coordinates, whitener = library.coordinates(axes, kind.smoothing), self._estimator.whitener
-            if surface := fit_surface(coordinates, design.columns[used], residuals, whitener, kind, rng):
+            given = design.columns[used], residuals, whitener, kind, rng
+            if surface := fit_surface(coordinates, *given):
+                # A template that only patches the others' misfit would blur the surface.
+                major = sizes[axes] > tuning.MINOR_AXIS * sizes.max()
+                if (
+                    not kind.smoothing
+                    and not major.all()
+                    and (other := fit_surface(coordinates[major], *given))
+                ):
+                    surface = max(surface, other, key=lambda each: each.log_evidence)
                 best = surface.best()
                 logarithms = bounded(fit.logarithms + np.outer([1, 0], best))
                 residuals = self._estimator.levels(observation, logarithms)

@@ -35,6 +35,7 @@ class Surface:
     terms: Floats  # (term, pixel)
     mean: Floats
     spread: Floats
+    log_evidence: float  # against no surface
 
     def best(self) -> Floats:
         return self._map(self.mean)
@@ -66,10 +67,10 @@ def fit_surface(
     centres = _spread_out(points[:: 1 + len(points) // SAMPLE], kind.centres, rng)
     # Most maps need no surface, and a trial on the first few centres shows that at a fraction of the cost.
     for count in sorted({min(tuning.TRIAL_CENTRES, len(centres)), len(centres)}):
-        surface, log_evidence = _fitted(points, centres[:count], terms, residuals, whitener, kind)
-        if log_evidence < tuning.TRIAL_LOG_EVIDENCE:
+        surface = _fitted(points, centres[:count], terms, residuals, whitener, kind)
+        if surface.log_evidence < tuning.TRIAL_LOG_EVIDENCE:
             return None
-    return surface if log_evidence >= kind.log_evidence else None
+    return surface if surface.log_evidence >= kind.log_evidence else None
 
 
 def _fitted(
@@ -79,8 +80,8 @@ def _fitted(
     residuals: LevelResiduals,
     whitener: Whitener,
     kind: tuning.SurfaceKind,
-) -> tuple[Surface, float]:
-    """The surface with bumps at these `centres`, and the logarithm of its evidence against none."""
+) -> Surface:
+    """The surface with bumps at these `centres`."""
     count = len(centres)
     maps = np.zeros((len(points), count + len(terms) + 1), np.float32)
     for start in range(0, len(points), BLOCK):
@@ -117,8 +118,8 @@ def _fitted(
         step, basis, information, pull = diagonalised(products)
         evidences = log_evidences(information, pull)
     precision = information + size**-2
-    surface = Surface(points, centres, terms, step + basis @ (pull / precision), basis / np.sqrt(precision))
-    return surface, float(logsumexp(evidences, b=1 / len(tuning.SURFACE_SIZES)))
+    mean, spread = step + basis @ (pull / precision), basis / np.sqrt(precision)
+    return Surface(points, centres, terms, mean, spread, float(logsumexp(evidences, b=1 / len(evidences))))
 
 
 def _spread_out(points: Floats, count: int, rng: np.random.Generator) -> Floats:

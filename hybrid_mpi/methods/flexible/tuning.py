@@ -19,6 +19,7 @@ CHANCE_EXCESS = 2.0  # a scale has the mocks' variance, unless the map's lies so
 ROUGHER = 1.3  # observed maps' pixels have up to this excess; more is contamination, which every scale has
 LEAST_GAIN = 0.7  # of the contrast's response to the split; less would make a step overshoot
 STRONGEST = 1.7  # a contrast that responds more is the contamination's; a Gaussian field's gives √2
+ROUGHEST_SPLIT = 1.4  # what a pixel-scale template adds to that response, as measured at the true amplitudes
 NOISE_DOUBT = 0.05  # how far the shot noise may be from Poisson's; an allowance, not tuned
 
 # ---- The test of whether a map is contaminated
@@ -94,7 +95,7 @@ SURFACES = (SurfaceKind(0, 240, 1.5, 3.0, 2.5, 0), SurfaceKind(3, 120, 2.5, 0.3,
 # In its weights the spectrum is flat below this ℓ, or as nearly as that factor allows. A higher ℓ leaves less
 # contamination, and takes more true power.
 FLAT_BELOW, MOST_FLATTENING = 14, 30.0
-MOST_AXES = 6
+MOST_AXES, MINOR_AXIS = 6, 0.15  # the first is also tried without templates below this share of the top
 TRIAL_CENTRES, TRIAL_LOG_EVIDENCE = 48, -0.2  # a trial on so few centres must reach this
 SURFACE_SIZES = np.geomspace(0.002, 0.3, 30)  # its rms; each is as likely as the next
 
