@@ -101,6 +101,7 @@ def write_galaxy_spectra(folder: Path) -> list[str]:
     galaxies = [name for name, tracer in data.tracers.items() if tracer.tracer_type == "NZ"]
     if len(galaxies) in (0, len(data.tracers)):
         return []
+    data.add_covariance(data.covariance.dense, overwrite=True)  # sacc cannot write a block that was emptied
     data.keep_tracers(galaxies)
     data.save_fits(str(folder / _GALAXY_SPECTRA))
     return [_GALAXY_SPECTRA]
