@@ -29,10 +29,12 @@ nb_execution_timeout = 1200
 os.environ["PYTHONSTARTUP"] = str(Path(__file__).resolve().with_name("notebook_startup.py"))
 suppress_warnings = ["myst-nb.lexer"]  # a notebook that was left unrun has no language to highlight
 
+default_role = "code"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the types in words
 napoleon_google_docstring = False
 napoleon_use_ivar = True
+napoleon_use_param = False  # parameters that share a description stay on one line
 napoleon_use_rtype = False
 
 html_theme = "furo"
