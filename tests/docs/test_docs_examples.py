@@ -44,6 +44,7 @@ def test_the_commands_run(folder, monkeypatch):
     assert (folder / "figures" / "errors-one-both.pdf").is_file()
 
 
+@pytest.mark.slow
 def test_the_python_examples_run_and_agree(folder, monkeypatch):
     monkeypatch.chdir(folder)
     names = {}

@@ -58,11 +58,13 @@ def test_errors_are_as_large_as_the_scatter(pipeline):
         assert lowest <= covered[:, FWHM].sum() <= highest
 
 
+@pytest.mark.slow
 def test_sees_effects_that_cancel_in_the_regression(pipeline):
     ours, papers = (results(pipeline, "cancelling", name, 20) for name in ("adaptive", "hybrid"))
     assert ours["active"][:, FWHM].mean() > 0.8 > 0.3 > papers["active"][:, FWHM].mean()
 
 
+@pytest.mark.slow
 def test_leaves_less_error_than_hybrid(pipeline):
     ours, papers = (
         np.median(np.abs(results(pipeline, "mul", name, MOCKS)["rel_error"]), axis=1)

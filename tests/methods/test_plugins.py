@@ -31,6 +31,7 @@ def example(tmp_path_factory):
     return config
 
 
+@pytest.mark.slow
 def test_example_recovers_the_amplitude_under_mpi(example):
     with h5py.File(example.with_suffix(".h5")) as file:
         fwhmg = list(file["template"].asstr()).index("fwhmg")

@@ -35,6 +35,7 @@ def theory():
     return theory_spectra(GALAXIES, LMAX, **COSMOLOGY.model_dump())
 
 
+@pytest.mark.slow
 def test_spectra_are_those_of_camb_without_limber(theory):
     """Below ℓ = 10, CAMB's density has a relativistic term that ours lacks; the next test covers those."""
     for pair, theirs in camb_number_counts(SHELLS, COSMOLOGY, LMAX).items():

@@ -96,6 +96,7 @@ def test_the_galaxies_weights_add_up_to_the_corrected_map(home):
     np.testing.assert_allclose(total, hp.read_map(home / "out/corrected.fits")[pixels[kept]])
 
 
+@pytest.mark.slow
 def test_galaxies_in_the_holes_of_a_finer_mask_get_no_weight(home, tmp_path):
     mask = hp.ud_grade(hp.read_map(home / "sim/mask.fits"), 128)
     mask[::5] = 0
@@ -156,6 +157,7 @@ def test_a_lone_maps_two_sacc_files_give_the_same_science(home):
     )
 
 
+@pytest.mark.slow
 def test_the_function_stops_at_its_time_limit_and_the_same_call_resumes(home, tmp_path, monkeypatch):
     monkeypatch.setattr("hybrid_mpi.workflows.set_up.WORTH_KEEPING", 0)
     with pytest.raises(RunError, match="Stopped early by the time limit"):
