@@ -73,7 +73,9 @@ def test_cleaning_restores_the_correlation_function():
     truth = clean(SURVEY.counts(0, MEAN), method="none").correlation
     assert (found.before - truth.before)[0] > 2 * truth.error("before")[0]
     assert np.abs((found.debiased - truth.before) / truth.error("before")).max() < 1
-    np.testing.assert_allclose(found.error("debiased"), truth.error("before"), rtol=0.5)
+    # Only the cleaned stages allow for the error of the mocks' measured spectrum.
+    error = np.sqrt(found.error("debiased") ** 2 - found.doubts["spectrum"] ** 2)
+    np.testing.assert_allclose(error, truth.error("before"), rtol=0.5)
 
 
 def test_the_maps_agree_with_each_other(plain):

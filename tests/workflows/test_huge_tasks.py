@@ -180,6 +180,7 @@ def test_the_memory_foreseen_is_what_a_chain_allocates():
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    (method_set,) = experiment.method_sets.values()
+    (shell,) = experiment.shells.values()
+    (method_set,) = shell.method_sets.values()
     demand = method_set.methods["hybrid"].demand(experiment.config.hybrid, active)
     assert demand.memory + demand.untouched == pytest.approx(peak, rel=0.1)
