@@ -99,12 +99,13 @@ MOST_AXES, MINOR_AXIS = 6, 0.15  # the first is also tried without templates bel
 TRIAL_CENTRES, TRIAL_LOG_EVIDENCE = 48, -0.2  # a trial on so few centres must reach this
 SURFACE_SIZES = np.geomspace(0.002, 0.3, 30)  # its rms; each is as likely as the next
 
-# ---- Large maps; tuned on the built-in survey at Nside 256 and 512
+# ---- Large maps. These were chosen by reasoning, and are not tuned
 
 # Pixels are joined while there are more than the first number, or more than the second and their shot noise
 # has over that share of the clustering's variance.
 MOST_CELLS, FEW_CELLS, NOISY = 250_000, 50_000, 0.25
-# Of a map with over MOST_CELLS pixels. It is not tuned: with 100 modes a scale, a variance is good to 3%.
+# The start-up mocks that calibrate a map of over MOST_CELLS pixels.
+# With 100 modes a scale, a variance is then good to 3%.
 LARGE_MAP_MOCKS = 20
 FINE_SAMPLE = 200_000  # so many pixels give the shape of the response within cells
 FINE_DEGREE = 6  # its highest power of a template
