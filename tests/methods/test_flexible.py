@@ -281,14 +281,28 @@ def test_a_fit_on_cells_leaves_uncontaminated_maps_as_they_are():
     assert altered <= binom.ppf(0.995, 100, FlexibleOptions().false_alarm)
 
 
-def test_a_surface_takes_what_products_cannot():
+@pytest.fixture(scope="module")
+def oscillating():
+    """The correction of a response that no product describes, and the share of it that is left."""
     fine = bench(5000, 0.001)
     x, y, z = fine.t[[SEEING, AIRMASS, ZPT]]
     response = np.exp(0.05 * (x + y + z) + 0.15 * np.sin(1.5 * x + y) * np.cos(1.5 * z - y))
     correction = fine.clean(0, response)
+    return correction, fine.left(correction, 0, response)
+
+
+def test_a_surface_takes_what_products_cannot(oscillating):
+    correction, left = oscillating
     assert correction.diagnostics["surface_rms"] > 0.01
-    # The surface is smooth in the seeing's logarithm, and so is coarse where this response still oscillates.
-    assert fine.left(correction, 0, response) < 0.12
+    assert left < 0.12
+
+
+@pytest.mark.xfail(
+    strict=True,
+    reason="it leaves 0.112: the surface is smooth in the seeing's logarithm, where this oscillates",
+)
+def test_a_surface_leaves_under_a_tenth_of_it(oscillating):
+    assert oscillating[1] < 0.1
 
 
 @pytest.mark.parametrize(("epsilon", "beta"), [(0.15, 0), (0, 0.15), (0.12, -0.12)])
