@@ -134,7 +134,10 @@ class _Block(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SpectrumResiduals:
-    """`read(columns)` gives one method's signed errors as (mock, column): for medians, and for means."""
+    """The errors that one method leaves in the spectra of a scenario's mocks.
+
+    `read(columns)` gives one method's signed errors as (mock, column): for medians, and for means.
+    """
 
     read: Callable[[slice], tuple[Floats, Floats]]
     columns: Columns

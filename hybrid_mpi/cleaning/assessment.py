@@ -27,7 +27,10 @@ from hybrid_mpi.sky.correlations import Pair
 
 
 def assess(surveys: Surveys, fits: Sequence[ShellFit], forecasts: Sequence[Forecast]) -> Cleaning:
-    """There is one forecast, unless the shells are not measured together: then each has its own."""
+    """Turn the fits and their mocks into spectra, errors and null tests.
+
+    There is one forecast, unless the shells are not measured together: then each has its own.
+    """
     outside = {name: own.field.observation for name, own in surveys.outside.items()}
     shells, joint, warnings, between = {}, None, [], []
     for forecast in forecasts:
@@ -151,7 +154,7 @@ def _with_mocks(fit: ShellFit, own: MapFit | RunError, forecast: Forecast) -> Fi
 def _alternatives(
     surveys: Surveys, fits: Mapping[str, ShellFit], forecast: Forecast
 ) -> Iterator[SpectrumEstimator]:
-    """Those of the compared methods whose difference joins the covariance."""
+    """Estimate the spectra by each compared method whose difference joins the covariance."""
     outside = {name: own.field.observation for name, own in surveys.outside.items()}
     for method in next(iter(fits.values())).compared if surveys.config.clean.compare_in_covariance else ():
         try:

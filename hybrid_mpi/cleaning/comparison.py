@@ -58,7 +58,10 @@ def difference(
     main_mocks: ShellMocks,
     unit: float,
 ) -> MethodDifference:
-    """`unit` takes a bandpower from the mocks' n̄ to the map's."""
+    """Compare one method's bandpowers with the main method's, on the map and in the mocks.
+
+    `unit` takes a bandpower from the mocks' n̄ to the map's.
+    """
     main = main.of_this_method()
     _, ours, theirs = np.intersect1d(mocks.mocks, main_mocks.mocks, return_indices=True)
     paired = unit * (mocks.change[ours] - main_mocks.change[theirs])

@@ -36,7 +36,7 @@ Caller = Callable[[Callable[[], Correction]], Correction]
 
 @dataclass(frozen=True, eq=False)
 class MapFit:
-    """One method's work on one map. Maps and amplitudes are over `observed_mean`, as the method saw them.
+    """One method's fit of one map. Maps and amplitudes are over `observed_mean`, as the method saw them.
 
     If a `dipole` is fitted, it is divided out of these maps, and `corrected_maps` puts it back.
     """
@@ -88,7 +88,7 @@ class MapFit:
 
 @dataclass(frozen=True, eq=False)
 class CorrectedMaps:
-    """On the footprint; NaN where there is no value. counts = observed/multiplicative − additive."""
+    """A fit's maps on the footprint, NaN where undefined: counts = observed/multiplicative − additive."""
 
     footprint: Footprint
     counts: Floats
@@ -183,7 +183,7 @@ def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW, call: Caller
 def tried_fit(
     pipeline: Pipeline, name: str, view: View = PLAIN_VIEW, call: Caller = operator.call
 ) -> MapFit | RunError:
-    """As `fit_map`, for a fit that the cleaning can do without."""
+    """Run `fit_map`, and return its error instead of raising it, for a fit that is optional."""
     try:
         return fit_map(pipeline, name, view, call)
     except RunError as error:

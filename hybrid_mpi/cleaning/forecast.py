@@ -197,7 +197,7 @@ class ExpectedErrors:
 
 
 def expected_errors(pipeline: Pipeline, mocks: ShellMocks) -> ExpectedErrors:
-    """`pipeline` is the one that made the `mocks`."""
+    """Summarise the errors that cleaning leaves in the mocks. `pipeline` is the one that made the `mocks`."""
     scenario, reference = pipeline.config.scenarios[SCENARIO], mocks.reference
     cleaned = OverCleaning.from_mocks(reference + mocks.change, reference)
     level = np.where(np.isnan(cleaned.fraction), np.nan, reference.mean(axis=0))

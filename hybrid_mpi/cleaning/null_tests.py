@@ -273,7 +273,7 @@ class _Battery:
         return found
 
     def _significances(self, pick: Pick, measured: Trends) -> tuple[Floats, Floats]:
-        """In σ, and that σ. A fit nulls its own statistics, so σ is no less than an untouched sky's."""
+        """Return the trends in σ, and σ. A fit nulls its own statistics, so an untouched sky sets a floor."""
         ensembles = (self._uncontaminated, *([self._cleaned_mocks] if measured is self._after else []))
         scatter = np.max([pick(mocks).std(axis=0, ddof=1) for mocks in ensembles], axis=0)
         # A template that is constant in a region leaves only rounding there.

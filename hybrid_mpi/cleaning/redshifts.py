@@ -41,7 +41,7 @@ class RedshiftEstimate:
 
 @dataclass(frozen=True, eq=False)
 class RedshiftFluctuations:
-    """Both estimators, by name."""
+    """The angular redshift fluctuations of a shell, under the name of each estimator."""
 
     estimates: dict[str, RedshiftEstimate]
     shot_noise_removed: bool
@@ -81,8 +81,9 @@ def clean_redshifts(
     n_sigma: float,
     seed: int,
 ) -> RedshiftFluctuations:
-    """`sums` is Σw(z − z̄), in counts; `spreads` is each estimator's mean (z − z̄)², for its shot noise.
+    """Clean a shell's angular redshift fluctuations with the fit of its counts.
 
+    `sums` is Σw(z − z̄), in counts; `spreads` is each estimator's mean (z − z̄)², for its shot noise.
     The galaxies get the density's correction. Systematics also shift their mean redshift, which no correction
     of the density knows, so each estimator then loses the templates that stand out in it.
     """

@@ -59,14 +59,14 @@ class Estimates:
     between_methods: Floats  # the part of the covariance of `debiased` that is the methods' difference
 
     def of_this_method(self) -> Self:
-        """The same without that part, for tests: a poor method beside this one must excuse nothing."""
+        """Leave out the spread between methods, so that a poor method excuses no failed null test."""
         spread = np.kron(np.outer([0, 1, 1], [0, 1, 1]), self.between_methods)
         return replace(
             self, joint_covariance=self.joint_covariance - spread, between_methods=0 * self.between_methods
         )
 
     def covariance(self, stage: str) -> Floats:
-        """Of "before", "after" or "debiased"."""
+        """Return the covariance of one stage: "before", "after" or "debiased"."""
         start = STAGES.index(stage) * len(self.after)
         block = slice(start, start + len(self.after))
         return self.joint_covariance[block, block]

@@ -34,8 +34,8 @@ class MapMemory:
         return pixels * (self.per_pixel + self.per_template * templates) + self.per_nside_squared * nside**2
 
 
-# Somewhat below the peaks that tools/benchmarks/clean.py and nside.py measure, so that nothing which fits is
-# refused. A task's own share is what each further core adds.
+# Lower bounds, counted from the arrays that the work holds, so that nothing which fits is refused. Compare
+# them with the peaks of tools/benchmarks/clean.py and nside.py. Each further core adds a task's share.
 RUN_MEMORY, CLEAN_MEMORY, TASK_MEMORY = (
     MapMemory(100, 16, 500),
     MapMemory(280, 24, 600),

@@ -43,7 +43,7 @@ class TracerSettings(Frozen):
 
 
 def folder_faults(names: Iterable[str]) -> Iterator[str]:
-    """Each shell's name is that of its folder."""
+    """Find the shells whose names cannot serve as the names of their folders."""
     taken = set(_BESIDE_FOLDERS)
     for name in names:
         if name.startswith(".") or {"/", "\\"} & set(name) or len(name.encode()) > 255:

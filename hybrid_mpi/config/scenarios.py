@@ -96,8 +96,9 @@ class ScenarioGrid(Frozen):
     """Inject the templates with their means, and estimate n̄ from the cleaned map. Otherwise n̄ is known."""
 
     def scenarios(self, prefix: str) -> list[tuple[str, Scenario]]:
-        """Names are PREFIX-TEMPLATE-AMPLITUDE-KIND; a group that is the only entry goes unnamed.
+        """Expand the grid into scenarios.
 
+        Names are PREFIX-TEMPLATE-AMPLITUDE-KIND; a group that is the only entry goes unnamed.
         They seed random streams, so they never change.
         """
         made = []

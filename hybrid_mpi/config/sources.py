@@ -91,7 +91,7 @@ def matching_files(path: Path) -> list[Path]:
 
 
 def natural_order(path: Path) -> list[str]:
-    """So that part 2 comes before part 10."""
+    """Return a sort key under which part 2 comes before part 10."""
     return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), part) for part in path.parts]
 
 
@@ -242,7 +242,7 @@ class TemplateSource(MapSource):
 
     @property
     def may_be_set(self) -> bool:
-        """If not, the entry's name is its template's."""
+        """Tell whether the entry may stand for several templates. If not, its name is its template's."""
         return self.columns is not None or os.path.isdir(self.path) or is_pattern(self.path)
 
     @model_serializer(mode="wrap")

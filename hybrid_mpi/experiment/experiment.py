@@ -109,7 +109,7 @@ class Experiment:
 
     @property
     def warnings(self) -> list[str]:
-        """Those of the pairs. Each shell has its own."""
+        """Return the warnings about pairs of shells. Each shell keeps its own warnings."""
         found = [
             f"The masks of {a} and {b} overlap too little for a cross-spectrum, which is left out."
             for a, b in self.pairs.left_out

@@ -187,7 +187,10 @@ _WITH_DIPOLE_FIT = (
 
 
 def measurements(estimators: Estimators, diagnostics: Mapping[str, Iterable[Quantity]]) -> list[Measurement]:
-    """`diagnostics` are those that each method declares."""
+    """List what is measured of each mock and stored in its row.
+
+    `diagnostics` are those that each method declares.
+    """
     return [
         *_ALWAYS,
         *(_WITH_REDSHIFT if estimators.slices else ()),

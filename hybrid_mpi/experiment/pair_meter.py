@@ -49,7 +49,10 @@ class PairMeter:
 
     @np.errstate(all="ignore")  # a diverging method is a result, which the flags report
     def of_cleaned(self, cleaned: Mapping[str, Cleaned], biases: Mapping[Pair, Floats]) -> Floats:
-        """`biases` are those that the method states for the C̃_ℓ of cross-spectra."""
+        """Measure the pairs' spectra after one method's cleaning.
+
+        `biases` are those that the method states for the C̃_ℓ of cross-spectra.
+        """
         units = {name: own.unit for name, own in cleaned.items()}
         return self._bandpowers(
             {
@@ -75,7 +78,7 @@ class PairMeter:
         return np.array([pairs.bandpowers[pair](pseudo[pair]) for pair in pairs.pairs])
 
     def _noise_covariance(self, pair: Pair, noise: SharedNoise) -> Floats:
-        """Of the two observed densities, in each pixel that they have in common."""
+        """Return the covariance of two shells' shot noise, in each pixel that they have in common."""
         rates, units = [], []
         for name, common in zip(pair, self._pairs.common(pair), strict=True):
             own = self._observed[name]

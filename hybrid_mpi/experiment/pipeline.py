@@ -33,7 +33,10 @@ from hybrid_mpi.survey.prepared import Survey
 
 
 class MethodSet:
-    """`methods[name].clean` is ready once `calibrate` has had each `null_statistic` of the null mocks."""
+    """The cleaning methods of one shell, set up for its templates.
+
+    `methods[name].clean` is ready once `calibrate` has had each `null_statistic` of the null mocks.
+    """
 
     def __init__(
         self,
@@ -71,7 +74,7 @@ class MethodSet:
         self.calibrated_on: dict[str | None, Floats] = {}
 
     def null_statistic(self, method: str | None, observation: Observation) -> Floats:
-        """That of a method, or else of the regression, which must be calibrated first."""
+        """Measure a method's null statistic, or for None the regression's, which is calibrated first."""
         if method is None:
             return self.context.regression.project(self.as_fitted(observation).density)
         return self.methods[method].null_statistic(observation.copy())
@@ -139,7 +142,7 @@ class Pipeline:
     def _method_set(
         self, kinds: Mapping[str, tuple[type[Method], Frozen]], view: View, sky: Floats | None = None
     ) -> MethodSet:
-        """Without a `sky`, the templates that leak hold one of their own, like that of any mock."""
+        """Set up the methods. Without a `sky`, templates that trace galaxies get a mock sky of their own."""
         seed = self.config.seed
         if view.leaks and sky is None:
             sky = self.field.draw(stream(seed, "leaked sky"))
@@ -273,7 +276,10 @@ class Pipeline:
         sky: Floats | None = None,
         sample: Callable[[Floats], Floats] | None = None,
     ) -> Observed:
-        """A shell is given the `sky`, and the way to `sample` it, that it has in common with others."""
+        """Draw one mock's contaminated galaxies.
+
+        A shell is given the `sky`, and the way to `sample` it, that it has in common with others.
+        """
         sky = (self.sky(mock) if sky is None else sky) * injection.dipole_factor
         sampling = stream(self.config.seed, "counts", mock, injection.name, *self._shell)
         galaxies = observe(

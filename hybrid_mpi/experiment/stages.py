@@ -93,7 +93,7 @@ class Observed:
 
     @cached_property
     def ideal(self) -> Observation:
-        """The same galaxies, corrected with the truth."""
+        """Return the same galaxies, corrected with the true contamination."""
         truth = self.contamination
         return self.galaxies.corrected(truth.multiplicative * self.left_out, truth.additive / self.left_out)
 

@@ -64,7 +64,7 @@ LARGE_SCALE_LMAX = 3 * LARGE_SCALE_ELL  # the taper has fallen to exp(−81)
 
 @dataclass(frozen=True, eq=False)
 class Trends:
-    """Of one map, over its own mean; or of several, along a first axis."""
+    """The trends of one map's density over its mean, or of several maps along a first axis."""
 
     profiles: Floats  # (template, bin): the density contrast; NaN beyond a template's last bin
     correlations: Floats  # of the pixels with each template
@@ -115,7 +115,10 @@ class TrendMeter:
         return [float(np.sqrt(own @ self._means(row, contrast) ** 2)) for row, own in enumerate(self.shares)]
 
     def __call__(self, density: Floats, alm: Complexes | None = None) -> Trends:
-        """`alm`, if known, is the plain pixel sum of `density` less its mean, times the coverage."""
+        """Measure the trends of one map.
+
+        `alm`, if known, is the plain pixel sum of `density` less its mean, times the coverage.
+        """
         mean = self._footprint.mean(density)
         contrast = density / mean - 1
         profiles = np.full((len(self._bins), len(self.labels["trends/bin"])), np.nan)

@@ -21,7 +21,10 @@ WORTH_KEEPING = 60.0  # seconds of work that outlive an error
 
 
 class OutputFolder:
-    """`index`, a JSON file among `files`, lists them. It arrives last, and so marks finished output."""
+    """A folder of output files that appear together.
+
+    `index`, a JSON file among `files`, lists them. It arrives last, and so marks finished output.
+    """
 
     def __init__(
         self, path: Path, index: str, files: Sequence[str], *, overwrite: bool, completing: bool = False

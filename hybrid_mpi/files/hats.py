@@ -32,7 +32,7 @@ def refuse_supplement(settings: dict[str, str]) -> None:
 
 
 def folders_with_rows(folder: Path, inside: list[str]) -> list[str] | None:
-    """Those of the sub-folders `inside` that lead to the catalogue's rows; None if `folder` is not HATS."""
+    """Pick the sub-folders `inside` that lead to the catalogue's rows, or None if `folder` is not HATS."""
     settings = properties(folder)
     if is_supplement(settings):
         return []

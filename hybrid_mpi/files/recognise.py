@@ -166,7 +166,7 @@ def _from_table(table: Table, path: Path, keys: dict[str, Any]) -> list[Recognis
 
 
 def _is_spectrum(table: Table, name: str, pixels: str | None, size: int) -> bool:
-    """From ℓ = 0 to 3·Nside − 1 there can be as many rows as a map has."""
+    """Tell a spectrum from a map: from ℓ = 0 to 3·Nside − 1 it can have as many rows as a map."""
     if names_multipoles(table) or _NAMES["spectrum"].search(_words(name)):
         return True
     if table.holds_text(table.names[0]) or (pixels and not pixels.isdecimal()):

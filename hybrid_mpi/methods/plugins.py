@@ -46,7 +46,10 @@ _PREFIX = "hybrid_mpi_plugin_"
 
 
 def method_class(name: str, plugins: Mapping[str, str], key: str = "methods") -> type[Method]:
-    """`key` is the setting that names the method, for the message if there is none."""
+    """Find the class of a built-in method or a plug-in.
+
+    `key` is the setting that names the method, for the message if there is none.
+    """
     if name not in plugins:
         if found := builtin_method(name):
             return found

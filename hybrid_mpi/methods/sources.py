@@ -20,7 +20,7 @@ _INSTALLED = ("site-packages", "dist-packages", sysconfig.get_path("stdlib"))
 
 
 def code_digest(plugin: type) -> str:
-    """Of the files that define it and its bases, and of the user's own modules that those import."""
+    """Hash the files that define a plug-in and its bases, and the user's modules that those import."""
     files: dict[str, bytes] = {}
     in_script = []
     for kind in plugin.__mro__:
@@ -33,7 +33,7 @@ def code_digest(plugin: type) -> str:
 
 
 def source_of(spec: ModuleSpec) -> bytes:
-    """As it was when first asked for: a loaded module goes on running that, whatever becomes of its file."""
+    """Return a module's source as first seen: a loaded module runs that, whatever becomes of its file."""
     return vars(spec).setdefault("source_when_loaded", on_disk(spec))
 
 
@@ -97,7 +97,7 @@ def _imported(source: bytes, package: str) -> Iterator[str]:
 
 
 def _find(name: str, parent: ModuleSpec | None) -> ModuleSpec | None:
-    """Without importing anything."""
+    """Find a module without importing anything."""
     with suppress(ImportError, ValueError, KeyError):
         if parent is None or name in sys.modules:
             return find_spec(name)
@@ -112,7 +112,7 @@ def _is_installed(spec: ModuleSpec) -> bool:
 
 @cache
 def _class_code(kind: type) -> bytes:
-    """In a script or a notebook only the class counts, since the rest is edited to extend the run."""
+    """Describe a class's code alone, since the rest of a script or notebook is edited to extend a run."""
     with suppress(OSError, TypeError):
         return inspect.getsource(kind).encode()
     members = [(name, value) for name, value in vars(kind).items() if name[:2] != "__" or callable(value)]

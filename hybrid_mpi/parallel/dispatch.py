@@ -67,7 +67,10 @@ def _lease_seconds(world: World, *, isolated: bool) -> float:
 
 
 class Master:
-    """`stored` is told of every row that is in the file. It raises if the file is no longer there."""
+    """Rank 0's side of a run, which hands out tasks and takes the workers' reports.
+
+    `stored` is told of every row that is in the file. It raises if the file is no longer there.
+    """
 
     def __init__(self, schedule: Schedule, write: Write, stored: Callable[[list[Outcome]], None]) -> None:
         self.schedule, self._write, self._stored = schedule, write, stored
@@ -100,7 +103,7 @@ class Master:
             world.abandon(self._silent)
 
     def answer(self, report: Report) -> Answer:
-        """For a lone rank."""
+        """Take a lone rank's report, and tell it what to do next."""
         go_on = self._take(report)
         return go_on if report.under_way else self._next_batch() or Dismissal.LEAVE
 
@@ -181,7 +184,10 @@ class Master:
 
 
 class Worker:
-    """`ask` takes a report to the master and brings the answer. Without `write`, the master writes."""
+    """A worker's side of a run, which asks for tasks and does them.
+
+    `ask` takes a report to the master and brings the answer. Without `write`, the master writes.
+    """
 
     def __init__(
         self, world: World, ask: Callable[[Report], Answer], runner: Runner, write: Write | None
@@ -267,7 +273,10 @@ def work(world: World, runner: Runner, write: Write | None) -> None:
 
 
 def _leave_together(world: World) -> None:
-    """A host may have fallen silent since its last report, and closing the file would wait for it."""
+    """Make sure that every rank is still there before the file is closed.
+
+    A host may have fallen silent since its last report, and closing the file would wait for it.
+    """
     with suppress(HostsLost):
         world.barrier(MISSED_REPORTS * _report_interval(world) if world.stop.requested else world.silence)
     if world.size > 1:

@@ -59,7 +59,7 @@ class World:
     """
 
     def __init__(self, stop: StopRequest | None = None) -> None:
-        """This process alone, without MPI."""
+        """Make a world of this process alone, without MPI."""
         self.stop = stop or StopRequest()
         self.comm: Any = None
         self._mpi: Any = None
@@ -109,7 +109,7 @@ class World:
 
     @contextmanager
     def guard(self) -> Iterator[None]:
-        """For a command: rank 0 alone tells of a shared error, and one that is not shared aborts the job."""
+        """Guard a command: rank 0 alone reports a shared error, and an unshared one aborts the job."""
         try:
             yield
         except BaseException as error:
@@ -193,7 +193,7 @@ class World:
         return self.everyone(value if self.rank == 0 else None, patience)[0]  # type: ignore[return-value]
 
     def everyone(self, value: T, patience: float | None = None) -> list[T]:
-        """Each rank's `value`, on every rank."""
+        """Gather each rank's `value` on every rank."""
         if self.size == 1:
             return [value]
         own, sizes = b"" if value is None else pickle.dumps(value, 5), np.empty(self.size, np.int64)
@@ -298,7 +298,7 @@ class World:
         return self.size
 
     def send(self, message: Any, rank: int) -> None:
-        """It does not wait. A rank must have answered the last message before it is sent another."""
+        """Send without waiting. A rank must have answered the last message before it is sent another."""
         if earlier := self._sending.get(rank):
             earlier.Wait()
         self._sending[rank] = self.comm.isend(message, rank, _MESSAGE)

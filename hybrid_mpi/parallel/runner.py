@@ -35,8 +35,9 @@ class _Spent:
 
 
 class Runner:
-    """If `isolated`, tasks run in a child process, which is kept from one to the next until it dies.
+    """Runs a rank's tasks.
 
+    If `isolated`, tasks run in a child process, which is kept from one to the next until it dies.
     Without that only exceptions are caught, and the onlooker is shown nothing. Where the network forbids a
     fork the child is a new interpreter, which calls `imports` before it unpickles `steps`.
     """
@@ -76,7 +77,10 @@ class Runner:
         return self._child
 
     def run(self, task: Task, onlooker: Onlooker) -> Outcome:
-        """After a fault, the task is taken up again for the methods that have not had their turn."""
+        """Run one task.
+
+        After a fault, the task is taken up again for the methods that have not had their turn.
+        """
         started, spent = time.perf_counter(), _Spent()
         parts: list[Record] = []
         faults = [task.known_fault] if task.known_fault else []
@@ -157,7 +161,7 @@ def _serve(steps: Steps, connection: Connection) -> None:
 
 
 def _results(steps: Steps, scenario: str, mock: int, methods: Sequence[str]) -> Iterator[Record | Fault]:
-    """Each step's record, up to the first that raises."""
+    """Run the steps and give the record of each, up to the first that raises."""
     records = steps(scenario, mock, methods)
     for method in (None, *methods):
         try:

@@ -21,7 +21,10 @@ MOST_LINES = 100
 
 
 class Watch:
-    """`save` keeps the suspects for `status` and for the next job. `usual_seconds` is the file's mean."""
+    """Keeps track of tasks that hang or kill their process.
+
+    `save` keeps the suspects for `status` and for the next job. `usual_seconds` is the file's mean.
+    """
 
     def __init__(
         self,
@@ -72,7 +75,7 @@ class Watch:
             self._tell(f"large: {suspect}: holds {byte_size(now.memory)}, far more than other tasks.")
 
     def cut_off(self, last: UnderWay) -> None:
-        """It stays pending. Any task may be cut off, but only one that is slower than others is to blame."""
+        """Leave a cut-off task pending. Any task may be cut off, so only an unusually slow one is blamed."""
         suspect, compared = self._suspect(last), self._usual_seconds is not None
         self.stalled |= self._in_vain_before and suspect.slow and not compared
         self._suspects[_key(last.task)] = replace(
@@ -154,7 +157,10 @@ def batch_seconds(workers: int) -> float:
 
 
 class Schedule:
-    """After a request to stop, tasks under way have `grace` seconds."""
+    """Decides which tasks are handed out next.
+
+    After a request to stop, tasks under way have `grace` seconds.
+    """
 
     def __init__(
         self,
@@ -226,7 +232,10 @@ class Schedule:
 
     @property
     def only_failures_left(self) -> bool:
-        """Then another job would get no further, and must not be asked for."""
+        """Tell whether every task that is left has failed.
+
+        Then another job would get no further, and must not be asked for.
+        """
         return not self._untried and not self._mended
 
     def lets_go_on(self, now: UnderWay) -> bool:

@@ -56,7 +56,7 @@ def joined(skeleton: bytes, parts: Sequence[np.ndarray]) -> Any:
 
 
 def span_of(part: np.ndarray) -> SharedSpan | None:
-    """None for bytes that are this process's own."""
+    """Find where some bytes lie in a shared file. None for bytes that are this process's own."""
     for memory, descriptor in _DESCRIPTORS.items():
         start = part.ctypes.data - np.frombuffer(memory, np.uint8).ctypes.data
         if 0 <= start <= len(memory) - part.size:

@@ -70,7 +70,7 @@ class StopRequest:
 
     @contextmanager
     def interrupting(self) -> Iterator[None]:
-        """For work that holds no task and talks to no other rank: a signal raises Stopped at once."""
+        """Let a signal raise Stopped at once, during work that holds no task and talks to no other rank."""
         before = self._interruptible
         try:
             self._interruptible = True

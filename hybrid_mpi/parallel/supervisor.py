@@ -104,7 +104,10 @@ class Supervisor:
         return None, of_launcher
 
     def _wait(self, launcher: subprocess.Popen[bytes], note: Path) -> int:
-        """A launcher may wait for ever for a host that has died, although the command has ended."""
+        """Wait for the launcher to end.
+
+        A launcher may wait for ever for a host that has died, although the command has ended.
+        """
         ended = float("inf")
         while time.monotonic() < ended + LINGERING:
             with suppress(subprocess.TimeoutExpired):
@@ -132,7 +135,10 @@ def job_name() -> str | None:
 
 
 def allocated_ranks() -> int:
-    """SLURM_NTASKS may be unset, or left over from the job in which sbatch was called."""
+    """Count the ranks of the SLURM allocation.
+
+    SLURM_NTASKS may be unset, or left over from the job in which sbatch was called.
+    """
     groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_TASKS_PER_NODE", ""))
     places = sum(int(tasks) * int(nodes or 1) for tasks, nodes in groups)
     return min(filter(None, (places, count_from("SLURM_NTASKS", 0))), default=1)

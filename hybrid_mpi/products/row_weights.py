@@ -96,7 +96,7 @@ class RowWeights:
 
 
 def _read_redshift(catalogue: Catalogue, header: Mapping[str, Any]) -> bool:
-    """From the column that the user names, else the one that was mapped, else one of a customary name."""
+    """Read the redshift column that the user names, else the one that was mapped, else a customary one."""
     mapped = str(header.get(product.REDSHIFT_COLUMN, ""))
     with suppress(InputError):
         column = catalogue.redshift_column or (mapped if catalogue.has(mapped) else None)

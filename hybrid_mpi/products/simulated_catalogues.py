@@ -33,7 +33,7 @@ def scatter(footprint: Footprint, counts: Integers, rng: np.random.Generator) ->
 
 
 def positions_table(spots: Integers, rng: np.random.Generator, redshift: Floats | None = None) -> Table:
-    """By default, redshifts do not depend on the position."""
+    """Make a table of positions and redshifts. By default, redshifts do not depend on the position."""
     ra, dec = hp.pix2ang(_FINEST_NSIDE, spots, nest=True, lonlat=True)
     if redshift is None:
         redshift = REDSHIFT + REDSHIFT_WIDTH * stats.norm.ppf(rng.uniform(0.002, 0.998, len(spots)))
@@ -59,7 +59,7 @@ def photometric_system(ra: Floats, dec: Floats) -> np.ndarray:
 def write_plain(
     path: Path, footprint: Footprint, counts: Integers, rng: np.random.Generator, edges: Floats | None = None
 ) -> int:
-    """With `edges` in redshift, `counts` has a row for each slice. Gives the number of galaxies."""
+    """Write the galaxies and return their number. With redshift `edges`, `counts` has a row a slice."""
     slots, spots = scatter(footprint, counts, rng)
     layer = slots // footprint.size
     redshift = None if edges is None else rng.uniform(edges[layer], edges[layer + 1])

@@ -157,7 +157,7 @@ def _write_table(
     last: Mapping[str, Floats],
     mocks: int,
 ) -> None:
-    """With a file beside it for each stage's covariance."""
+    """Write a table of estimates, and beside it a file for each stage's covariance."""
     columns = dict(labels)
     for stage, name in zip(STAGES, _BESIDE[1:], strict=True):
         columns |= {stage: getattr(found, stage), f"{stage}_error": found.error(stage)}

@@ -22,7 +22,10 @@ def every_pair(names: Sequence[str]) -> list[Pair]:
 
 
 def as_matrix(names: Sequence[str], spectra: Mapping[Pair, Floats]) -> Floats:
-    """A pair may be given either way round. One that is not given is zero."""
+    """Arrange the spectra of pairs as a symmetric matrix at each multipole.
+
+    A pair may be given either way round. One that is not given is zero.
+    """
     matrix = np.zeros((len(next(iter(spectra.values()))), len(names), len(names)))
     for pair, spectrum in spectra.items():
         i, j = map(names.index, pair)
@@ -75,7 +78,7 @@ class Excess:
 
 
 def excess_correlation(matrix: Floats) -> Excess | None:
-    """It is noise if it is slight, or within the scatter from one multipole to the next."""
+    """Find correlations above 1. An excess is noise if it is slight, or within the scatter between ℓ."""
     ratios = correlations(matrix)
     values, vectors = np.linalg.eigh(ratios)
     lowest = values[:, 0]

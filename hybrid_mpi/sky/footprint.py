@@ -39,7 +39,7 @@ class Footprint:
 
     @property
     def pixel_area(self) -> float:
-        """In steradians."""
+        """Return a pixel's area in steradians."""
         return np.pi / (3 * self.nside**2)
 
     @property

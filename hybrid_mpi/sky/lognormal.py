@@ -167,7 +167,7 @@ class JointFields:
         return self._achieved[:, i, j]
 
     def draw(self, rng_of: Callable[[str], np.random.Generator]) -> dict[str, Floats]:
-        """`rng_of(name)` is that field's own stream."""
+        """Draw the correlated fields. `rng_of(name)` is that field's own stream."""
         transforms, names = self._transforms, self._names
         mixed = np.array([transforms.white_alm(rng_of(name)) for name in names])  # in the order `by_ell`
         for ell, mixing in enumerate(self._mixing):

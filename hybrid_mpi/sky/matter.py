@@ -19,7 +19,10 @@ NEUTRINO_EV = 93.14  # the mass that gives Ω h² = 1
 
 @dataclass(frozen=True, eq=False)
 class Matter:
-    """Lengths are in Mpc. The first five are tables along one axis."""
+    """The distances, growth and matter power of a cosmology.
+
+    Lengths are in Mpc. The first five are tables along one axis.
+    """
 
     z: Floats
     distance: Floats  # comoving

@@ -37,12 +37,15 @@ class Observation:
     def from_counts(
         cls, counts: Floats, footprint: Footprint, mean_count: float, variance: Floats | None = None
     ) -> "Observation":
-        """`mean_count` is n̄ per whole pixel; `variance` is Σw² where the galaxies are weighted."""
+        """Make an observation from a map of counts.
+
+        `mean_count` is n̄ per whole pixel; `variance` is Σw² where the galaxies are weighted.
+        """
         expected = mean_count * footprint.coverage
         return cls(counts / expected, (counts if variance is None else variance) / expected**2)
 
     def copy(self) -> "Observation":
-        """For a method, which may spoil what it is given."""
+        """Return a copy for a method, which may spoil what it is given."""
         return self.divided_by(1.0)
 
     def divided_by(self, divisor: Floats | float) -> "Observation":

@@ -30,7 +30,7 @@ class OverCleaning:
 
     @classmethod
     def from_mocks(cls, cleaned: Floats, reference: Floats) -> "OverCleaning":
-        """From bandpowers of shape (mock, band): each mock after cleaning, and without systematics."""
+        """Measure it from bandpowers (mock, band) of each mock after cleaning, and without systematics."""
         cleaned, reference = np.asarray(cleaned, float), np.asarray(reference, float)
         if cleaned.ndim != 2 or cleaned.shape != reference.shape:
             raise InputError(

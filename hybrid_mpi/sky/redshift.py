@@ -68,7 +68,10 @@ class RedshiftSample:
         )
 
     def corrected(self, multiplicative: Floats, additive: Floats, footprint: Footprint) -> "RedshiftSample":
-        """No method knows the contaminant's dN/dz, so what it subtracts gets the sample's mean redshift."""
+        """Apply a correction of the counts to the redshift sums.
+
+        No method knows the contaminant's dN/dz, so what it subtracts gets the sample's mean redshift.
+        """
         divided = self.divided_by(multiplicative)
         mean = mean_redshift(
             divided.count.density * footprint.coverage, divided.redshift_sum * footprint.coverage

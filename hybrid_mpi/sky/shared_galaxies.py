@@ -99,7 +99,10 @@ def _deviate_correlation(wanted: float, rates: tuple[float, float]) -> float:
 
 
 class SharedNoise:
-    """`shared` is the correlation coefficient of two shells' shot noise, where both have their mean count."""
+    """The shot noise of shells that have galaxies in common.
+
+    `shared` is the correlation coefficient of two shells' shot noise, where both have their mean count.
+    """
 
     def __init__(
         self, footprints: Mapping[str, Footprint], means: Mapping[str, float], shared: Mapping[Pair, float]

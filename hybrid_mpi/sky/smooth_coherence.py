@@ -41,7 +41,7 @@ def matching_spectra(fields: Mapping[str, ObservedField], shared: Mapping[Pair, 
 
 
 def _cross_spectrum(first: ObservedField, second: ObservedField, sharing: float) -> Floats:
-    """Both maps are measured on the sky that they have in common."""
+    """Fit the cross-spectrum of two maps, both measured on the sky that they have in common."""
     pixels, *slots = np.intersect1d(first.footprint.pixels, second.footprint.pixels, True, True)
     if len(pixels) < BANDS:
         return np.zeros_like(first.spectrum)

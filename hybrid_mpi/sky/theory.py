@@ -39,7 +39,10 @@ NO_MAGNIFICATION = 0.4  # at this slope, lensing brightens as many galaxies into
 
 @dataclass(frozen=True, eq=False)
 class Galaxies:
-    """`magnification` is the slope s = dlog₁₀N(<m)/dm of the number counts."""
+    """A galaxy sample, as the theory needs it.
+
+    `magnification` is the slope s = dlog₁₀N(<m)/dm of the number counts.
+    """
 
     z: Floats
     nz: Floats
@@ -49,7 +52,7 @@ class Galaxies:
 
 @dataclass(frozen=True, eq=False)
 class Theory:
-    """From ℓ = 0, with no pixel window. The monopole and dipole are zero."""
+    """Theory spectra from ℓ = 0, with no pixel window. The monopole and dipole are zero."""
 
     spectra: dict[Pair, Floats]
     without_f_nl: dict[Pair, Floats]
@@ -110,7 +113,7 @@ class TermSpectra:
         )
 
     def theory(self, bias: Floats | None = None) -> Theory:
-        """At the shells' own biases, unless others are given."""
+        """Compute the spectra at the shells' own biases, unless others are given."""
         bias = self.bias if bias is None else bias
         plain = self.weights(bias, 0.0)
         changed = {"f_nl": self.weights(bias, 1.0)} | {

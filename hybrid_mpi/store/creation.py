@@ -206,7 +206,7 @@ def _copy_rows(
 
 
 def _as_slice(indices: np.ndarray) -> slice | np.ndarray:
-    """h5py is far quicker with a slice than with a list."""
+    """Turn indices into a slice where they allow it. h5py is far quicker with a slice than with a list."""
     steps = np.unique(np.diff(indices))
     if len(steps) > 1:
         return indices

@@ -49,7 +49,7 @@ class _Column:
 
 
 class RowWriter:
-    """With `comm`, opening and closing are collective.
+    """Writes tasks' rows into a result file. With `comm`, opening and closing are collective.
 
     Not a context manager: closing on one rank's exception would hang the others.
     """
@@ -64,7 +64,10 @@ class RowWriter:
         self._row = {name: column.buffer for name, column in self._columns.items()}
 
     def write(self, outcome: Outcome) -> None:
-        """When this returns, the row is with the operating system and survives the death of any process."""
+        """Write one task's row.
+
+        When this returns, the row is with the operating system and survives the death of any process.
+        """
         task, row = outcome.task, self._row
         try:
             names: Any = _OF_A_FAILURE

@@ -64,7 +64,7 @@ def _symmetric(size: int, entry: Callable[[int, int], Floats]) -> Floats:
 
 
 def _gaussian_spectra(spectra: Floats, shift: Floats) -> Floats:
-    """Those of λ_i G_i, from ξ_G = ln(1 + ξ/λ_i λ_j)."""
+    """Return the spectra of the Gaussian fields λ_i G_i, from ξ_G = ln(1 + ξ/λ_i λ_j)."""
     lmax = spectra.shape[-1] - 1
     legendre = Legendre(3 * (lmax + 1))
 

@@ -36,12 +36,12 @@ class MeasuredSpectrum:
 
     @property
     def warnings(self) -> list[str]:
-        """For the user, if the stand-in covers the highest octave, which holds most modes."""
+        """Warn if the stand-in spectrum covers the highest octave, which holds most of the modes."""
         return [] if self.detection.detected[-1] else self._caveats()
 
     @property
     def notes(self) -> list[str]:
-        """The same, if it covers only larger scales."""
+        """Return the caveats as mere notes, if the stand-in spectrum covers only the larger scales."""
         return self._caveats() if self.detection.detected[-1] else []
 
     def _caveats(self) -> list[str]:

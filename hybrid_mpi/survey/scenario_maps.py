@@ -20,7 +20,7 @@ LARGE_ADDITIVE = 1.0  # an rms, in units of n̄
 def load_scenario_maps(
     scenarios: Mapping[str, Scenario], survey: Survey, record: InputRecord
 ) -> dict[str, Contamination]:
-    """Those of each scenario that has any: a factor of mean 1, and an additive term of mean 0."""
+    """Load the maps of each scenario that has any: a factor of mean 1, and an additive term of mean 0."""
     faults: list[str] = []
     found = {
         name: attempt(faults, partial(_load, f"scenarios.{name}", scenario, survey, record))

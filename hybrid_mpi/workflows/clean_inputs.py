@@ -101,7 +101,7 @@ def _without_structure(shell: ObservedShell, outside: Mapping[str, ObservedField
 
 
 def load_shell(name: str, config: Config) -> ObservedShell:
-    """`config` is the one that the shell would have alone."""
+    """Read one shell's inputs. `config` is the one that the shell would have alone."""
     pipeline, record = load_inputs(config)
     survey, sums = pipeline.survey, None
     check_mean_count(config.clean.mean_count, survey)

@@ -155,7 +155,7 @@ def simulate(surveys: Surveys, fits: Sequence[ShellFit], workers: Workers, folde
 def _run_forecast(
     experiment: Experiment, fits: Sequence[ShellFit], record: InputRecord, path: Path, workers: Workers
 ) -> Rows:
-    """It takes up the file of an earlier job. Raises Stopped if tasks are left."""
+    """Run the forecast's mocks, taking up an earlier job's file. Raises Stopped if tasks are left."""
     console, header = workers.console, describe_run(experiment, record, own_mocks(experiment.config))
     try:
         plan = Plan(path, header, console)

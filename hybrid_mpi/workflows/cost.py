@@ -20,7 +20,7 @@ from hybrid_mpi.survey.scenario_maps import load_scenario_maps
 TRIAL_NULL_MOCKS = 20
 TRIAL_TASKS = 8
 TRIAL_SECONDS = 20.0
-# The fit of the map, its errors and the report, as measured on WISE × SuperCOSMOS at Nside 64 and 256.
+# Rough costs of the map's fit, its errors and the report, from a profile of WISE × SuperCOSMOS at Nside 256.
 ASSESSMENT_TASKS, REPORT_SECONDS, REPORT_BYTES = 10, 10.0, 250e6
 
 
@@ -34,7 +34,10 @@ class Cost:
 
 
 def cost_of_run(experiment: Experiment) -> Cost:
-    """This leaves `experiment` calibrated on too few mocks for any other use."""
+    """Time a few of the run's tasks and start-up mocks.
+
+    This leaves `experiment` calibrated on too few mocks for any other use.
+    """
     threads, names = threading.enumerate(), list(experiment.config.scenarios)
     start_up = sum(_calibrate_roughly(shell, ()) for shell in experiment.shells.values())
     obstacle = fork_obstacle(threads)
@@ -44,7 +47,7 @@ def cost_of_run(experiment: Experiment) -> Cost:
 
 
 def cost_of_cleaning(set_up_seconds: float, experiment: Experiment) -> Cost:
-    """The same for the one shell of `experiment`, whose mocks are given what a rough fit of its map finds.
+    """Time the cleaning of one shell, whose mocks are given what a rough fit of its map finds.
 
     A method may take many times longer on a contaminated mock than on a clean one.
     """

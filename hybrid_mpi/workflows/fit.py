@@ -107,7 +107,10 @@ def read_inputs(folder: Path) -> LikelihoodInputs:
 
 
 def _failed_tests(folder: Path, shells: Sequence[str] | None) -> Iterator[str]:
-    """A parameter can absorb what the cleaning left, so a good χ² is no reason to trust the fit."""
+    """Warn of the shells that failed their null tests.
+
+    A parameter can absorb what the cleaning left, so a good χ² is no reason to trust the fit.
+    """
     try:
         cleaning = json.loads((folder / "summary.json").read_bytes())
     except (OSError, ValueError):

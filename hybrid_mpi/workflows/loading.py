@@ -25,7 +25,7 @@ from hybrid_mpi.survey.shell_spectra import (
 
 
 def load_inputs(config: Config, theory: Floats | None = None) -> tuple[Pipeline, InputRecord]:
-    """Of one shell. `theory` takes the place of sky.spectrum."""
+    """Read one shell's inputs and build its pipeline. `theory` takes the place of sky.spectrum."""
     try:
         work = CLEAN_MEMORY if config.trends else RUN_MEMORY
         survey, record = load_survey(config.sky, config.templates, theory, work)
@@ -100,7 +100,10 @@ def load_experiment(config: Config) -> tuple[Experiment, InputRecord]:
 
 
 def _without_spectrum(config: Config, shells: Mapping[str, Shell]) -> list[str]:
-    """Only the built-in survey has a spectrum of its own, and that is not one at the shell's redshift."""
+    """Find the shells that lack a spectrum.
+
+    Only the built-in survey has a spectrum of its own, and that is not one at the shell's redshift.
+    """
     if config.sky.spectrum or config.sky.counts:
         return []
     return [

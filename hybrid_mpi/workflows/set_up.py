@@ -34,7 +34,7 @@ class KeptSetUp:
         self._started, self._found = time.monotonic(), False
 
     def load(self) -> Surveys | None:
-        """None unless an earlier job has kept it whole."""
+        """Load the set-up. None unless an earlier job has kept it whole."""
         with suppress(Exception), self._path.open("rb") as file:
             # A pickle can run code, so only one that no other user could have written is trusted.
             if (state := os.fstat(file.fileno())).st_uid == os.getuid() and not state.st_mode & 0o022:
@@ -43,7 +43,10 @@ class KeptSetUp:
         return None
 
     def save(self, surveys: Surveys) -> None:
-        """If this fails, for want of space or because a plug-in cannot be pickled, nothing is kept."""
+        """Keep the set-up for a later job.
+
+        If this fails, for want of space or because a plug-in cannot be pickled, nothing is kept.
+        """
         if self._found or time.monotonic() - self._started < WORTH_KEEPING:
             return
         with suppress(Exception), replacing(self._path) as draft, draft.open("wb") as file:

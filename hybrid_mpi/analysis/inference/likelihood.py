@@ -52,7 +52,7 @@ class BandpowerLikelihood:
         self._inverse_root = np.linalg.inv(self._root)
 
     def whiten(self, bandpowers: Floats) -> Floats:
-        """From (…, pair, band) to (…, row), in which the covariance is the unit matrix."""
+        """Turn bandpowers (…, pair, band) into rows (…, row) whose covariance is the unit matrix."""
         return bandpowers.reshape(*bandpowers.shape[:-2], -1) @ self._whitening
 
     def fisher(self) -> Floats:

@@ -161,7 +161,7 @@ def table_cells(summary: Mapping[str, Any]) -> tuple[list[list[str]], list[list[
 
 
 def as_text(summary: Mapping[str, Any], form: str) -> str:
-    """As a "table", "csv" or "json". Each row of the CSV has a parameter and the whole fit's goodness."""
+    """Format a fit as "table", "csv" or "json". Each CSV row has a parameter and the goodness of fit."""
     if form == "json":
         return json.dumps(summary, indent=1, allow_nan=False) + "\n"
     if form == "csv":

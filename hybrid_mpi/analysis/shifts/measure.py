@@ -37,7 +37,7 @@ def measure_shifts(
     option: str | None = None,
     wild: Mapping[str, Booleans] | None = None,
 ) -> Shifts:
-    """As `Results.shifts`. `option` is how a command spells `derivatives`.
+    """Measure what `Results.shifts` returns. `option` is how a command spells `derivatives`.
 
     `wild` marks, by method, further mocks of the one scenario that count as diverged.
     """

@@ -70,7 +70,10 @@ class Shift:
 
 @dataclass(frozen=True, eq=False)
 class Shifts(Mapping[str, dict[str, dict[str, Shift]]]):
-    """`shifts[scenario][method][parameter]` is a `Shift`."""
+    """How far each method leaves each parameter from the truth.
+
+    `shifts[scenario][method][parameter]` is a `Shift`.
+    """
 
     found: dict[str, dict[str, dict[str, Shift]]]
     band: Band  # the multipoles that were fitted
@@ -138,7 +141,7 @@ def as_table(shifts: Shifts) -> str:
 
 
 def table_cells(shifts: Shifts) -> list[list[str]]:
-    """For each scenario and parameter, a line with σ and then a line for each method."""
+    """Build the table: for each scenario and parameter, a line with σ and then a line for each method."""
     lines = []
     for scenario, methods in shifts.items():
         for name, first in next(iter(methods.values())).items():

@@ -24,8 +24,9 @@ AMPLITUDE, BIAS, F_NL = "amplitude", "bias", "f_nl"
 
 
 class FittedSpectra:
-    """Spectra are (pair, band). A file without [shells] has one shell, whose name is empty.
+    """The spectra to which parameters are fitted.
 
+    Spectra are (pair, band). A file without [shells] has one shell, whose name is empty.
     An outside tracer is no shell. Only those in `outside` take part, through their crosses with the shells.
     """
 
@@ -227,7 +228,7 @@ def chosen_together(together: Sequence[str], names: Sequence[str], biases: Seque
 
 
 def fits(names: Sequence[str], biases: Sequence[str], together: Sequence[str]) -> dict[str, tuple[str, ...]]:
-    """For each parameter, all that are free in the fit which it is taken from."""
+    """List, for each parameter, all parameters that are free in the fit from which it is taken."""
     usual = {name: tuple(biases) for name in biases} | {F_NL: (F_NL, *biases)}  # a user's f_nl as well
     return {name: tuple(together) if name in together else usual.get(name, (name,)) for name in names}
 

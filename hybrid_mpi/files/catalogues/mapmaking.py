@@ -47,7 +47,7 @@ class GaussianShell:
 
 
 class ShellSums:
-    """With w for a galaxy's own weight times the shell's. Without a shell, all redshifts count alike."""
+    """A shell's sums in each pixel, where w is a galaxy's own weight times its weight in the shell."""
 
     def __init__(
         self, shell: GaussianShell | None, cut: str | None, size: int, *, has_redshift: bool
@@ -77,7 +77,10 @@ class ShellSums:
         return weight
 
     def maps(self, coverage: np.ndarray | None) -> dict[str, np.ndarray]:
-        """By column name. Without `coverage` the footprint is unknown, and so is the mean density."""
+        """Turn the sums into maps.
+
+        By column name. Without `coverage` the footprint is unknown, and so is the mean density.
+        """
         maps = {"COUNTS": self.weight, "COUNTS_VAR": self.variance}
         if coverage is not None:
             maps["COVERAGE"] = coverage
@@ -108,7 +111,10 @@ class ShellSums:
 
 @dataclass(frozen=True)
 class MapRequest:
-    """Templates are by name, each a column or a formula. They and `regions` are the randoms', if any."""
+    """The maps that are to be made of a catalogue.
+
+    Templates are by name, each a column or a formula. They and `regions` are the randoms', if any.
+    """
 
     catalogue: CatalogueSource
     nside: int
@@ -152,7 +158,7 @@ class MapRequest:
 
     @property
     def samples(self) -> list[tuple[GaussianShell | None, str | None]]:
-        """Each extension's Gaussian and cut. A lone Gaussian serves every cut."""
+        """Return the Gaussian and the cut of each extension. A lone Gaussian serves every cut."""
         shells: Sequence[GaussianShell | None] = self.shells or (None,)
         cuts = [None if text.strip().lower() == NO_CUT else text for text in self.shell_cuts] or [None]
         return [(shells[at % len(shells)], cuts[at % len(cuts)]) for at in range(max(len(shells), len(cuts)))]

@@ -78,7 +78,7 @@ def _ascii(text: str) -> str:
 
 
 def _recipe(request: MapRequest) -> str:
-    """For `init --from`, so that `clean` weights the very rows that were mapped."""
+    """Record how the catalogue was read, so that `clean` weights the very rows that were mapped."""
     tables = {}
     for key in ("catalogue", "randoms", "mask"):
         if source := getattr(request, key):
@@ -135,7 +135,7 @@ def _write_shell(stream: BinaryIO, maps: CatalogueMaps, sums: ShellSums, number:
 
 
 def _write_rows(stream: BinaryIO, grid: Grid, columns: Mapping[str, np.ndarray]) -> None:
-    """In blocks, because astropy would hold the whole table and a byte-swapped copy."""
+    """Write the rows in blocks, because astropy would hold the whole table and a byte-swapped copy."""
     nside = grid.nside
     for start in range(0, 12 * nside**2, _ROWS_AT_ONCE):
         ring = np.arange(start, min(start + _ROWS_AT_ONCE, 12 * nside**2))

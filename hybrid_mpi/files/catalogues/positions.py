@@ -39,7 +39,10 @@ _TURN = 2 * np.pi + 1e-3
 
 
 def angle_column(table: Table, source: CatalogueSource, axis: str, key: str) -> str:
-    """`axis` is "ra" or "dec", and stands for the longitude or latitude of any frame."""
+    """Find the column that holds one of the two angles.
+
+    `axis` is "ra" or "dec", and stands for the longitude or latitude of any frame.
+    """
     setting = option(key, axis)
     if (chosen := getattr(source, axis)) is not None:
         return table.find(chosen, setting)
@@ -158,7 +161,7 @@ def doubts(files: Sequence[Positions]) -> list[str]:
 
 
 def _stated_units(table: Table, ra: str) -> AngleUnits | None:
-    """From the column's unit, or from a name such as ra_deg or RAdeg."""
+    """Read the angles' unit from the column's header, or from a name such as ra_deg or RAdeg."""
     unit = table.units.get(ra, "").strip().lower()
     endings = (units for word, units in _UNITS.items() if len(word) > 2 and ra.lower().endswith(word))
     # "RAd" is short for RA in degrees.

@@ -50,7 +50,10 @@ class Properties:
         self._shares: dict[str | float, np.ndarray] = {}
 
     def add(self, points: Points, inside: np.ndarray, slots: np.ndarray, weight: np.ndarray) -> None:
-        """`slots` and `weight` are those of the points at the places `inside`."""
+        """Add the properties of a chunk of points to their pixels.
+
+        `slots` and `weight` are those of the points at the places `inside`.
+        """
         for name, (total, count) in self._sums.items():
             values = points.columns[name][inside]
             known = np.abs(values) < LARGEST_VALUE
@@ -64,7 +67,7 @@ class Properties:
                     np.add.at(self._share(label), slots[labels == label], weight[labels == label])
 
     def maps(self, grid: Grid) -> dict[str, np.ndarray]:
-        """By column name, on a `grid` that lies within the first."""
+        """Turn the properties into maps. By column name, on a `grid` that lies within the first."""
         slots = self._grid.locate(grid.nside, grid.pixels)[1]
         faults: list[str] = []
         maps = {name: attempt(faults, partial(self._mean, name, grid, slots)) for name in self._texts}

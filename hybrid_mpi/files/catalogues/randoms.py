@@ -69,7 +69,10 @@ class RandomFootprint:
 def count_randoms(
     randoms: Catalogue, sieve: Sieve, properties: Properties, stated: float | None
 ) -> RandomFootprint:
-    """`stated` is the number a square degree, of all the files together. Fills in the `properties`."""
+    """Count the randoms in each pixel.
+
+    `stated` is the number a square degree, of all the files together. Fills in the `properties`.
+    """
     nside = sieve.nside
     fine, coarse = max(nside, _SURVEYING_NSIDE), min(nside, _TRACKING_NSIDE)
     numbers, weights = np.zeros(12 * _SURVEYING_NSIDE**2, np.int64), np.zeros(12 * nside**2)
@@ -189,7 +192,10 @@ def unshared_weights(galaxies: Catalogue, randoms: Catalogue | None) -> list[str
 
 
 def randoms_warnings(footprint: RandomFootprint, numbers: np.ndarray, strays: int, noise: float) -> list[str]:
-    """`strays` are galaxies in pixels without randoms; `noise` is the randoms' over the galaxies'."""
+    """Warn of randoms that are too few, or that do not match the galaxies.
+
+    `strays` are galaxies in pixels without randoms; `noise` is the randoms' over the galaxies'.
+    """
     warnings = []
     if noise > NOTABLE_NOISE or footprint.a_pixel < FEWEST_RANDOMS:
         warnings.append(

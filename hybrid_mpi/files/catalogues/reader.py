@@ -186,7 +186,7 @@ class CatalogueFile:
 
 
 def catalogue_files(source: CatalogueSource, key: str) -> list[Path]:
-    """In the order in which they are read, with each folder replaced by its files."""
+    """List a catalogue's files in the order of reading, with each folder replaced by its files."""
     files: dict[Path, Path] = {}
     for path in source.path:
         with reading(key, path), decoding():

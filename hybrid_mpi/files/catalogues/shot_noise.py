@@ -19,7 +19,10 @@ class WeightTally:
         self._heaviest, self._place = 0.0, ""
 
     def add(self, weight: np.ndarray, path: Path, rows: np.ndarray) -> None:
-        """`rows` are the numbers of these rows in their file, from 1."""
+        """Take in the weights of a chunk of rows.
+
+        `rows` are the numbers of these rows in their file, from 1.
+        """
         if weight.max(initial=0) > self._heaviest:
             self._heaviest, self._place = weight.max(), f"row {rows[weight.argmax()]:,} of {path.name}"
         weight = weight[weight > 0]

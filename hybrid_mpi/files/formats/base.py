@@ -142,7 +142,7 @@ class SkyRegions(Table):
 
 
 def plain_name(name: str) -> str:
-    """Without letter case, punctuation, or the number that tells repeated names apart."""
+    """Strip a name of letter case, punctuation, and the number that tells repeated names apart."""
     return re.sub(r"[\W_]", "", re.sub(r"#\d+$", "", name).lower())
 
 
@@ -184,7 +184,7 @@ def with_gaps(values: Any, gaps: Any) -> Any:
 
 
 def whole_numbers(values: np.ndarray) -> np.ndarray:
-    """As integers, with 0 for NaN. A fault is the value that is none, to end the caller's sentence."""
+    """Convert to integers, with 0 for NaN. An error names the bad value, to end the caller's sentence."""
     if values.dtype.kind != "f":
         return values
     values = np.where(np.isnan(values), 0, values)

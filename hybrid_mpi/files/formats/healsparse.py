@@ -13,7 +13,7 @@ from hybrid_mpi.files.limits import CHUNK_VALUES
 
 
 class HealSparseTable(Table):
-    """In FITS, Parquet or HDF5. A wide mask's value is its bytes, the lowest bits first."""
+    """A HealSparse map in FITS, Parquet or HDF5. A wide mask's value is its bytes, lowest bits first."""
 
     def __init__(self, path: Path, header: Mapping[str, Any], **where: str) -> None:
         self._path, self._where = str(path), where

@@ -77,7 +77,7 @@ def is_multi_order(table: Table) -> bool:
 
 
 def multi_order(table: Table) -> MultiOrderTable:
-    """From a table of NUNIQ numbers, with or without values, or of the ends of ranges."""
+    """Read a multi-order map from a table of NUNIQ numbers, with or without values, or of ranges."""
     header = table.header
     if str(header.get("MOCDIM", "SPACE")).strip().upper() != "SPACE" or "TIMESYS" in header:
         _refuse_other_axes()
@@ -102,7 +102,7 @@ def multi_order(table: Table) -> MultiOrderTable:
 
 
 def starts_like_moc(head: str) -> bool:
-    """Or like any JSON. A table under a title such as "1/3 of the sample", or with dates, does not."""
+    """Tell whether text starts like a MOC or any JSON. A title such as "1/3 of the sample" does not."""
     head = _COMMENT.sub("", head).lstrip()
     as_ascii = r"[stf]?\s*\d{1,2}/(?![\d-]*/)[\d \t,;/stf-]*(\n|$)"
     return bool(re.match(rf"\{{\s*\"|\[\s*\{{|{as_ascii}", head))

@@ -83,7 +83,7 @@ class TextLayout:
 
 
 def find_layout(lines: Sequence[Line]) -> TextLayout:
-    """`lines` are the first lines that are not blank."""
+    """Work out the layout of a text table. `lines` are the first lines that are not blank."""
     content = [line for line in lines if not is_comment(line[1].lstrip())]
     if not content:
         raise InputError("has no rows of data.")

@@ -136,7 +136,7 @@ class Formula:
         return _apply(arithmetic.as_condition, self._call(node) if kind == "call" else self._number(node))
 
     def _refuse_unclear_grouping(self, node: Node) -> None:
-        """As in Python, & binds tighter than <, which is rarely meant in a < 1 & b < 2."""
+        """Refuse a < 1 & b < 2: as in Python, & binds tighter than <, which is rarely what is meant."""
         for at, part in enumerate(node.parts):
             if part.kind in BITWISE and not part.grouped:
                 variables = sum(not self._is_constant(leaf) for leaf in part.bit_operands(grouped=False))

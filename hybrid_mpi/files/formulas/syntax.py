@@ -33,7 +33,10 @@ _TOKEN = re.compile(
 
 @dataclass(frozen=True)
 class Node:
-    """`kind` is an operator, or one of number, text, word, column, index, call, compare and in."""
+    """One node of a parsed formula.
+
+    `kind` is an operator, or one of number, text, word, column, index, call, compare and in.
+    """
 
     kind: str
     parts: tuple["Node", ...] = ()

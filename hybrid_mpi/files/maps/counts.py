@@ -26,7 +26,10 @@ def _area_of_counts(maps: Columns) -> Columns:
 def read_counts(
     file: MapFile, grid: Grid, coverage_column: str | None, *, has_mask: bool
 ) -> dict[str, Layer]:
-    """`coverage_column` is the file's own, where another file gave the mask."""
+    """Read a map of galaxy counts onto the grid.
+
+    `coverage_column` is the file's own, where another file gave the mask.
+    """
     where = f"{COUNTS}: {file.path}"
     if file.nside < grid.nside:
         raise InputError(

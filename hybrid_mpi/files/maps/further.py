@@ -32,7 +32,7 @@ class FurtherMap:
 
     @property
     def warnings(self) -> list[str]:
-        """Those of the reading so far."""
+        """Return the warnings that reading the file has given so far."""
         return [
             *(f"{self.where}: {x}" for x in self.file.warnings),
             *frame_warnings([self.file], self._frame),

@@ -80,7 +80,7 @@ class Grid:
         return cls(nside, np.ones(12 * nside**2))
 
     def locate(self, nside: int, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of NESTED pixels no coarser than the footprint's: which are unmasked, their slots and coverage."""
+        """Find which NESTED pixels are unmasked, and their slots and coverage. `nside` is ours or finer."""
         slots = self._slots[pixels >> shift(nside, self.nside)]
         inside = np.flatnonzero(slots >= 0)
         slots = slots[inside].astype(np.int64)

@@ -46,7 +46,7 @@ class Layer:
 
 
 def read_mask(file: MapFile, nside: int, frame: Frame | None, *, whole_pixels: bool) -> tuple[Grid, Layer]:
-    """With `whole_pixels`, a rotated mask loses the pixels on its edge: their counts cannot be split."""
+    """Read a mask. With `whole_pixels`, rotating it drops its edge pixels, whose counts cannot be split."""
     key = file.keys[0]
     stream = MaskStream(file)
     remarks = []

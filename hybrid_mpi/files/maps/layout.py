@@ -97,7 +97,7 @@ def value_column(table: Table, source: MapSource, key: str, pixels: str | None) 
 
 
 def find_nside(table: Table, source: MapSource, keys: Sequence[str], *, indexed: bool) -> int:
-    """For a table without pixel numbers, the length is checked again as it is read."""
+    """Find a map's Nside. The length of a table without pixel numbers is checked again as it is read."""
     setting = settings(keys, "nside")
     nside = source.nside
     stated = {word: table.header[word] for word in ("NSIDE", "HPXNSIDE") if word in table.header}
@@ -280,7 +280,7 @@ class ScrambleTest:
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
-    """From 1, with the mean rank for ties; NaN stays. SciPy's is too slow to import."""
+    """Rank values from 1, with the mean rank for ties; NaN stays. SciPy's is too slow to import."""
     _, places, ties = np.unique(values, return_inverse=True, return_counts=True)
     ranks = (np.cumsum(ties) - (ties - 1) / 2)[places].reshape(values.shape)
     return np.where(np.isnan(values), np.nan, ranks)

@@ -31,7 +31,7 @@ class Sharing:
 
 
 def stated_sharing(first: MapSource, second: MapSource) -> Sharing | None:
-    """None where the files do not tell."""
+    """Work out from two shells' files how far they share galaxies. None where the files do not tell."""
     files = [MapFile({COUNTS: source}) for source in (first, second)]
     # By content, so that a copy of a file or of an array counts as the same galaxies.
     alike = file_settings(first)[1:] == file_settings(second)[1:] and files[0].columns == files[1].columns
@@ -84,7 +84,7 @@ def _from_catalogue(*files: MapFile) -> Sharing | None:
 
 
 def _weights(source: CatalogueSource, header: Header) -> Iterator[np.ndarray]:
-    """Each row's weight in a shell, a chunk at a time. It is 0 for a row that was dropped."""
+    """Yield each row's weight in a shell, a chunk at a time. It is 0 for a row that was dropped."""
     for points in Catalogue(source, need_redshift=product.CENTRE in header).chunks():
         weights = np.zeros(len(points.kept))
         weights[points.kept] = points.weight

@@ -42,7 +42,10 @@ class TemplateSets:
 def expand_sets(
     templates: Mapping[str, MapSource], others: Sequence[MapFile], faults: list[str]
 ) -> TemplateSets:
-    """`others` are the mask and the counts, which a set never takes for templates."""
+    """Replace each set of templates by its members.
+
+    `others` are the mask and the counts, which a set never takes for templates.
+    """
     sets = TemplateSets()
     entries = {name: TemplateSource.model_construct(**dict(source)) for name, source in templates.items()}
     single = {name.casefold() for name, source in entries.items() if not _is_set(source)}

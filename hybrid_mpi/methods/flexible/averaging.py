@@ -18,8 +18,9 @@ SIZE_GRID = np.linspace(-3.5, 2.5, 41) * tuning.SIZE_WIDTH
 
 @dataclass(frozen=True, eq=False)
 class TermLikelihood:
-    """Of x = `mixing` @ (total, additive) amplitudes, under form f, for the level (0) and the contrast (1):
+    """The likelihood of x = `mixing` @ (total, additive) amplitudes, under each form f of the response.
 
+    With s = 0 for the level and s = 1 for the contrast,
     ln L = `constants`[f] + Σₛ `pulls`[f, s]·xₛ − xₛ·`grams`[s]·xₛ/2. The constants include the forms' prior.
     """
 
@@ -45,7 +46,10 @@ class GibbsState:
 
 @dataclass(frozen=True, eq=False)
 class TermPosterior:
-    """Amplitudes are (total, additive) by column: of ln(expected density) and of ln(1 + additive map)."""
+    """The posterior of the terms, averaged over the choices of which of them act.
+
+    Amplitudes are (total, additive) by column: of ln(expected density) and of ln(1 + additive map).
+    """
 
     mean: Floats
     acting: Floats  # each column's probability

@@ -19,7 +19,7 @@ DOUBT = 0.1  # the least chance that is left to either n̄ by the form alone
 
 
 def mean_variance(context: Context) -> float:
-    """Of an uncontaminated map's mean over the footprint."""
+    """Return the variance of an uncontaminated map's mean over the footprint."""
     footprint, transforms = context.footprint, context.transforms
     window = transforms.power(transforms.analyse(footprint.weights / footprint.pixel_area))
     shot_noise = 1 / (context.mean_count * footprint.coverage.sum()) if context.mean_count else 0
@@ -41,8 +41,9 @@ def _separable_mean(context: Context, fit: ResponseFit) -> tuple[float, float]:
 
 
 class CorrectionMaps:
-    """`best` is (multiplicative, additive); `mean` is the corrected map's, the unit of the fit's ε.
+    """The correction that a fit gives, as maps.
 
+    `best` is (multiplicative, additive); `mean` is the corrected map's, the unit of the fit's ε.
     No map tells the divisor's mean. In the paper's model n̄ is the density where every δM is 0, so that mean
     is the product's. For any other response it is 1. The fit's belief in that model weighs the two.
     """

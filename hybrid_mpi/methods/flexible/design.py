@@ -88,7 +88,7 @@ class Design:
         return (offset + lines + single[:, size:] @ self.columns[size:]).astype(float)
 
     def by_template(self, values: Floats) -> Floats:
-        """For each template, the largest of its terms' `values`."""
+        """Return, for each template, the largest of its terms' `values`."""
         found = np.zeros(len(self.additive_lines))
         for term, value in zip(self.terms, values, strict=True):
             for index, _ in term:

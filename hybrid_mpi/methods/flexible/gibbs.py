@@ -157,8 +157,9 @@ class Directions:
 
 
 class ConditionalAmplitudes:
-    """Under form f their mean is `white`[f] @ `root`, and their covariance is `root`ᵀ @ `root`.
+    """The Gaussian distribution of the amplitudes, given which terms act.
 
+    Under form f their mean is `white`[f] @ `root`, and their covariance is `root`ᵀ @ `root`.
     `grams` and `pulls` are a TermLikelihood's, and `log_odds` its constants with the forms' prior.
     """
 

@@ -15,7 +15,10 @@ BLOCK = 512
 def likelihood_of(
     design: Design, logarithms: Floats, residuals: MapResiduals, whitener: Whitener, form_odds: Floats
 ) -> TermLikelihood:
-    """`residuals` are those under `logarithms`."""
+    """Build the terms' likelihood, linearised about the correction `logarithms`.
+
+    `residuals` are those under `logarithms`.
+    """
     size = len(design.columns)
     # What each form leaves for the columns to explain, were the residuals zero.
     targets = np.einsum("st,ftp->sfp", residuals.mixing, logarithms - design.offsets)

@@ -60,7 +60,7 @@ class SoftLog:
         return cls(low if skew(low, sample) <= 0 else brentq(skew, low, top, (sample,), xtol=low))
 
     def __call__(self, counts: Observation, additive: Floats | float) -> Transformed:
-        """For s = density − `additive`."""
+        """Transform s = density − `additive`."""
         return self._of(counts)(additive)
 
     def lowered(self, counts: Observation, additive: Floats, step: float) -> list[Transformed]:
@@ -73,7 +73,7 @@ class SoftLog:
         ]
 
     def _of(self, counts: Observation) -> Callable[[Floats | float], Transformed]:
-        """As a function of the additive map, with the work that does not depend on it done once."""
+        """Return the transform as a function of the additive map, with all other work done once."""
         density = counts.density
 
         def without_noise(additive: Floats | float) -> Transformed:

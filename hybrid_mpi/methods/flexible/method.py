@@ -110,7 +110,10 @@ class ResponseMethod(Method):
         mean: float,
         flags: Flag,
     ) -> Correction:
-        """`mean` is the corrected map's, which is the unit of the fit's ε."""
+        """Assemble the method's result from the fit and its maps.
+
+        `mean` is the corrected map's, which is the unit of the fit's ε.
+        """
         regression = self.context.regression
         split = 0.0 if flags & Flag.SPLIT_UNKNOWN else split_significance(fit)
         flags |= Flag.NONE if fit.settled else Flag.NOT_CONVERGED

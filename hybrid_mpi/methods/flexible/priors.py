@@ -26,7 +26,7 @@ class Family(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """For each column: its family, and its odds and size beside its kin. For each family: the rest."""
+    """The prior: each column's family, and its odds and size within it, and each family's settings."""
 
     families: Integers
     odds: Floats
@@ -43,8 +43,9 @@ class Prior:
         members: Mapping[Family, float],
         effect: float,
     ) -> "Prior":
-        """`orders` is 1 for the smoothest shapes; a term is `implied` by a more elaborate one that acts.
+        """Build the prior of a set of terms.
 
+        `orders` is 1 for the smoothest shapes; a term is `implied` by a more elaborate one that acts.
         `effect` is the rms of the correction so far.
         """
         order = np.maximum(orders, 1.0)

@@ -89,7 +89,7 @@ class ResidualEstimator:
         return float(np.clip(found, 1, tuning.ROUGHEST_SPLIT))
 
     def levels(self, observation: Observation, logarithms: Floats) -> LevelResiduals:
-        """Without the contrast, which is half of the work."""
+        """Measure the residual's levels alone, which saves the half of the work that the contrast takes."""
         return self._measure(observation, logarithms)[0]
 
     def _measure(

@@ -93,7 +93,7 @@ class CoarseGrid:
         return Observation(self.means(observation.density), noise)
 
     def interpolated(self, values: Floats, own: float = 1.0, slope: float = 1.0) -> Floats:
-        """On the pixels: `own` × the cells' `values`, plus `slope` × their change across each cell."""
+        """Return on the pixels `own` × the cells' `values`, plus `slope` × their change across each cell."""
         before, after = values - values[self._sides[:, 0]], values[self._sides[:, 1]] - values
         # The gentler of the two sides' slopes is taken, so that a step stays a step.
         slopes = slope * np.where(before * after > 0, np.where(abs(before) < abs(after), before, after), 0)
@@ -178,7 +178,10 @@ class WithinCells:
         self._sampled, self._starts = np.unique(grid.cell[self._sample], return_index=True)
 
     def fit(self, density: Floats, false_alarm: float) -> FineResponse | None:
-        """None if no template stands out, at that chance of a false alarm."""
+        """Fit the response within the cells.
+
+        None if no template stands out, at that chance of a false alarm.
+        """
         grid, templates = self.grid, self._templates
         scores = self._scores(density, None, np.arange(len(templates)))
         squares = scores.sum(axis=1) ** 2 / np.square(scores).sum(axis=1).clip(min=1e-6)

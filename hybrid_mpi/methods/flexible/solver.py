@@ -80,7 +80,7 @@ def prior_for(library: TermLibrary, design: Design, roles: ActingTemplates, effe
 
 
 class ResponseSolver:
-    """With `paper_model` it fits the lines alone, as a product, and keeps whatever split they have."""
+    """Fits the response. With `paper_model` it fits lines alone, as a product, and keeps their split."""
 
     def __init__(
         self,
@@ -101,7 +101,10 @@ class ResponseSolver:
         rng: np.random.Generator,
         held: float | None = None,
     ) -> ResponseFit:
-        """`residuals` are those of the uncorrected map. The effect's additive share may be `held`."""
+        """Fit the response of one map.
+
+        `residuals` are those of the uncorrected map. The effect's additive share may be `held`.
+        """
         footprint, library, whitener = self._footprint, self._library, self._estimator.whitener
         size = len(library.templates)
         logarithms: Floats = np.zeros((2, footprint.size))

@@ -45,8 +45,9 @@ def symmetrised(values: Floats, points: Floats | None = None) -> Floats:
 
 
 class Bends:
-    """Up to `most` curves, orthonormal over the pixels and orthogonal to a line, from the smoothest on.
+    """The curves that one template's response may follow.
 
+    Up to `most` curves, orthonormal over the pixels and orthogonal to a line, from the smoothest on.
     Smoothness is judged along the `symmetrised` quantity, so the first bend of a long-tailed template is
     close to its logarithm, and the others are spent where its pixels are.
     A quantity with n distinct values has at most n − 2. Curves are tables over `grid`, read at `bins`.

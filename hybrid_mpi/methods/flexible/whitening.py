@@ -64,7 +64,7 @@ class _Covariance:
 
 
 class Whitener:
-    """For a field of this `spectrum` with white noise of variance `noise` in each pixel. Blind to a constant.
+    """Whitens a field of this `spectrum` with pixel noise of variance `noise`. It is blind to a constant.
 
     `sizes` holds how many numbers each scale gives, from the finest. The last scale is the dipole, so that
     one which no template explains does not weigh on the others. `flattening` turns the numbers of the scale
@@ -183,7 +183,10 @@ MEANS, NUMBERS, CHILDREN = 9, 24, 36
 
 @kernel()
 def fill_covariance(covariance: Floats, cells: Floats, table: Floats, step: float) -> None:
-    """`cells` are (x, y, z, own variance); `table` is the covariance at every `step` of the chord."""
+    """Fill in the covariance between cells.
+
+    `cells` are (x, y, z, own variance); `table` is the covariance at every `step` of the chord.
+    """
     for i in range(len(cells)):
         covariance[i, i] = cells[i, 3]
         for j in range(i):

@@ -14,7 +14,10 @@ STEPS_AT_ONCE = 50  # whose random numbers are drawn together
 
 
 class EvolutionSampler(emcee.EnsembleSampler):  # type: ignore[misc]
-    """`shape` is (walker, parameter). `log_probability` takes a stack of points."""
+    """An ensemble sampler with differential-evolution moves.
+
+    `shape` is (walker, parameter). `log_probability` takes a stack of points.
+    """
 
     random_state = None  # the move draws from `rng`; copying emcee's own state would be most of a step
 

@@ -38,7 +38,10 @@ def projection_bias(
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """`filters @ density` are the amplitudes. `errors` and `bias` are those of an uncontaminated mock."""
+    """The projection of the templates out of a map.
+
+    `filters @ density` are the amplitudes. `errors` and `bias` are those of an uncontaminated mock.
+    """
 
     filters: Floats  # (template, pixel), blind to a map's mean
     errors: Floats

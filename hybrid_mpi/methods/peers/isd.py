@@ -39,8 +39,9 @@ class IsdOptions(Frozen):
 
 
 class Isd(Method):
-    """A trend is the density in bins of one template, over the map's mean, less 1.
+    """Iterative systematics decontamination.
 
+    A trend is the density in bins of one template, over the map's mean, less 1.
     Its area-weighted mean is 0, so its last bin is left out and a curve through it needs no constant.
     """
 

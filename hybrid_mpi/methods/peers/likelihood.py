@@ -19,7 +19,7 @@ CONVERGED_GRADIENT = 1e-2
 
 
 class Likelihood(Method):
-    """In the package's terms, and to first order: ζ = a, β = b and ε = a − b."""
+    """The likelihood fit of a and b. In this package's terms, to first order, ζ = a, β = b and ε = a − b."""
 
     def __init__(self, context: Context, options: Any) -> None:
         super().__init__(context, options)

@@ -75,7 +75,7 @@ def _amplitude(axes: Axes, marked: Mapping[str, Any]) -> None:
 
 
 def dipole_tables(shell: CleanedShell) -> dict[str, list[list[str]]]:
-    """Its "fits", "errors" and "templates" as rows of text. The first row of each is the heading."""
+    """Build the dipole's "fits", "errors" and "templates" tables as rows of text, heading first."""
     dipole, frame = shell.dipole, shell.observed.survey.frame
     assert dipole is not None
     compared = {name: own.dipole for name, own in shell.comparison.items() if not isinstance(own, str)}

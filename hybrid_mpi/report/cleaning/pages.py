@@ -112,7 +112,7 @@ def _pair_table(pairs: Mapping[str, MeasuredBandpowers], shared: Mapping[str, fl
 
 
 def _pair_figures(pairs: Mapping[str, MeasuredBandpowers], summary: dict[str, Any]) -> dict[str, str]:
-    """Of many pairs, only those that changed most are drawn."""
+    """Draw the pairs' spectra. If there are many pairs, only those that changed most are drawn."""
     drawn = sorted(pairs, key=lambda label: -abs(_largest_change(pairs[label])[1]))[:MAX_PAIR_FIGURES]
     images = {}
     for label in filter(drawn.__contains__, pairs):
