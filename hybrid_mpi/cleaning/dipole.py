@@ -14,14 +14,13 @@ from hybrid_mpi.cleaning.null_tests import NullTests
 from hybrid_mpi.cleaning.trend_tests import FALSE_ALARMS, F, NullTest
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.config.for_cleaning import SCENARIO
-from hybrid_mpi.experiment.dipole_fit import TemplateSlopes
+from hybrid_mpi.experiment.dipole_fit import RESEMBLES, TemplateSlopes
 from hybrid_mpi.experiment.pipeline import Pipeline
 from hybrid_mpi.experiment.stages import Estimators
 from hybrid_mpi.sky.dipole import DipoleBasis, clustering_covariance, polar, separation
 from hybrid_mpi.sky.footprint import AXIS_NAMES, Footprint
 from hybrid_mpi.sky.spectra import FIRST_ELL
 
-RESEMBLES = 0.3  # the correlation with a dipole from which a template is named
 INFLATES = 1.2  # the factor on the error from which that is a warning
 UNMEASURED = 0.1  # an error as large as this is larger than any dipole of a galaxy survey
 EVIDENT = 0.05  # the p-value below which a dipole may explain a test that has already failed
@@ -194,7 +193,7 @@ def _likenesses(
         whole = along @ covariance @ along
         added = float(np.clip(with_it - without, 0, whole))
         likeness = DipoleLikeness(
-            correlation=np.sqrt(survey.footprint.mean((gradient @ linear.basis.patterns) ** 2)),
+            correlation=slopes.correlations[row],
             lon=lon,
             lat=lat,
             added_error=np.sqrt(added),

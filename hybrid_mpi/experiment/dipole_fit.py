@@ -23,6 +23,8 @@ MAX_PASSES = 4
 SETTLED = 0.3  # in σ: the last step is taken too, so what remains is a fraction of this
 LOWEST_FACTOR = 0.05
 DEGENERATE = 1e-6  # the share of a template's variance that must differ from a dipole
+RESEMBLES = 0.3  # the correlation with a dipole from which a template's bends are fitted too
+ALL_BUT_A_DIPOLE = 0.95  # beyond this correlation, its bends would leave nothing to measure
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,8 @@ class TemplateSlopes:
     """The slopes of the templates, measured on all that they do not share with a dipole.
 
     Modes are weighted by 1/`power`, so most of the information comes from scales far below the dipole's.
+    A template that resembles a dipole also gets two bends, since one that is too weak for a method to find
+    can still bias the dipole.
     """
 
     def __init__(self, basis: DipoleBasis, survey: Survey, transforms: Transforms, power: Floats) -> None:
@@ -44,15 +48,24 @@ class TemplateSlopes:
         self.gradients = self._plain @ survey.templates.T  # (3, template)
         rest = survey.templates - self.gradients.T @ basis.patterns
         _refuse_dipoles(survey, rest)
-        regression = Regression(transforms, rest, power)
+        self.correlations = np.sqrt(np.square(survey.templates - rest) @ survey.footprint.weights)
+        bent = np.flatnonzero((self.correlations > RESEMBLES) & (self.correlations < ALL_BUT_A_DIPOLE))
+        tamed = np.tanh(survey.templates[bent] / 2)
+        bends = survey.footprint.centre(np.vstack([tamed**2, tamed**3]))
+        self._owners = np.concatenate([np.arange(len(rest)), bent, bent])
+        self._overlaps = np.hstack([self.gradients, of_bends := self._plain @ bends.T])
+        regression = Regression(transforms, np.vstack([rest, bends - of_bends.T @ basis.patterns]), power)
         self._gram, self._filters = regression.gram, regression.filters
         self._filters -= (self._filters @ basis.patterns.T) @ self._plain
 
     def dipole_filters(self, without: int | None = None) -> Floats:
         """The weights (3, pixel) that give a gradient, blind to every template but the one `without`."""
-        used = np.arange(len(self._gram)) != without
-        mixing = np.zeros_like(self.gradients)
-        mixing[:, used] = self.gradients[:, used] @ np.linalg.inv(self._gram[np.ix_(used, used)])
+        used, mixing = self._owners != without, np.zeros_like(self._overlaps)
+        # The bends of a template with two values only repeat it.
+        inverse = (
+            np.linalg.pinv(self._gram[np.ix_(used, used)], rcond=1e-12) if used.any() else np.empty((0, 0))
+        )
+        mixing[:, used] = self._overlaps[:, used] @ inverse
         return self._plain - mixing @ self._filters
 
 

@@ -53,6 +53,14 @@ def test_the_fit_is_exact_for_a_dipole_and_linear_templates_on_a_lopsided_mask()
     assert np.linalg.norm(fit.basis.plain_fit(density) - VECTOR) > 0.1
 
 
+def test_a_weak_bend_of_a_template_like_a_dipole_does_not_bias_it():
+    templates = SURVEY.templates | {"north": 1.0 * (SURVEY.directions[2] > 0)}
+    pipeline = load_pipeline(config_from_table(table(templates, sky={"fit_dipole": True})))
+    fit, survey = pipeline.estimators.dipole_fit, pipeline.survey
+    density = 1 + 0.04 * np.tanh(survey.templates[1] + 0.5) + 0.05 * survey.templates[3]
+    assert np.linalg.norm(fit.gradient(density)) < 1e-3  # lines alone leave 0.003
+
+
 def test_passes_repair_what_a_bend_does_to_the_first_fit():
     pipeline = load_pipeline(config_from_table(table(sky={"fit_dipole": True})))
     fit, survey = pipeline.estimators.dipole_fit, pipeline.survey
