@@ -66,8 +66,20 @@ def fit(
 
     Examples
     --------
-    >>> found = hybrid_mpi.fit("cleaned", ["bias", "f_nl"], ell=(2, 101))  # doctest: +SKIP
-    >>> found["parameters"]["f_nl"]["error"]  # doctest: +SKIP
+    This simulates galaxies with a bias of 2, cleans their map, and finds the bias again.
+
+    >>> import healpy as hp
+    >>> np.random.seed(1)
+    >>> red = {"redshift": [0.3, 0.05]}
+    >>> spectrum = hybrid_mpi.theory({"red": red | {"bias": 2}}, lmax=47)["red", "red"]
+    >>> density = 1 + hp.ud_grade(hp.synfast(spectrum, 64), 16)
+    >>> seeing = np.random.uniform(0.8, 1.2, len(density))
+    >>> red["counts"] = np.random.poisson(1000 * density / seeing)
+    >>> config = {"mocks": 20, "sky": {"nside": 16}, "shells": {"red": red}, "templates": {"seeing": seeing}}
+    >>> _ = hybrid_mpi.clean(config, "cleaned", method="multiplicative", quiet=True)
+    >>> bias = hybrid_mpi.fit("cleaned", ["bias"], ell=(2, 31), quiet=True)["parameters"]["bias_red"]
+    >>> abs(bias["value"] - 2) < 3 * bias["error"] < 0.3
+    True
     """
     folder = Path(folder)
     output = Path(output or folder)
