@@ -21,9 +21,15 @@ from hybrid_mpi.cleaning.template_structure import ClusteringTaken, clustering_t
 from hybrid_mpi.cleaning.theory_tests import pair_tests, shape_test
 from hybrid_mpi.cleaning.trend_tests import Finding, NullTest
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.console import tracked
 from hybrid_mpi.common.errors import RunError
 from hybrid_mpi.common.quantities import Flag
+from hybrid_mpi.experiment.stages import cleaned_spectrum, made_worse
+from hybrid_mpi.experiment.trends import trend_sizes
+from hybrid_mpi.sky.binning import Binning
 from hybrid_mpi.sky.correlations import Pair
+from hybrid_mpi.sky.spectra import PseudoSpectra
+from hybrid_mpi.sky.transforms import Transforms
 
 
 def assess(surveys: Surveys, fits: Sequence[ShellFit], forecasts: Sequence[Forecast]) -> Cleaning:
@@ -64,8 +70,16 @@ def assess_weights(surveys: Surveys, fits: Sequence[ShellFit]) -> Corrections[We
     """What can be said without a forecast: how large the trends were, and how large they are now."""
     shells = {}
     for fit in fits:
-        meter, main = fit.calibrated.estimators.trend_meter, fit.main
-        before, after = (meter.sizes(own.density) for own in (main.observed, main.cleaned))
+        survey, main, trends = fit.shell.survey, fit.main, {}
+        given = (
+            survey.footprint,
+            fit.shell.config.clean.trend_bins,
+            main.observed.density,
+            main.cleaned.density,
+        )
+        for row, name in enumerate(tracked(survey.names, "Measuring the trends")):
+            before, after = trend_sizes(survey.templates[row], *given)
+            trends[name] = before, after
         shell = WeightedShell(
             observed=fit.shell,
             fit=main,
@@ -73,7 +87,7 @@ def assess_weights(surveys: Surveys, fits: Sequence[ShellFit]) -> Corrections[We
             flags=_flags(fit, main),
             clustering_taken=_clustering_taken(fit),
             notes=fit.shell.record.notes,
-            trends=dict(zip(meter.names, zip(before, after, strict=True), strict=True)),
+            trends=trends,
         )
         shells[fit.shell.name] = replace(shell, warnings=correction_cautions(shell))
     return Corrections(surveys=surveys, shells=shells, warnings=[*surveys.record.warnings, NO_ERRORS])
@@ -92,8 +106,9 @@ def _shape_test(shell: CleanedShell, spectra: Mapping[Pair, Floats]) -> NullTest
 
 
 def _clustering_taken(fit: ShellFit) -> dict[str, ClusteringTaken]:
-    cleaned = fit.main.cleaned.divided_by(fit.main.cleaned_mean / fit.main.observed_mean)
-    return clustering_taken(fit.shell.survey, fit.calibrated.spectra, fit.main.observed, cleaned)
+    binning, main = Binning(fit.shell.survey.footprint), fit.main
+    cleaned = binning.coarsened(main.cleaned).divided_by(main.cleaned_mean / main.observed_mean)
+    return clustering_taken(fit.shell.survey.binned(binning), binning.coarsened(main.observed), cleaned)
 
 
 def _assess_shell(
@@ -169,10 +184,16 @@ def _null_tests(fit: ShellFit, own: FitWithMocks) -> NullTests:
 
 
 def _flags(shell: ShellFit, fit: MapFit, mocks: ShellMocks | None = None) -> list[str]:
-    estimators, flags = shell.calibrated.estimators, fit.correction.flags
-    before = estimators.spectra(fit.observed.density, fit.observed.noise)
-    after = estimators.cleaned_spectrum(fit.cleaned, fit.correction)
-    if estimators.made_worse(fit.observed, before, fit.cleaned, after):
+    survey, spectra, flags = shell.shell.survey, shell.calibrated.spectra, fit.correction.flags
+    observed, cleaned = fit.observed, fit.cleaned
+    if survey.for_weights:
+        spectra = PseudoSpectra(Transforms((binning := Binning(survey.footprint)).footprint))
+        observed, cleaned = binning.coarsened(observed), binning.coarsened(cleaned)
+    before, after = (
+        spectra(observed.density, observed.noise),
+        cleaned_spectrum(spectra, cleaned, fit.correction),
+    )
+    if made_worse(spectra, observed, before, cleaned, after):
         flags |= Flag.MADE_WORSE
     if mocks and split_is_unknown(fit, mocks):
         flags |= Flag.SPLIT_UNKNOWN

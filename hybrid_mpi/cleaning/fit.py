@@ -3,7 +3,7 @@
 import operator
 import traceback
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.experiment.dipole_fit import KeptDipole, cleaned_around
 from hybrid_mpi.experiment.injection import PLAIN_VIEW, View
 from hybrid_mpi.experiment.pipeline import NULL_TRENDS, Pipeline
-from hybrid_mpi.experiment.stages import Estimators
+from hybrid_mpi.experiment.stages import Estimators, cleaned_spectrum
 from hybrid_mpi.experiment.trends import Trends
 from hybrid_mpi.methods.base import Correction
 from hybrid_mpi.sky.contamination import beta_limits, modulation
@@ -83,25 +83,78 @@ class MapFit:
         if stage == "before":
             return estimators.spectra(self.before.density, self.before.noise)
         unit = (self.observed_mean / self.mean_count) ** 2
-        return unit * estimators.cleaned_spectrum(self.cleaned, self.correction)
+        return unit * cleaned_spectrum(estimators.spectra, self.cleaned, self.correction)
 
 
 @dataclass(frozen=True, eq=False)
 class CorrectedMaps:
-    """A fit's maps on the footprint, NaN where undefined: counts = observed/multiplicative − additive."""
+    """A fit's maps on the footprint, NaN where undefined: counts = observed/multiplicative − additive.
 
-    footprint: Footprint
-    counts: Floats
-    count_variance: Floats
-    delta: Floats
-    weights: Floats  # corrected over observed counts
-    smooth_weights: Floats  # the same ratio for the expected counts
-    multiplicative: Floats
-    additive: Floats  # in counts
+    Whatever the cleaned map's mean has above an external n̄ is taken for a uniform contaminant. Each map is
+    worked out on request, for the pixels `part`, since a large survey has no room for them all.
+    """
+
+    survey: Survey
+    fit: MapFit
+    faintest: float  # a pixel with less holds only the far tail of a shell, and counts as empty
+    part: slice = field(default_factory=lambda: slice(None))
+
+    @property
+    def footprint(self) -> Footprint:
+        return self.survey.footprint
+
+    @property
+    def multiplicative(self) -> Floats:
+        return self.fit.correction.multiplicative[self.part]
+
+    @property
+    def additive(self) -> Floats:
+        """In counts."""
+        fit = self.fit
+        added = fit.observed_mean * fit.correction.additive[self.part] * self._dipole
+        return self._coverage * (added + (fit.cleaned_mean - fit.mean_count))
+
+    @property
+    def counts(self) -> Floats:
+        return self._observed / self.multiplicative - self.additive
+
+    @property
+    def count_variance(self) -> Floats:
+        variance = self.survey.count_variance
+        return (self._observed if variance is None else variance[self.part]) / self.multiplicative**2
+
+    @property
+    def delta(self) -> Floats:
+        return self.counts / (self.fit.mean_count * self._coverage) - 1
+
+    @property
+    def weights(self) -> Floats:
+        """Corrected over observed counts."""
+        return _ratio(self.counts, self._observed, self.faintest)
+
+    @property
+    def smooth_weights(self) -> Floats:
+        """The same ratio for the expected counts."""
+        fit, coverage = self.fit, self._coverage
+        expected = fit.mean_count * coverage + coverage * fit.cleaned_mean * (self._dipole - 1)
+        return _ratio(expected, self.multiplicative * (expected + self.additive), 0.0)
+
+    @property
+    def _observed(self) -> Floats:
+        assert self.survey.counts is not None
+        return self.survey.counts[self.part]
+
+    @property
+    def _coverage(self) -> Floats:
+        return self.footprint.coverage[self.part]
+
+    @property
+    def _dipole(self) -> Floats | float:
+        return self.fit.dipole.factor[self.part] if self.fit.dipole else 1.0
 
     @property
     def empty(self) -> Booleans:
-        return np.isnan(self.weights)
+        return ~(self._observed > self.faintest)
 
     def full_sky(self, values: Floats) -> Floats:
         return self.footprint.expand(np.where(np.isnan(values), UNSEEN, values), UNSEEN)
@@ -155,17 +208,26 @@ def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW, call: Caller
     """
     survey, sample, method = pipeline.survey, pipeline.config.clean, pipeline.method_sets[view].methods[name]
     context, mean, observed = method.context, observed_mean(survey), observed_map(survey)
+
+    def correct(seen: Observation) -> Correction:
+        correction = method.clean(seen, stream(context.seed, "observed", name))
+        # Only errors need the posterior's draws, which hold copies of several maps.
+        return replace(correction, redraw=None) if survey.for_weights else correction
+
     try:
-        correction, dipole = cleaned_around(
-            pipeline.method_sets[view].dipole_fit,
-            lambda each: call(partial(method.clean, each, stream(context.seed, "observed", name))),
-            observed,
-        )
+        dipole_fit = pipeline.method_sets[view].dipole_fit
+        correction, dipole = cleaned_around(dipole_fit, lambda each: call(partial(correct, each)), observed)
         observed = observed.divided_by(dipole.factor) if dipole else observed
         _require_usable(correction, name, survey.footprint.size)
-        projections = context.regression.project(observed.density)
-        active = _templates_used(correction, context.regression.active(projections, context.n_sigma))
-        zeta = context.regression.fit(projections, active)
+        if survey.for_weights:  # it has no regression on its pixels, so the method's own takes that place
+            active, zeta = (
+                _templates_used(correction, np.zeros(len(survey.names), bool)),
+                np.asarray(correction.zeta),
+            )
+        else:
+            projections = context.regression.project(observed.density)
+            active = _templates_used(correction, context.regression.active(projections, context.n_sigma))
+            zeta = context.regression.fit(projections, active)
     except (InputError, RunError):
         raise
     except Exception as error:
@@ -202,7 +264,7 @@ def _require_usable(correction: Correction, name: str, size: int) -> None:
     maps = (correction.multiplicative, correction.additive)
     if any(np.shape(values) != (size,) for values in maps):
         raise RunError(f"The method {name!r} must return maps of {size} values, one a footprint pixel.")
-    if bad := np.count_nonzero(~(np.isfinite(maps).all(axis=0) & (correction.multiplicative > 0))):
+    if bad := np.count_nonzero(~(np.isfinite(maps[0]) & np.isfinite(maps[1]) & (maps[0] > 0))):
         raise RunError(
             f"The method {name!r} diverges on this map: in {bad} pixels its correction is not finite, or it "
             "divides by zero or less. Choose another clean.method, or lower sky.outlier_sigma."
@@ -210,31 +272,12 @@ def _require_usable(correction: Correction, name: str, size: int) -> None:
 
 
 def corrected_maps(survey: Survey, fit: MapFit) -> CorrectedMaps:
-    """Whatever the cleaned map's mean has above an external n̄ is taken for a uniform contaminant."""
-    observed, coverage, divisor = survey.counts, survey.footprint.coverage, fit.correction.multiplicative
+    observed, variance = survey.counts, survey.count_variance
     assert observed is not None
-    expected = fit.mean_count * coverage
-    uniform, dipole = fit.cleaned_mean - fit.mean_count, fit.dipole_factor
-    additive = coverage * (fit.observed_mean * fit.correction.additive * dipole + uniform)
-    with_dipole = expected + coverage * fit.cleaned_mean * (dipole - 1)
-    counts = observed / divisor - additive
-    return CorrectedMaps(
-        footprint=survey.footprint,
-        counts=counts,
-        count_variance=(observed if survey.count_variance is None else survey.count_variance) / divisor**2,
-        delta=counts / expected - 1,
-        weights=_ratio(counts, observed, _faintest(observed, survey.count_variance)),
-        smooth_weights=_ratio(with_dipole, divisor * (with_dipole + additive), 0.0),
-        multiplicative=divisor,
-        additive=additive,
-    )
-
-
-def _faintest(observed: Floats, variance: Floats | None) -> float:
-    """A pixel with less holds only the far tail of a shell, and counts as empty."""
-    if variance is None:
-        return FAINTEST * min(1.0, float(observed.mean()))
-    return FAINTEST * float(variance.sum() / observed.sum())  # a typical galaxy's weight
+    galaxy = (
+        min(1.0, observed.mean()) if variance is None else variance.sum() / observed.sum()
+    )  # a typical weight
+    return CorrectedMaps(survey, fit, FAINTEST * float(galaxy))
 
 
 def _ratio(top: Floats, bottom: Floats, least: Floats | float) -> Floats:

@@ -182,9 +182,7 @@ class ClusteringTaken:
     looks_like_structure: bool
 
 
-def clustering_taken(
-    survey: Survey, spectra: PseudoSpectra, before: Observation, after: Observation
-) -> dict[str, ClusteringTaken]:
+def clustering_taken(survey: Survey, before: Observation, after: Observation) -> dict[str, ClusteringTaken]:
     """Share out among the templates the small-scale power that a cleaning took. Both maps have a mean of 1.
 
     Contamination follows a template's large scales at least as steeply as its small ones, where the template
@@ -197,7 +195,11 @@ def clustering_taken(
     among_small = sky.overlaps(templates, templates, small)
     removed = np.linalg.pinv(among_small, hermitian=True) @ sky.overlaps(templates, old - new, small)
     taken = removed * sky.overlaps(templates, old + new, small)
-    noise = 0.0 if before.noise is None else spectra.shot_noise(before.noise) * (sky.modes @ small)
+    noise = (
+        0.0
+        if before.noise is None
+        else PseudoSpectra(sky.transforms).shot_noise(before.noise) * (sky.modes @ small)
+    )
     chance = np.sqrt(2 * survey.footprint.power_fraction * (sky.modes @ (small > 0)))
     shares = taken / max(float(sky.overlaps(old, old, small)) - noise, 3 * chance)
 

@@ -1,7 +1,15 @@
 """Messages for the person running a command, with sizes and durations as people read them."""
 
 import sys
+import time
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import TypeVar
+
+T = TypeVar("T")
+LINE_PAUSE = 10.0  # seconds between two lines of progress; quick work shows none
 
 
 @dataclass(frozen=True)
@@ -22,6 +30,27 @@ class Console:
     def error(self, error: BaseException) -> None:
         for fault in error.args:
             self.say(f"error: {fault}")
+
+    @contextmanager
+    def tracking(self) -> Iterator[None]:
+        """Meanwhile, loops that are `tracked` show their progress here."""
+        token = _TRACKER.set((self, time.monotonic()))
+        try:
+            yield
+        finally:
+            _TRACKER.reset(token)
+
+
+_TRACKER: ContextVar[tuple[Console, float] | None] = ContextVar("tracker", default=None)  # and its last line
+
+
+def tracked(items: Collection[T], doing: str) -> Iterator[T]:
+    """Go through `items`, and say now and then how far that has come, if a console is `tracking`."""
+    for number, item in enumerate(items, 1):
+        if (tracker := _TRACKER.get()) and time.monotonic() > tracker[1] + LINE_PAUSE:
+            tracker[0].say(f"{doing}: {number} of {len(items)}.")
+            _TRACKER.set((tracker[0], time.monotonic()))
+        yield item
 
 
 def byte_size(count: float) -> str:

@@ -43,7 +43,7 @@ class MethodSet:
         kinds: Mapping[str, tuple[type[Method], Frozen]],
         survey: Survey,
         spectra: PseudoSpectra,
-        field: LognormalField,
+        spectrum: Floats,
         *,
         n_sigma: float,
         seed: int,
@@ -51,23 +51,22 @@ class MethodSet:
     ) -> None:
         footprint = survey.footprint
         survey.templates.flags.writeable = False  # some libraries rescale their input in place
-        power = field.achieved
-        if survey.mean_count is not None:
-            shot_noise = spectra.shot_noise(1 / (survey.mean_count * footprint.coverage))
-            power = power + shot_noise / footprint.power_fraction
+        power = spectra.with_shot_noise(spectrum, survey.mean_count)
+        regression = Regression(spectra.transforms, survey.templates, power)
         self.context = Context(
             footprint=footprint,
             transforms=spectra.transforms,
             spectra=spectra,
             names=survey.names,
             templates=survey.templates,
-            spectrum=field.achieved,
+            spectrum=spectrum,
             mean_count=survey.mean_count,
-            regression=Regression(spectra.transforms, survey.templates, power),
+            regression=regression if survey.for_weights else regression.prepared(),
             n_sigma=n_sigma,
             seed=seed,
             regions=survey.regions,
             regional_terms=len(survey.regional_terms),
+            binned_spectrum=survey.binned_spectrum,
         )
         self.dipole_fit = DipoleFit(dipoles, survey, spectra.transforms, power) if dipoles else None
         self.methods = {name: kind(self.context, options) for name, (kind, options) in kinds.items()}
@@ -103,7 +102,10 @@ ScenarioMaps = Mapping[str, Contamination]
 
 
 class Pipeline:
-    """One shell's mocks, methods and estimators. `skies(k)` may supply 1 + δ in place of lognormal mock k."""
+    """One shell's mocks, methods and estimators. `skies(k)` may supply 1 + δ in place of lognormal mock k.
+
+    A survey that is `for_weights` gets its methods alone.
+    """
 
     def __init__(
         self,
@@ -116,11 +118,17 @@ class Pipeline:
         self._shell: tuple[str, ...] = ()  # among several, its name, which enters its random streams
         self.injections = _injections(config.scenarios, maps or {}, survey, config.seed)
         self.spectra = PseudoSpectra(Transforms(survey.footprint), config.spectra.iterations)
+        kinds = config.method_kinds()
+        if survey.for_weights:
+            alone = MethodSet(
+                kinds, survey, self.spectra, survey.spectrum, n_sigma=config.hybrid.n_sigma, seed=config.seed
+            )
+            self.method_sets = {PLAIN_VIEW: alone}
+            return
+
         self.field = LognormalField(self.spectra.transforms, survey.spectrum)
         self.bandpowers = Bandpowers.chosen(self.spectra.coupling(), config.lmax, config.spectra.bands)
         self.ell = np.arange(FIRST_ELL, config.lmax + 1)
-
-        kinds = config.method_kinds()
         self._diagnostics = {name: kind.stored_diagnostics for name, (kind, _) in kinds.items()}
         injected = any(scenario.dipole for scenario in config.scenarios.values())
         dipoles = DipoleBasis(survey.footprint) if injected or config.sky.fit_dipole else None
@@ -148,7 +156,13 @@ class Pipeline:
             sky = self.field.draw(stream(seed, "leaked sky"))
         survey, n_sigma = view.of(self.survey, seed, sky), self.config.hybrid.n_sigma
         return MethodSet(
-            kinds, survey, self.spectra, self.field, n_sigma=n_sigma, seed=seed, dipoles=self._fitted_dipoles
+            kinds,
+            survey,
+            self.spectra,
+            self.field.achieved,
+            n_sigma=n_sigma,
+            seed=seed,
+            dipoles=self._fitted_dipoles,
         )
 
     def _method_set_for(self, observed: Observed, name: str) -> MethodSet:

@@ -37,19 +37,23 @@ class Estimators:
         assert self.meter is not None
         return self.meter
 
-    def cleaned_spectrum(
-        self, cleaned: Observation, correction: Correction, alm: Complexes | None = None
-    ) -> Floats:
-        """C̃_ℓ of a cleaned map, less its shot noise and any bias that the method states."""
-        pseudo = self.spectra(cleaned.density, cleaned.noise, alm)
-        return pseudo if correction.spectrum_bias is None else pseudo - correction.spectrum_bias
 
-    def made_worse(self, seen: Observation, before: Floats, cleaned: Observation, after: Floats) -> bool:
-        """Each map comes with its pseudo-spectrum."""
-        footprint = self.survey.footprint
-        old_mean, new_mean = np.array([footprint.mean(seen.density), footprint.mean(cleaned.density)])
-        noise = 0.0 if cleaned.noise is None else self.spectra.shot_noise(cleaned.noise) / new_mean**2
-        return gained_power(before / old_mean**2, after / new_mean**2, noise, footprint.f_sky)
+def cleaned_spectrum(
+    spectra: PseudoSpectra, cleaned: Observation, correction: Correction, alm: Complexes | None = None
+) -> Floats:
+    """C̃_ℓ of a cleaned map, less its shot noise and any bias that the method states."""
+    pseudo = spectra(cleaned.density, cleaned.noise, alm)
+    return pseudo if correction.spectrum_bias is None else pseudo - correction.spectrum_bias
+
+
+def made_worse(
+    spectra: PseudoSpectra, seen: Observation, before: Floats, cleaned: Observation, after: Floats
+) -> bool:
+    """Whether cleaning has added much power. Each map comes with its pseudo-spectrum."""
+    footprint = spectra.footprint
+    old_mean, new_mean = np.array([footprint.mean(seen.density), footprint.mean(cleaned.density)])
+    noise = 0.0 if cleaned.noise is None else spectra.shot_noise(cleaned.noise) / new_mean**2
+    return gained_power(before / old_mean**2, after / new_mean**2, noise, footprint.f_sky)
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +172,9 @@ class Cleaned:
 
     @cached_property
     def spectrum(self) -> Floats:
-        return self.estimators.cleaned_spectrum(self.galaxies, self.correction, self.alm) / self.unit**2
+        return (
+            cleaned_spectrum(self.estimators.spectra, self.galaxies, self.correction, self.alm) / self.unit**2
+        )
 
     @property
     def flags(self) -> Flag:
@@ -177,7 +183,7 @@ class Cleaned:
         if not sound or self.correction.flags & Flag.DIVERGED:
             return self.correction.flags | Flag.DIVERGED
         before, after = (self.observed.seen, self.observed.seen_spectrum), self.spectrum * self.unit**2
-        worse = self.estimators.made_worse(*before, self.galaxies, after)
+        worse = made_worse(self.estimators.spectra, *before, self.galaxies, after)
         return self.correction.flags | (Flag.MADE_WORSE if worse else Flag.NONE)
 
     def by_template(self, parameter: str) -> Floats:

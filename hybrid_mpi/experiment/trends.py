@@ -8,7 +8,7 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Complexes, Floats, Integers
 from hybrid_mpi.methods.regression import Regression
-from hybrid_mpi.sky.footprint import large_pieces
+from hybrid_mpi.sky.footprint import Footprint, large_pieces
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.prepared import Survey
 
@@ -109,11 +109,6 @@ class TrendMeter:
     def _means(self, row: int, values: Floats) -> Floats:
         return np.bincount(self._bins[row], self._footprint.weights * values) / self.shares[row]
 
-    def sizes(self, density: Floats) -> list[float]:
-        """The rms of the density contrast over each template's bins."""
-        contrast = density / self._footprint.mean(density) - 1
-        return [float(np.sqrt(own @ self._means(row, contrast) ** 2)) for row, own in enumerate(self.shares)]
-
     def __call__(self, density: Floats, alm: Complexes | None = None) -> Trends:
         """Measure the trends of one map.
 
@@ -170,7 +165,17 @@ def _blocks(size: int) -> list[slice]:
 def _bin_of_each(values: Floats, bins: int) -> Integers:
     """Equal values share a bin, so a template with few values has few bins."""
     edges = np.unique(np.quantile(values, np.arange(1, bins) / bins, method="lower"))
-    index = np.searchsorted(edges, values)
+    index = np.zeros(len(values), np.uint8)
+    for edge in edges:  # for so few edges this is several times faster than a search
+        index += values > edge
     if not index.any():  # nearly every pixel has the highest value
-        index = (values == values.max()).astype(int)
-    return np.unique(index, return_inverse=True)[1].astype(np.uint8)
+        index = (values == values.max()).astype(np.uint8)
+    return (np.cumsum(np.bincount(index) > 0) - 1).astype(np.uint8)[index]
+
+
+def trend_sizes(template: Floats, footprint: Footprint, bins: int, *densities: Floats) -> list[float]:
+    """The rms of each density's contrast over the bins of a template."""
+    index = _bin_of_each(template, bins)
+    shares = np.bincount(index, footprint.weights)
+    sums = (np.bincount(index, footprint.weights * density) for density in densities)
+    return [float(np.sqrt(shares @ (each / each.sum() / shares - 1) ** 2)) for each in sums]

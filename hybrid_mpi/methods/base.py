@@ -36,6 +36,7 @@ class Context:
     seed: int
     regions: Integers | None = None  # each pixel's region, from 0
     regional_terms: int = 0  # so many of the last templates are a region's own slopes or offset
+    binned_spectrum: Floats | None = None  # of a large map alone: as `Survey.binned_spectrum`
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +137,8 @@ class Method(ABC):
     stored_diagnostics: ClassVar[tuple[Quantity, ...]] = ()  # those that the result file keeps
     # What it imports on first use. Workers load these while they wait for rank 0 to read the inputs.
     slow_imports: ClassVar[tuple[str, ...]] = ()
-    calibration_mocks: int | None = None  # its corrections depend on only so many of the start-up mocks
+    # Given a `binned_spectrum`, it needs no start-up mocks, and no spectrum or transform of the pixels.
+    bins_large_maps: ClassVar[bool] = False
     removal: Removal | None = None  # the projection behind its `spectrum_bias`, which cross-spectra need too
 
     def __init__(self, context: Context, options: Any) -> None:

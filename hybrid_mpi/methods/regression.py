@@ -1,8 +1,12 @@
 """Steps 1 and 2 of the paper: generalised least squares for ζ, and the test for active templates."""
 
+from functools import cached_property
+from typing import Self
+
 import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.console import tracked
 from hybrid_mpi.sky.transforms import Transforms
 
 
@@ -16,16 +20,29 @@ class Regression:
     covariance: Floats  # of `project` on an uncontaminated map
 
     def __init__(self, transforms: Transforms, templates: Floats, power: Floats) -> None:
-        footprint = transforms.footprint
-        weight = 1 / np.maximum(power, 1e-6 * power.max())
+        self._transforms, self._templates = transforms, templates
+        self.weight = weight = 1 / np.maximum(power, 1e-6 * power.max())
         weight[:2] = 0, weight[2]
-        self.weight = weight
-        self.filters = np.empty_like(templates)
-        for row, template in zip(self.filters, templates, strict=True):
-            row[:] = footprint.coverage * transforms.filter(footprint.coverage * template, weight)
+
+    @cached_property
+    def filters(self) -> Floats:
+        """C⁻¹ δM of each template. They take two transforms each, so they are made on first use."""
+        footprint, filters = self._transforms.footprint, np.empty_like(self._templates)
+        for row, template in zip(filters, tracked(self._templates, "Filtering the templates"), strict=True):
+            row[:] = footprint.coverage * self._transforms.filter(footprint.coverage * template, self.weight)
             row -= row.sum() * footprint.weights  # blind to a map's mean
-        self.filters *= footprint.pixel_area
-        self.gram = self.filters @ templates.T
+        filters *= footprint.pixel_area
+        return filters
+
+    @cached_property
+    def gram(self) -> Floats:
+        """δMᵀ C⁻¹ δM between the templates."""
+        return self.filters @ self._templates.T
+
+    def prepared(self) -> Self:
+        """Make the filters now, so that the ranks share one copy of them."""
+        _ = self.gram
+        return self
 
     def calibrate(self, null_projections: Floats) -> None:
         """Take the errors from uncontaminated mocks, whose projections have zero mean."""

@@ -14,9 +14,10 @@ from hybrid_mpi.cleaning.surveys import Surveys
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.config.sources import matching_files
 from hybrid_mpi.files.folder import OutputFolder, write_json, writing
+from hybrid_mpi.products.fits_tables import CREATOR
 from hybrid_mpi.products.forecast_config import FORECAST_CONFIG, forecast_files, write_forecast_config
 from hybrid_mpi.products.galaxy_weights import weight_files, write_weights
-from hybrid_mpi.products.map_files import CREATOR, MAP_FILES, write_corrected_maps, write_redshift_maps
+from hybrid_mpi.products.map_files import MAP_FILES, write_corrected_maps, write_redshift_maps
 from hybrid_mpi.products.spectrum_files import (
     SPECTRA,
     SPECTRUM_FILES,

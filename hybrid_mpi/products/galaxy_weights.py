@@ -18,7 +18,8 @@ from hybrid_mpi.files.catalogues.reader import Catalogue, catalogue_files
 from hybrid_mpi.files.maps.layers import COUNTS, MASK
 from hybrid_mpi.files.maps.reader import MapFile
 from hybrid_mpi.files.tables import open_source
-from hybrid_mpi.products.row_weights import TOTAL, RowWeights, names_for, row_file
+from hybrid_mpi.products.fits_tables import table_file
+from hybrid_mpi.products.row_weights import TOTAL, RowWeights, names_for
 from hybrid_mpi.survey.prepared import InputRecord
 
 GALAXIES, RANDOMS = "clean.catalogue", "clean.randoms"
@@ -77,8 +78,9 @@ def write_weights(folder: Path, shell: ObservedShell, maps: CorrectedMaps) -> di
 
 
 def _span(values: Sequence[float] | np.ndarray) -> list[float] | None:
-    finite = np.asarray(values)[np.isfinite(values)]
-    return [float(finite.min()), float(finite.max())] if len(finite) else None
+    finite = np.isfinite(values)
+    ends = np.min(values, where=finite, initial=np.inf), np.max(values, where=finite, initial=-np.inf)
+    return list(map(float, ends)) if finite.any() else None
 
 
 def _of_map(maps: CorrectedMaps) -> dict[str, Any]:
@@ -96,8 +98,8 @@ def _write(folder: Path, catalogue: Catalogue, weights: RowWeights, nside: int) 
     chunks = catalogue.chunks()
     points = next(chunks, None)
     for at, (name, path) in enumerate(files.items()):
-        cards = {"PIXNSIDE": (nside, "PIXEL is RING, or -1 for a dropped row"), "SOURCE": ascii(path)[1:-1]}
-        with row_file(folder / name, weights.columns, cards) as append:
+        cards = [("PIXNSIDE", nside, "PIXEL is RING, or -1 for a dropped row"), ("SOURCE", ascii(path)[1:-1])]
+        with table_file(folder / name, "WEIGHTS", weights.columns, cards) as append:
             while points and points.file == at:
                 append(weights(points))
                 points = next(chunks, None)

@@ -1,17 +1,16 @@
-"""The weights of a catalogue's rows, from the corrected maps, and the FITS tables that hold them."""
+"""The weights of a catalogue's rows, from the corrected maps, and the names of their files."""
 
 import json
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import healpy as hp
 import numpy as np
-from astropy.io import fits
 
 from hybrid_mpi.cleaning.fit import CorrectedMaps
 from hybrid_mpi.common.errors import InputError
@@ -20,9 +19,7 @@ from hybrid_mpi.files.catalogues.mapmaking import SHELL_REACH
 from hybrid_mpi.files.catalogues.positions import redshift_column
 from hybrid_mpi.files.catalogues.randoms import Sieve
 from hybrid_mpi.files.catalogues.reader import MAX_REDSHIFT, Catalogue, Points
-from hybrid_mpi.files.formats.fits import BLOCK
 from hybrid_mpi.files.maps import product
-from hybrid_mpi.products.map_files import CREATOR
 from hybrid_mpi.sky.redshift import shell_weight
 
 TOTAL = "WEIGHT_TOTAL"
@@ -46,8 +43,10 @@ class RowWeights:
     ) -> None:
         self._sieve, self._randoms = sieve, randoms
         footprint, smooth = maps.footprint, maps.smooth_weights
-        self._slots = np.full(12 * footprint.nside**2, -1, np.int32)
-        self._slots[footprint.nested_pixels()] = np.arange(footprint.size)
+        self._slots = np.zeros(
+            12 * footprint.nside**2, np.int32
+        )  # from 1: the unobserved sky takes no memory
+        self._slots[footprint.nested_pixels()] = np.arange(1, footprint.size + 1)
         self._maps = (
             {"SELECTION": 1 / smooth} if randoms else {"WEIGHT": maps.weights, "WEIGHT_SMOOTH": smooth}
         )
@@ -65,8 +64,8 @@ class RowWeights:
     def __call__(self, points: Points) -> dict[str, np.ndarray]:
         nside, size = self._sieve.nside, len(points.kept)
         nested, inside = self._sieve.sift(points, nside)
-        inside = inside[self._slots[nested[inside]] >= 0]
-        slots, rows = self._slots[nested[inside]], np.flatnonzero(points.kept)[inside]
+        inside = inside[self._slots[nested[inside]] > 0]
+        slots, rows = self._slots[nested[inside]] - 1, np.flatnonzero(points.kept)[inside]
         shell = (self._shell_weight(points) * (points.columns[_CUT] if self._has_cut else 1))[inside]
         own = points.weight[inside] * shell
         found = {name: values[slots] for name, values in self._maps.items()}
@@ -124,32 +123,6 @@ def names_for(base: str, files: Sequence[Path]) -> list[str]:
         ):
             break
     return [f"{base}_{tag}.fits" for tag in tags]
-
-
-@contextmanager
-def row_file(
-    path: Path, columns: Sequence[str], cards: Mapping[str, Any]
-) -> Iterator[Callable[[Mapping[str, np.ndarray]], None]]:
-    """Gives a function that appends rows. The first column holds integers, and the others floats."""
-    dtype = np.dtype([(name, ">f8" if at else ">i8") for at, name in enumerate(columns)])
-    header = fits.BinTableHDU(np.zeros(0, dtype), name="WEIGHTS").header
-    header.update(CREATOR=CREATOR, **cards)
-    with path.open("wb") as stream:
-        stream.write(fits.PrimaryHDU().header.tostring().encode())
-        start = stream.tell()
-        stream.write(header.tostring().encode())
-
-        def append(values: Mapping[str, np.ndarray]) -> None:
-            rows = np.empty(len(values[columns[0]]), dtype)
-            for name in columns:
-                rows[name] = values[name]
-            stream.write(rows.data)
-            header["NAXIS2"] += len(rows)
-
-        yield append
-        stream.write(bytes(-stream.tell() % BLOCK))
-        stream.seek(start)
-        stream.write(header.tostring().encode())
 
 
 def _read_cut(catalogue: Catalogue, header: Mapping[str, Any], *, randoms: bool) -> bool:

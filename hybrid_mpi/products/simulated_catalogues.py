@@ -10,7 +10,7 @@ from astropy.table import Table
 from scipy import stats
 
 from hybrid_mpi.common.arrays import Floats, Integers
-from hybrid_mpi.products.map_files import CREATOR
+from hybrid_mpi.products.fits_tables import CREATOR
 from hybrid_mpi.sky.footprint import Footprint
 
 CARDS = [("COMMENT", "Simulated by hybrid-mpi simulate. Not an observation.")]

@@ -18,7 +18,7 @@ from hybrid_mpi.cleaning.spectra import (
 )
 from hybrid_mpi.cleaning.surveys import Surveys
 from hybrid_mpi.common.arrays import Floats
-from hybrid_mpi.products.map_files import CREATOR
+from hybrid_mpi.products.fits_tables import CREATOR
 from hybrid_mpi.sky.pixel_window import pixel_window
 from hybrid_mpi.sky.spectra import FIRST_ELL
 

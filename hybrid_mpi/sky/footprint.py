@@ -57,7 +57,7 @@ class Footprint:
 
     def nested_pixels(self) -> Integers:
         """`pixels` in the NESTED numbering, in the same order."""
-        return ducc0.healpix.Healpix_Base(self.nside, "RING").ring2nest(self.pixels.astype(np.int64))
+        return ducc0.healpix.Healpix_Base(self.nside, "RING").ring2nest(np.asarray(self.pixels, np.int64))
 
     def directions(self) -> Floats:
         """The unit vector of each pixel's centre, of shape (pixel, 3)."""
@@ -101,14 +101,16 @@ def large_pieces(footprint: Footprint) -> Integers:
     from scipy.sparse import coo_array, csgraph  # slow to import, and only the null tests come here
 
     nside = min(footprint.nside, BRIDGING_NSIDE)
-    cells, cell = np.unique(footprint.nested_pixels() // (footprint.nside // nside) ** 2, return_inverse=True)
+    parents = footprint.nested_pixels() // (footprint.nside // nside) ** 2
+    cells = np.flatnonzero(np.bincount(parents))
     around = ducc0.healpix.Healpix_Base(nside, "NEST").neighbors(cells)
     places = np.searchsorted(cells, around).clip(max=len(cells) - 1)
     touching = cells[places] == around
     links = coo_array(
         (np.ones(touching.sum()), (np.nonzero(touching)[0], places[touching])), (len(cells),) * 2
     )
-    piece = csgraph.connected_components(links, directed=False)[1][cell]
-    areas = np.bincount(piece, footprint.weights)
+    piece = np.zeros(cells[-1] + 1, int)
+    piece[cells] = csgraph.connected_components(links, directed=False)[1]
+    areas = np.bincount(piece[cells], np.bincount(parents, footprint.weights)[cells])
     ranks = np.argsort(np.argsort(-areas, kind="stable"))
-    return np.where(areas >= LARGE_PIECE, ranks, -1)[piece]
+    return np.where(areas >= LARGE_PIECE, ranks, -1).astype(np.int8)[piece][parents]

@@ -68,6 +68,13 @@ class PseudoSpectra:
         footprint = self.footprint
         return footprint.pixel_area**2 / (4 * np.pi) * float(footprint.coverage**2 @ noise)
 
+    def with_shot_noise(self, spectrum: Floats, mean_count: float | None) -> Floats:
+        """`spectrum` plus the shot noise of so many galaxies a whole pixel; None is noise-free."""
+        if mean_count is None:
+            return spectrum
+        footprint = self.footprint
+        return spectrum + self.shot_noise(1 / (mean_count * footprint.coverage)) / footprint.power_fraction
+
     def coupling(self, other: "PseudoSpectra | None" = None) -> Floats:
         """The matrix M of ⟨C̃_ℓ⟩ = Σ M_ℓℓ' C_ℓ' (Hivon et al. 2002), or that of the cross with `other`."""
         if other is None or other is self:

@@ -23,21 +23,33 @@ class Transforms:
     def __init__(self, footprint: Footprint, lmax: int | None = None) -> None:
         self.footprint = footprint
         self.lmax = footprint.lmax if lmax is None else lmax
-        self.ell = np.concatenate([np.arange(m, self.lmax + 1, dtype=np.int32) for m in range(self.lmax + 1)])
 
         grid = ducc0.healpix.Healpix_Base(footprint.nside, "RING").sht_info()
         starts = grid["ringstart"].astype(np.int64)
-        ring = np.searchsorted(starts, footprint.pixels, side="right") - 1
-        used, position = np.unique(ring, return_inverse=True)
+        used = np.flatnonzero(
+            sizes := np.diff(np.searchsorted(footprint.pixels, starts), append=footprint.size)
+        )
         lengths = grid["nphi"][used].astype(np.int64)
         packed_starts = np.cumsum(lengths) - lengths
         self._rings = {name: grid[name][used] for name in ("theta", "phi0", "nphi")}
         self._rings["ringstart"] = packed_starts.astype(np.uint64)
-        self._slots = footprint.pixels - starts[ring] + packed_starts[position]
+        self._shifts, self._sizes = packed_starts - starts[used], sizes[used]
         self._packed_size = int(lengths.sum())
         self.seconds = transform_seconds(
             footprint.nside, len(np.unique(np.minimum(used, len(starts) - 1 - used)))
         )
+
+    @cached_property
+    def ell(self) -> Integers:
+        """The ℓ of each a_ℓm."""
+        return np.concatenate([np.arange(m, self.lmax + 1, dtype=np.int32) for m in range(self.lmax + 1)])
+
+    @cached_property
+    def _slots(self) -> Integers | slice:
+        """Where the footprint's pixels lie among those of its rings."""
+        if self._packed_size == self.footprint.size:
+            return slice(None)
+        return self.footprint.pixels + np.repeat(self._shifts, self._sizes)
 
     @cached_property
     def by_ell(self) -> Integers:
@@ -48,7 +60,7 @@ class Transforms:
         packed = ducc0.sht.synthesis(
             alm=alm[None], lmax=self.lmax, spin=0, nthreads=POOL_THREADS, **self._rings
         )
-        return packed[0].take(self._slots)
+        return packed[0][self._slots]
 
     def analyse(self, values: Floats) -> Complexes:
         """The a_ℓm of a map that is zero off the footprint, by a plain pixel sum (healpy's `iter=0`)."""

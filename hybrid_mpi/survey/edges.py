@@ -8,6 +8,7 @@ import numpy as np
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.sky.footprint import Footprint
 
+BLOCK = 2**16  # pixels
 DEPLETED_BELOW = 0.9
 SIGNIFICANCE = 5.0
 MIN_PIXELS = 30
@@ -25,26 +26,28 @@ def depleted_edge(
     Such a rim is a sharp feature that the regression would read as a template's doing. But masks are often
     cut where a template gets bad, so it must still be low after what the `templates` do further in.
     """
-    neighbours = ducc0.healpix.Healpix_Base(footprint.nside, "RING").neighbors(footprint.pixels)
-
-    def touching(marked: Booleans) -> Booleans:
-        return (marked[neighbours] & (neighbours >= 0)).any(axis=1)
-
-    edge = touching(footprint.expand(np.ones(footprint.size)) == 0)
-    inner = ~edge & touching(footprint.expand(edge.astype(float)) == 1)
-    density = counts / footprint.coverage
-    if min(edge.sum(), inner.sum()) < MIN_PIXELS:
+    grid, pixels = ducc0.healpix.Healpix_Base(footprint.nside, "RING"), footprint.pixels
+    inside = np.zeros(grid.npix() + 1, bool)
+    inside[pixels] = inside[-1] = True  # a few pixels have seven neighbours, and −1 for the eighth
+    blocks = np.array_split(pixels, 1 + len(pixels) // BLOCK)
+    on_edge = np.concatenate([~inside[grid.neighbors(block)].all(axis=1) for block in blocks])
+    edge = np.flatnonzero(on_edge)
+    around = np.setdiff1d(grid.neighbors(pixels[edge]), [-1, *pixels[edge]])
+    inner = np.searchsorted(pixels, around[inside[around]])
+    if min(len(edge), len(inner)) < MIN_PIXELS:
         return None
+    density, rim = counts / footprint.coverage, np.append(edge, inner)
 
     def clearly_low(expected: Floats) -> float | None:
-        (outside, error), (inside, inner_error) = (_level(density[x], expected[x]) for x in (edge, inner))
-        limit = min(DEPLETED_BELOW * inside, inside - SIGNIFICANCE * np.hypot(error, inner_error))
-        return outside / inside if outside < limit else None
+        levels = map(_level, (density[edge], density[inner]), np.split(expected, [len(edge)]))
+        (outside, error), (within, inner_error) = levels
+        limit = min(DEPLETED_BELOW * within, within - SIGNIFICANCE * np.hypot(error, inner_error))
+        return outside / within if outside < limit else None
 
-    if clearly_low(np.ones(footprint.size)) is None:
+    if clearly_low(np.ones(len(rim))) is None:
         return None
-    ratio = clearly_low(_response(density, footprint.coverage, templates, ~edge))
-    return None if ratio is None else (edge, ratio)
+    ratio = clearly_low(_response(density, footprint.coverage, templates, ~on_edge, rim))
+    return None if ratio is None else (on_edge, ratio)
 
 
 def _level(density: Floats, expected: Floats) -> tuple[float, float]:
@@ -53,8 +56,10 @@ def _level(density: Floats, expected: Floats) -> tuple[float, float]:
     return float(level), float(np.linalg.norm(density - level * expected) / expected.sum())
 
 
-def _response(density: Floats, coverage: Floats, templates: Iterable[Floats], known: Booleans) -> Floats:
-    """Each pixel's relative density by a product of one curve a template, fitted to the `known` pixels."""
+def _response(
+    density: Floats, coverage: Floats, templates: Iterable[Floats], known: Booleans, wanted: Integers
+) -> Floats:
+    """The `wanted` pixels' relative density, by a product of one curve a template that fits the `known`."""
     # Imported here because it is slow to load, and most edges are whole.
     from sklearn.linear_model import PoissonRegressor
 
@@ -64,14 +69,16 @@ def _response(density: Floats, coverage: Floats, templates: Iterable[Floats], kn
     varying = [values for values in templates if np.ptp(values[sample])]
     observed = density[sample].clip(min=0)
     if not varying or not np.ptp(observed):
-        return np.ones_like(density)
+        return np.ones(len(wanted))
     observed /= observed.mean()
 
-    def terms(values: Floats, where: Integers | slice) -> Floats:
+    def terms(values: Floats, where: Integers) -> Floats:
         """A line, and a ramp outwards from each knot."""
         core = values[sample].clip(*np.quantile(values[sample], [0.01, 0.99]))
-        unit = (values - core.mean()) / (core.std() or values[sample].std())
-        knots, chosen = np.quantile(unit[sample], KNOTS), unit[where].clip(-REACH, REACH)
+        unit, chosen = (
+            (values[x] - core.mean()) / (core.std() or values[sample].std()) for x in (sample, where)
+        )
+        knots, chosen = np.quantile(unit, KNOTS), chosen.clip(-REACH, REACH)
         ramps = [
             (chosen - x if q >= 0.5 else x - chosen).clip(min=0) for q, x in zip(KNOTS, knots, strict=True)
         ]
@@ -81,4 +88,4 @@ def _response(density: Floats, coverage: Floats, templates: Iterable[Floats], kn
     model = PoissonRegressor(alpha=penalty, solver="newton-cholesky", tol=1e-6)
     model.fit(np.vstack([terms(values, sample) for values in varying]).T, observed, coverage[sample])
     slopes = model.coef_.reshape(len(varying), -1)
-    return np.exp(sum(own @ terms(values, slice(None)) for own, values in zip(slopes, varying, strict=True)))
+    return np.exp(sum(own @ terms(values, wanted) for own, values in zip(slopes, varying, strict=True)))

@@ -39,6 +39,7 @@ def extend_to_full_sky(survey: Survey, rng: np.random.Generator, record: InputRe
         templates=templates,
         counts=None,
         count_variance=None,
+        measured_binned=None,
         simulated=True,
     )
 

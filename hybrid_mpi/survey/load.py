@@ -21,7 +21,12 @@ Templates = Mapping[str, TemplateSource]
 
 
 def load_survey(
-    sky: SkySettings, templates: Templates, theory: Floats | None = None, work: MapMemory | None = None
+    sky: SkySettings,
+    templates: Templates,
+    theory: Floats | None = None,
+    work: MapMemory | None = None,
+    *,
+    for_weights: bool = False,
 ) -> tuple[Survey, InputRecord]:
     """Raises one InputError with the faults of every file. `theory` takes the place of sky.spectrum."""
     faults, own = _missing_keys(sky, templates, theory is not None), templates or sky.mask or sky.counts
@@ -41,7 +46,7 @@ def load_survey(
     if faults or raw is None:
         raise InputError(*faults)
     if not sky.full_sky:
-        return prepare_survey(raw, sky), raw.record
+        return prepare_survey(raw, sky, for_weights=for_weights), raw.record
     count = len(raw.templates)
     require_memory(
         24 * 12 * sky.nside**2 * (count + 2),
@@ -89,7 +94,7 @@ def _read_maps(sky: SkySettings, templates: Templates, work: MapMemory | None) -
     )
     return RawSurvey(
         Footprint(sky.nside, maps.pixels, np.asarray(maps.coverage, float)),
-        dict(maps.templates),
+        maps.templates,
         counts=maps.counts,
         count_variance=maps.count_variance,
         frame=maps.frame,

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.console import tracked
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.settings import SkySettings
+from hybrid_mpi.sky.binning import Binning, binned_nside
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import pixel_variance
 from hybrid_mpi.sky.observation import Observation
@@ -42,13 +44,17 @@ class RawSurvey:
             return
         keep, old = ~pixels, self.footprint
         self.footprint = Footprint(old.nside, old.pixels[keep], old.coverage[keep])
-        self.templates = {name: values[keep] for name, values in self.templates.items()}
+        for name, values in self.templates.items():  # one at a time, since they may fill the memory
+            self.templates[name] = values[keep]
         self.counts = None if self.counts is None else self.counts[keep]
         self.count_variance = None if self.count_variance is None else self.count_variance[keep]
 
 
-def prepare_survey(raw: RawSurvey, sky: SkySettings) -> Survey:
-    """Mask bad pixels, drop degenerate templates, rescale, standardise, and measure what the config omits."""
+def prepare_survey(raw: RawSurvey, sky: SkySettings, *, for_weights: bool = False) -> Survey:
+    """Mask bad pixels, drop degenerate templates, rescale, standardise, and measure what the config omits.
+
+    With `for_weights`, a large map is spared all that only its mocks would need.
+    """
     cuts = {
         "outliers": _outliers(raw, sky.outlier_sigma),
         "edge": _depleted_edge(raw, sky.depleted_edge),
@@ -70,10 +76,15 @@ def prepare_survey(raw: RawSurvey, sky: SkySettings) -> Survey:
     _drop_degenerate(raw)
     indices = _rescale(raw, sky.rescale or "paper")
 
-    templates = np.empty((len(raw.templates), footprint.size))
-    monopoles = np.empty(len(templates))
-    for index, values in enumerate(raw.templates.values()):
-        templates[index], monopoles[index] = template_tools.standardise(values, footprint)
+    large, names = binned_nside(footprint) < footprint.nside, tuple(raw.templates)
+    for_weights &= large
+    precision = np.result_type(np.float32, *raw.templates.values())  # as they were read
+    templates = np.empty((len(names), footprint.size), precision if for_weights else float)
+    monopoles = np.empty(len(names))
+    for index, name in enumerate(tracked(names, "Standardising the templates")):
+        values, monopoles[index] = template_tools.standardise(raw.templates.pop(name), footprint)
+        templates[index] = values.astype(precision, copy=False)
+    del values
 
     mean_count = sky.mean_count or _effective_mean_count(raw)
     if mean_count is not None and (galaxies := mean_count * footprint.coverage.sum()) < MIN_GALAXIES:
@@ -90,29 +101,31 @@ def prepare_survey(raw: RawSurvey, sky: SkySettings) -> Survey:
         )
     survey = Survey(
         footprint=footprint,
-        names=tuple(raw.templates),
+        names=names,
         templates=templates,
         monopoles=monopoles,
         power_law_indices=indices,
-        spectrum=np.empty(0),
+        spectrum=np.empty(0) if raw.spectrum is None else raw.spectrum,
         mean_count=mean_count,
         counts=raw.counts,
         count_variance=raw.count_variance,
         frame=raw.frame,
         simulated=raw.simulated,
+        for_weights=for_weights,
     )
     if sky.regions:  # before the spectrum is measured, in which their differences would otherwise hide
         survey = load_regions(sky.regions, survey, raw.record)
-    spectrum, error = (
-        _measure_spectrum(raw, survey.templates, sky) if raw.spectrum is None else (raw.spectrum, None)
-    )
+    survey = _with_measured_spectrum(survey, raw.record, sky) if raw.spectrum is None else survey
     sampling = "noise-free" if mean_count is None else f"Poisson, {mean_count:.4g} galaxies a pixel"
-    raw.record.notes += [
+    raw.record.notes.append(
         f"Footprint: {footprint.size} pixels at Nside {footprint.nside}, "
-        f"{footprint.square_degrees:.0f} deg²; {len(templates)} templates.",
-        f"Mocks: pixel rms {np.sqrt(pixel_variance(spectrum)):.3g}; {sampling}.",
-    ]
-    return replace(survey, spectrum=spectrum, spectrum_error=error)
+        f"{footprint.square_degrees:.0f} deg²; {len(templates)} templates."
+    )
+    if not for_weights:
+        raw.record.notes.append(
+            f"Mocks: pixel rms {np.sqrt(pixel_variance(survey.spectrum)):.3g}; {sampling}."
+        )
+    return survey
 
 
 def _outliers(raw: RawSurvey, setting: float | None) -> Booleans:
@@ -120,12 +133,14 @@ def _outliers(raw: RawSurvey, setting: float | None) -> Booleans:
     if setting is False or (setting is None and raw.simulated):
         return nothing
     n_sigma = setting or DEFAULT_OUTLIER_SIGMA
-    found = {name: template_tools.outliers(values, n_sigma) for name, values in raw.templates.items()}
-    cut = np.any(list(found.values()), axis=0)
+    cut, found = nothing.copy(), {}
+    for name, values in tracked(raw.templates.items(), "Looking for outliers"):
+        cut |= (own := template_tools.outliers(values, n_sigma))
+        found[name] = np.count_nonzero(own)
     if not cut.any():
         return nothing
     share = raw.footprint.mean(cut)
-    detail = ", ".join(f"{name} {np.count_nonzero(mask)}" for name, mask in found.items() if mask.any())
+    detail = ", ".join(f"{name} {count}" for name, count in found.items() if count)
     text = f"{cut.sum()} pixels ({share:.2%} of the area) lie over {n_sigma:g}σ from a template's mean"
     if setting is None and raw.counts is None:
         raw.record.warnings.append(
@@ -180,10 +195,10 @@ def _rescale(raw: RawSurvey, how: str) -> Floats:
     indices = np.full(len(raw.templates), np.nan)
     if raw.counts is None:
         return indices
-    for position, (name, values) in enumerate(raw.templates.items()):
+    for position, (name, values) in enumerate(tracked(raw.templates.items(), "Rescaling the templates")):
         if values.min() > 0:
             indices[position] = index = template_tools.power_law_index(values, raw.counts, raw.footprint)
-            raw.templates[name] = template_tools.rescale(values, index, how)
+            raw.templates[name] = template_tools.rescale(values, index, how).astype(values.dtype, copy=False)
             verdict = "left as it is" if raw.templates[name] is values else f'rescaled ("{how}")'
             raw.record.notes.append(f"templates.{name}: α_s = {index:.3g}; {verdict}.")
         elif how != "none":
@@ -199,18 +214,30 @@ def _effective_mean_count(raw: RawSurvey) -> float | None:
     return scale * raw.footprint.per_whole_pixel(raw.counts)
 
 
-def _measure_spectrum(raw: RawSurvey, templates: Floats, sky: SkySettings) -> tuple[Floats, Floats]:
+def _with_measured_spectrum(survey: Survey, record: InputRecord, sky: SkySettings) -> Survey:
+    """A large map's is measured twice: binned, which is all that its weights need, and then on its pixels."""
     from hybrid_mpi.survey.observed_spectrum import measure_spectrum
 
-    assert raw.counts is not None
-    mean = raw.footprint.per_whole_pixel(raw.counts)
-    observation = Observation.from_counts(raw.counts, raw.footprint, mean, raw.count_variance)
-    spectra = PseudoSpectra(Transforms(raw.footprint))
-    measured = measure_spectrum(observation, templates, spectra, raw.frame, fit_dipole=bool(sky.fit_dipole))
-    if measured.detection.detected.any():
-        raw.record.notes.append(
+    footprint, counts, measured = survey.footprint, survey.counts, []
+    assert counts is not None
+    mean, sizes = footprint.per_whole_pixel(counts), [binned_nside(footprint), footprint.nside]
+    for nside in dict.fromkeys(sizes[:1] if survey.for_weights else sizes):
+        binning = Binning(footprint, nside)
+        observation = binning.coarsened(
+            Observation.from_counts(counts, footprint, mean, survey.count_variance)
+        )
+        templates = (
+            survey.templates if binning.side == 1 else np.array(list(map(binning.means, survey.templates)))
+        )
+        spectra = PseudoSpectra(Transforms(binning.footprint))
+        measured.append(
+            measure_spectrum(observation, templates, spectra, survey.frame, fit_dipole=bool(sky.fit_dipole))
+        )
+    finest = measured[-1]
+    if finest.detection.detected.any():
+        record.notes.append(
             "The mocks' spectrum is measured from sky.counts, outside the span of the templates."
         )
-    raw.record.notes += measured.notes
-    raw.record.warnings += measured.warnings
-    return measured.cl, measured.error
+    record.notes += finest.notes
+    record.warnings += finest.warnings
+    return replace(survey, spectrum=finest.cl, spectrum_error=finest.error, measured_binned=measured[0].cl)

@@ -3,9 +3,12 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.config.sources import TemplateSource
+from hybrid_mpi.sky.binning import Binning, binned_nside, binned_spectrum
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.survey.hot_pixels import HotPixel
 
@@ -32,11 +35,38 @@ class Survey:
     regions: Integers | None = None  # each pixel's place in `region_labels`
     region_labels: tuple[str, ...] = ()
     regional_terms: dict[str, RegionalTerm] = field(default_factory=dict)  # the last of the templates
+    measured_binned: Floats | None = None  # `binned_spectrum`, if it was measured from the binned counts
+    # A large map that is wanted for its weights alone. Its templates may be in single precision, and its
+    # `spectrum` only the binned one, so no mock can be made of it.
+    for_weights: bool = False
 
     @property
     def own_templates(self) -> int:
         """How many templates come before the regional terms."""
         return len(self.names) - len(self.regional_terms)
+
+    @property
+    def binned_spectrum(self) -> Floats | None:
+        """The spectrum of a large map once it is binned, up to 3·`binned_nside` − 1. None for a small map."""
+        if (nside := binned_nside(self.footprint)) == self.footprint.nside:
+            return None
+        return binned_spectrum(self.spectrum, nside) if self.measured_binned is None else self.measured_binned
+
+    def binned(self, binning: Binning) -> "Survey":
+        """The survey under the default `binning` of its footprint, without its counts and its regions."""
+        if (spectrum := self.binned_spectrum) is None:
+            return self
+        return Survey(
+            binning.footprint,
+            self.names,
+            np.array([binning.means(template) for template in self.templates]),
+            self.monopoles,
+            self.power_law_indices,
+            spectrum,
+            self.mean_count and self.mean_count * binning.side**2,
+            frame=self.frame,
+            regional_terms=self.regional_terms,
+        )
 
 
 @dataclass

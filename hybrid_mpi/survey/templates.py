@@ -1,12 +1,13 @@
 """From raw template values to the δM of the model: outliers, degeneracy, rescaling, standardising."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.sky.footprint import Footprint
 
+BLOCK = 2**14  # pixels
 TRIMMED_PERCENT = 1.0
 # Relative differences below these are what float32 storage does to a constant, or to a sum of templates.
 CONSTANT_TOLERANCE = 2e-7
@@ -26,47 +27,64 @@ def outliers(values: Floats, n_sigma: float) -> Booleans:
 
 def standardise(values: Floats, footprint: Footprint) -> tuple[Floats, float]:
     """δM, of zero mean and unit variance on the footprint, and the monopole M̄ in the same unit."""
-    mean = footprint.mean(values)
-    sigma = np.sqrt(footprint.mean((values - mean) ** 2))
-    return (values - mean) / sigma, mean / sigma
+    centred = np.array(values, float)
+    centred -= (mean := footprint.mean(centred))
+    centred /= (sigma := np.sqrt(footprint.mean(centred**2)))
+    return centred, mean / sigma
 
 
 def degenerate(templates: Mapping[str, Floats], footprint: Footprint) -> dict[str, str]:
     """The templates that add nothing to those before them, each with the reason."""
-    reasons: dict[str, str] = {}
-    kept: dict[str, Floats] = {}
-    gram = np.zeros((0, 0))
-    for name, values in templates.items():
-        if np.ptp(values) <= CONSTANT_TOLERANCE * np.abs(values).max():
+    names, reasons, kept = list(templates), {}, list[int]()
+    covariance = _covariance(list(templates.values()), footprint)
+    sigmas = np.sqrt(covariance.diagonal()).clip(min=1e-300)
+    correlations = covariance / sigmas / sigmas[:, None]
+    for index, (name, values) in enumerate(templates.items()):
+        low, high = float(values.min()), float(values.max())
+        if high - low <= CONSTANT_TOLERANCE * max(-low, high):
             reasons[name] = "is constant on the footprint"
             continue
-        unit, _ = standardise(values, footprint)
-        overlaps = np.array([footprint.mean(unit * other) for other in kept.values()])
-        shares = np.linalg.solve(gram, overlaps)
+        overlaps = correlations[index, kept]
+        shares = np.linalg.solve(correlations[np.ix_(kept, kept)], overlaps)
         if 1 - shares @ overlaps < DEGENERATE_TOLERANCE**2:
-            parts = [repr(other) for other, share in zip(kept, shares, strict=True) if abs(share) > 1e-3]
+            parts = [repr(names[at]) for at, share in zip(kept, shares, strict=True) if abs(share) > 1e-3]
             reasons[name] = ("repeats " if len(parts) == 1 else "is a sum of ") + " and ".join(parts)
         else:
-            kept[name] = unit
-            gram = np.block([[gram, overlaps[:, None]], [overlaps, 1.0]])
+            kept.append(index)
     return reasons
+
+
+def _covariance(maps: Sequence[Floats], footprint: Footprint) -> Floats:
+    """It goes through the pixels in blocks, so that no map is copied whole."""
+    means, covariance = (
+        np.array([footprint.mean(values) for values in maps]),
+        np.zeros((len(maps), len(maps))),
+    )
+    for start in range(0, footprint.size, BLOCK):
+        block = np.array([values[start : start + BLOCK] for values in maps]) - means[:, None]
+        block *= np.sqrt(footprint.weights[start : start + BLOCK])
+        covariance += block @ block.T
+    return covariance
 
 
 def power_law_index(values: Floats, counts: Floats, footprint: Footprint) -> float:
     """α_s of n_obs ∝ M^α_s, by Poisson regression, which empty pixels do not upset. M must be positive."""
-    logarithm, _ = standardise(np.log(values), footprint)
-    target = counts @ logarithm / counts.sum()
-    slope = 0.0
+    logarithm = np.log(values, dtype=float)
+    logarithm -= footprint.mean(logarithm)
+    logarithm /= (sigma := np.sqrt(footprint.mean(logarithm**2)))
+    target, ends, slope = counts @ logarithm / counts.sum(), np.array([logarithm.min(), logarithm.max()]), 0.0
     for _ in range(100):
-        exponent = slope * logarithm
-        share = footprint.coverage * np.exp(exponent - exponent.max())
-        share /= share.sum()
-        mean = share @ logarithm
-        step = np.clip((target - mean) / (share @ (logarithm - mean) ** 2), -0.25, 0.25)
+        moments, highest = np.zeros(3), (slope * ends).max()
+        for start in range(0, footprint.size, BLOCK):
+            part = logarithm[start : start + BLOCK]
+            share = footprint.coverage[start : start + BLOCK] * np.exp(slope * part - highest)
+            moments += share.sum(), share @ part, (share * part) @ part
+        mean, square = moments[1:] / moments[0]
+        step = np.clip((target - mean) / max(square - mean**2, 1e-300), -0.25, 0.25)
         slope += step
         if abs(step) < 1e-12:
             break
-    return float(slope / footprint.mean(logarithm * np.log(values)))
+    return float(slope / sigma)
 
 
 def rescale(values: Floats, index: float, how: str) -> Floats:

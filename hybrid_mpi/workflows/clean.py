@@ -57,8 +57,8 @@ def clean_into(
     checked_folder = partial(_checked_folder, config, source, path, overwrite, weights_only)
     folder = checked_folder(None)  # before the slow reading, which tells whether there will be pairs
 
-    set_up = KeptSetUp(config, folder.checkpoints)
-    surveys = loaded(config, workers, set_up)
+    set_up = KeptSetUp(config, folder.checkpoints, weights_only)
+    surveys = loaded(config, workers, set_up, weights_only=weights_only)
     folder, digest = checked_folder(surveys), _fit_digest(surveys)
     with folder.drafting(console.warn, _work_digest(surveys), f"{FORECAST}*") as resumed:
         if resumed:
@@ -81,13 +81,16 @@ def clean_into(
     return result, summary
 
 
-def loaded(config: Config, workers: Workers, kept: KeptSetUp | None = None) -> Surveys:
+def loaded(
+    config: Config, workers: Workers, kept: KeptSetUp | None = None, *, weights_only: bool = False
+) -> Surveys:
     """Read the inputs, refuse work that the workers have no memory for, and say what will be done."""
     workers.load_methods(for_cleaning(config))
     workers.console.say("Reading the inputs and preparing the mocks.")
     with transform_threads(workers.idle_cores):
-        surveys = (kept and kept.load()) or load(config)
-    admit([shell.pipeline for shell in surveys.shells], workers)
+        surveys = (kept and kept.load()) or load(config, weights_only=weights_only)
+    if with_mocks := [shell.pipeline for shell in surveys.shells if not shell.survey.for_weights]:
+        admit(with_mocks, workers)
     workers.console.say(config.clean.method_reason)
     surveys.record.tell(workers.console)
     return surveys

@@ -10,7 +10,7 @@ from hybrid_mpi.cleaning.fit import check_mean_count, observed_map
 from hybrid_mpi.cleaning.surveys import ObservedShell, OutsideMap, Surveys
 from hybrid_mpi.cleaning.template_structure import outside_correlations
 from hybrid_mpi.common.errors import InputError, attempt
-from hybrid_mpi.config.for_cleaning import mean_count_warnings, shell_configs, shells_to_clean
+from hybrid_mpi.config.for_cleaning import for_cleaning, mean_count_warnings, shell_configs, shells_to_clean
 from hybrid_mpi.config.settings import Config, in_users_keys
 from hybrid_mpi.config.shells import MAX_JOINT_SHELLS
 from hybrid_mpi.files.maps.further import read_redshift_sums
@@ -27,18 +27,18 @@ from hybrid_mpi.workflows.loading import load_inputs
 MAX_BANDPOWERS = 10_000  # their covariance takes 0.8 GB
 
 
-def load(config: Config) -> Surveys:
+def load(config: Config, *, weights_only: bool = False) -> Surveys:
     """Read the shells and what lies between them. Raises one InputError with the faults of all."""
     tables, record = shells_to_clean(config), InputRecord(warnings=mean_count_warnings(config))
-    shells = _load_shells(config, shell_configs(config))
+    shells = _load_shells(config, shell_configs(config), weights_only and _binned_maps_suffice(config))
     joint = bool(tables) and config.clean.joint is not False
     if joint and (found := _obstacles(config, shells)):
         if config.shells or config.clean.tracers or config.clean.joint:
             raise InputError(*(f"{text} Or set clean.joint = false." for text in found))
         joint, record.warnings = False, record.warnings + found
-    if joint:
+    if joint and not weights_only:
         shells = _in_common_bands(config, shells, record)
-    elif len(shells) > 1:
+    elif not joint and len(shells) > 1:
         record.warnings.append(
             "The shells are measured apart, so spectra.sacc holds no cross-spectra, and its covariance takes "
             "them to be independent. Fit them together only if they share neither galaxies nor structure."
@@ -72,6 +72,13 @@ def load(config: Config) -> Surveys:
     )
 
 
+def _binned_maps_suffice(config: Config) -> bool:
+    """Whether a large map's weights can be had without a transform of its own pixels."""
+    own = for_cleaning(config)
+    method = own.method_kinds()[config.clean.method][0]
+    return method.bins_large_maps and not own.sky.fit_dipole and not config.clean.tracers
+
+
 def _without_structure(shell: ObservedShell, outside: Mapping[str, ObservedField]) -> ObservedShell:
     """Smooth or leave out the templates that correlate with an outside map.
 
@@ -100,9 +107,9 @@ def _without_structure(shell: ObservedShell, outside: Mapping[str, ObservedField
     return replace(shell, outside_correlations=found)
 
 
-def load_shell(name: str, config: Config) -> ObservedShell:
+def load_shell(name: str, config: Config, for_weights: bool = False) -> ObservedShell:
     """Read one shell's inputs. `config` is the one that the shell would have alone."""
-    pipeline, record = load_inputs(config)
+    pipeline, record = load_inputs(config, for_weights=for_weights)
     survey, sums = pipeline.survey, None
     check_mean_count(config.clean.mean_count, survey)
     if config.clean.expected_dipole:  # a direction without a frame is refused now, not after the forecast
@@ -112,12 +119,12 @@ def load_shell(name: str, config: Config) -> ObservedShell:
     return ObservedShell(name, pipeline, record, redshift_sums=sums if sums and sums[0].any() else None)
 
 
-def _load_shells(config: Config, configs: Mapping[str, Config]) -> list[ObservedShell]:
+def _load_shells(config: Config, configs: Mapping[str, Config], for_weights: bool) -> list[ObservedShell]:
     shells, faults = [], []
     for name, own in configs.items():
         found: list[str] = []
         attempt(found, partial(check_catalogues, own.clean))
-        if shell := attempt(found, partial(load_shell, name, own)):
+        if shell := attempt(found, partial(load_shell, name, own, for_weights)):
             shells.append(shell)
         faults += [_in_users_words(config, name, fault) for fault in found]
     if faults:
@@ -152,7 +159,7 @@ def _obstacles(config: Config, shells: Sequence[ObservedShell]) -> list[str]:
     """What keeps these shells from being measured together."""
     pipelines = {shell.name: shell.pipeline for shell in shells}
     tracers, count = config.clean.tracers or {}, len(pipelines)
-    bands = min(len(own.bandpowers.edges) - 1 for own in pipelines.values())
+    bands = min(0 if own.survey.for_weights else len(own.bandpowers.edges) - 1 for own in pipelines.values())
     size = bands * count * (count + 1 + 2 * len(tracers)) // 2
     frames = {own.survey.frame for own in pipelines.values()} - {None}
     names = [*pipelines, *tracers]

@@ -1,6 +1,5 @@
 """The two steps of `clean` that need the workers: the fit, for its calibration, and the forecast."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -22,7 +21,6 @@ from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.config.for_cleaning import SCENARIO
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.experiment.experiment import Experiment
-from hybrid_mpi.experiment.injection import PLAIN_VIEW
 from hybrid_mpi.experiment.pipeline import NULL_TRENDS, Pipeline
 from hybrid_mpi.files.folder import writing
 from hybrid_mpi.parallel.stopping import Stopped
@@ -57,8 +55,10 @@ def _fit_shell(
     shell: ObservedShell, workers: Workers, checkpoints: Path | None, also: Sequence[str]
 ) -> ShellFit:
     clean, apart = shell.config.clean, partial(_apart, shell, workers, checkpoints)
-    pipeline, statistics = calibrated(
-        shell.pipeline if also else _for_weights(shell), workers, checkpoints, also
+    pipeline, statistics = (
+        (shell.pipeline, {})
+        if shell.survey.for_weights
+        else calibrated(shell.pipeline, workers, checkpoints, also)
     )
     main = fit_map(pipeline, clean.method, call=apart(clean.method))
     return ShellFit(
@@ -74,17 +74,6 @@ def _fit_shell(
         },
         left_out=dict(_without_each(shell, main, workers, checkpoints)) if clean.compare else {},
     )
-
-
-def _for_weights(shell: ObservedShell) -> Pipeline:
-    """The shell's pipeline, with no more start-up mocks than the corrected map depends on."""
-    pipeline, config = copy.copy(shell.pipeline), shell.config
-    needed = pipeline.method_sets[PLAIN_VIEW].methods[config.clean.method].calibration_mocks
-    if needed and needed < config.hybrid.null_mocks and not config.clean.dipole:
-        pipeline.config = config.model_copy(
-            update={"hybrid": config.hybrid.model_copy(update={"null_mocks": needed})}
-        )
-    return pipeline
 
 
 def _apart(shell: ObservedShell, workers: Workers, checkpoints: Path | None, method: str) -> Caller:

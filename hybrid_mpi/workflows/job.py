@@ -71,7 +71,7 @@ class Job:
                     step(self, *arguments)
         else:
             try:
-                with self.stop.interrupting():
+                with self.stop.interrupting(), self.console.tracking():
                     result = program(workers)
             except (Exception, SystemExit, Stopped) as error:
                 if workers.failure:

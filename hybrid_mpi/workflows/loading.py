@@ -5,7 +5,7 @@ from itertools import product
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.resources import CLEAN_MEMORY, RUN_MEMORY
+from hybrid_mpi.common.resources import CLEAN_MEMORY, RUN_MEMORY, WEIGHTS_MEMORY
 from hybrid_mpi.config.settings import Config, in_users_keys, shell_config
 from hybrid_mpi.config.shells import CMB_LENSING, Shell
 from hybrid_mpi.experiment.experiment import Experiment, OutsideTracer
@@ -24,11 +24,16 @@ from hybrid_mpi.survey.shell_spectra import (
 )
 
 
-def load_inputs(config: Config, theory: Floats | None = None) -> tuple[Pipeline, InputRecord]:
-    """Read one shell's inputs and build its pipeline. `theory` takes the place of sky.spectrum."""
+def load_inputs(
+    config: Config, theory: Floats | None = None, *, for_weights: bool = False
+) -> tuple[Pipeline, InputRecord]:
+    """Read one shell's inputs and build its pipeline. `theory` takes the place of sky.spectrum.
+
+    With `for_weights`, the pipeline of a large map can fit it, but can make no mock.
+    """
     try:
-        work = CLEAN_MEMORY if config.trends else RUN_MEMORY
-        survey, record = load_survey(config.sky, config.templates, theory, work)
+        work = WEIGHTS_MEMORY if for_weights else CLEAN_MEMORY if config.trends else RUN_MEMORY
+        survey, record = load_survey(config.sky, config.templates, theory, work, for_weights=for_weights)
     except InputError as error:
         named = config.templates and not any(source.may_be_set for source in config.templates.values())
         scenarios = config.scenarios.items() if named else ()
@@ -48,7 +53,7 @@ def load_inputs(config: Config, theory: Floats | None = None) -> tuple[Pipeline,
             "The skies come from sky.mock_maps; the mocks that calibrate the methods stay lognormal."
         )
     pipeline = Pipeline(config, survey, maps, skies)
-    record.warnings += pipeline.warnings
+    record.warnings += [] if survey.for_weights else pipeline.warnings
     return pipeline, record
 
 

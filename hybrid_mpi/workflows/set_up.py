@@ -22,13 +22,13 @@ WORTH_KEEPING = 10.0  # seconds of set-up; a shorter one is quicker to repeat th
 class KeptSetUp:
     """The set-up of `config` in the folder `checkpoints`. A change to any input file renames it."""
 
-    def __init__(self, config: Config, checkpoints: Path) -> None:
+    def __init__(self, config: Config, checkpoints: Path, weights_only: bool = False) -> None:
         table, methods = config.as_table(), for_cleaning(config).methods
         skies = [own.sky.mock_maps for own in shell_configs(config).values() if own.sky.mock_maps]
         paths = [*input_files(table), *(own.path_of(mock) for own in skies for mock in range(config.mocks))]
         states = [path.stat() for path in paths if path.exists()]
         files = [(state.st_size, state.st_mtime_ns, state.st_ctime_ns) for state in states]
-        facts = [table, files, package_versions(), plugin_sources(methods, config.plugins)]
+        facts = [table, weights_only, files, package_versions(), plugin_sources(methods, config.plugins)]
         name = hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:32]
         self._path = checkpoints / f"set-up-{name}.pickle"
         self._started, self._found = time.monotonic(), False

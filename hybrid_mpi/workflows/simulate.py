@@ -18,7 +18,8 @@ from hybrid_mpi.files.catalogues.mapmaking import GaussianShell
 from hybrid_mpi.files.folder import OutputFolder, write_json, writing
 from hybrid_mpi.products import simulated_catalogues as catalogues
 from hybrid_mpi.products import simulated_desi
-from hybrid_mpi.products.map_files import CREATOR, write_healpix
+from hybrid_mpi.products.fits_tables import CREATOR
+from hybrid_mpi.products.map_files import held_whole, write_healpix
 from hybrid_mpi.sky.lognormal import LognormalField
 from hybrid_mpi.sky.streams import stream
 from hybrid_mpi.sky.transforms import Transforms
@@ -93,7 +94,7 @@ def simulate(
         galaxies / sky.size * np.maximum(sky + contamination.additive, 0) * contamination.multiplicative
     )
     templates = builtin_maps(nside, settings.survey_seed)[1]
-    maps = {TRUE_MAP: {name: footprint.expand(delta, hp.UNSEEN) for name, delta in deltas.items()}}
+    maps = {TRUE_MAP: deltas}
     with folder.drafting(Console().warn), writing():
         if form == "desi":
             truth["columns"] = columns = {
@@ -110,12 +111,17 @@ def simulate(
             simulated_desi.write_imaging(folder.draft, footprint, imaging)
         else:
             rows = catalogues.write_plain(folder.draft / CATALOGUE, footprint, counts, rng, edges)
-            maps[MASK] = {"COVERAGE": footprint.expand(footprint.coverage)}
-            maps[TEMPLATES] = {
-                name: footprint.expand(values, hp.UNSEEN) for name, values in templates.items()
-            }
+            maps |= {MASK: {"COVERAGE": footprint.coverage}, TEMPLATES: templates}
         for name, values in maps.items():
-            write_healpix(folder.draft / name, values, survey.frame, catalogues.CARDS)
+            outside = 0.0 if name == MASK else hp.UNSEEN
+            write_healpix(
+                folder.draft / name,
+                footprint,
+                held_whole(values),
+                survey.frame,
+                catalogues.CARDS,
+                outside=outside,
+            )
         write_json(
             folder.draft / TRUTH, {"creator": CREATOR, "simulated": True, **truth, "files": FILES[form]}
         )

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import cache
 from itertools import product
-from unittest.mock import patch
 
 import healpy as hp
 import numpy as np
@@ -19,6 +18,7 @@ from hybrid_mpi.methods.flexible.method import Flexible, FlexibleOptions
 from hybrid_mpi.methods.flexible.terms import Bends, symmetrised
 from hybrid_mpi.methods.flexible.whitening import Whitener
 from hybrid_mpi.methods.regression import Regression
+from hybrid_mpi.sky.binning import binned_spectrum
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import LognormalField
 from hybrid_mpi.sky.observation import observe
@@ -35,7 +35,7 @@ SEEING, DUST, AIRMASS, ZPT, FLAG = range(5)
 class Bench:
     """A calibrated method on the built-in footprint with uneven coverage. `flag` is 1 on 3% of it."""
 
-    def __init__(self, mean_count, power, nside=64, names=NAMES, regional_terms=0, most_cells=None):
+    def __init__(self, mean_count, power, nside=64, names=NAMES, regional_terms=0, cells=None):
         whole, maps = builtin_maps(nside, 4)
         rng = np.random.default_rng(0)
         footprint = self.footprint = Footprint(nside, whole.pixels, rng.uniform(0.5, 1, whole.size))
@@ -51,8 +51,9 @@ class Bench:
             *(footprint, transforms, PseudoSpectra(transforms), names, self.t, spectrum, mean_count),
             *(Regression(transforms, self.t, spectrum), 2.0, 1),
         )
-        with patch.object(tuning, "MOST_CELLS", most_cells or tuning.MOST_CELLS):
-            self.method = Flexible(replace(context, regional_terms=regional_terms), FlexibleOptions())
+        binned = binned_spectrum(spectrum, cells) if cells else None
+        context = replace(context, regional_terms=regional_terms, binned_spectrum=binned)
+        self.method = Flexible(context, FlexibleOptions())
         self.method.calibrate(np.array([self.method.null_statistic(self.mock(-k)[1]) for k in range(1, 21)]))
 
     def mock(self, index, multiplicative=1.0, additive=0.0):
@@ -253,7 +254,7 @@ FINE = ("fwhmg", "ebv", "speckle", "chessboard")
     ids=["no mean in any cell", "a bend of white noise", "both scales"],
 )
 def test_a_fit_on_cells_removes_a_response_at_the_scale_of_the_pixels(response):
-    cells = bench(500, 0.02, 128, FINE, most_cells=2000)
+    cells = bench(500, 0.02, 128, FINE, cells=32)
     assert cells.method._fitted.footprint.nside == 32
     correction = cells.clean(0, response(cells.t))
     assert cells.left(correction, 0, response(cells.t)) < 0.15
@@ -266,7 +267,7 @@ def test_a_fit_on_cells_removes_a_response_at_the_scale_of_the_pixels(response):
 
 def test_a_fit_on_cells_takes_its_lines_from_every_pixel(monkeypatch):
     monkeypatch.setattr(tuning, "FINE_SAMPLE", 1000)
-    cells = Bench(500, 0.02, 128, FINE, most_cells=2000)
+    cells = Bench(500, 0.02, 128, FINE, cells=32)
     corrections = [cells.clean(index, 1 + 0.05 * cells.t[3]) for index in range(4)]
     assert all(each.active[3] for each in corrections)
     slopes = [np.polyfit(cells.t[3], each.multiplicative * (1 + each.additive), 1)[0] for each in corrections]
@@ -276,7 +277,7 @@ def test_a_fit_on_cells_takes_its_lines_from_every_pixel(monkeypatch):
 
 @pytest.mark.slow
 def test_a_fit_on_cells_leaves_uncontaminated_maps_as_they_are():
-    cells = bench(500, 0.02, 128, FINE, most_cells=2000)
+    cells = bench(500, 0.02, 128, FINE, cells=32)
     altered = sum(not cells.clean(index).changes_nothing for index in range(100))
     assert altered <= binom.ppf(0.995, 100, FlexibleOptions().false_alarm)
 

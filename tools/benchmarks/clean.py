@@ -20,6 +20,7 @@ from hybrid_mpi.sky.lognormal import LognormalField
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.builtin import builtin_spectrum
 from tools.support.commands import write_config
+from tools.support.deep_survey import FORMS, write_deep_survey
 from tools.support.reference_setup import DATA, announce, sdss_survey
 
 MEAN_COUNT = 20
@@ -28,6 +29,7 @@ SKIES = {
     "wisc": "observed WISE × SuperCOSMOS galaxies at Nside 256",
     "sdss": "observed SDSS galaxies",
     "full-sky": "a simulated full sky",
+    "deep": "a simulated survey of 5,000 deg² with 50 templates, for its weights alone",
 }
 
 
@@ -94,10 +96,23 @@ def measured(*arguments: object) -> tuple[float, float]:
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, peak / 1e6
 
 
+def time_deep_survey(folder: Path, nside: int, form: str) -> None:
+    """Also holds the weights against the response that was injected, in the single pixels."""
+    table, pixels, response = write_deep_survey(folder, nside, form)
+    config = write_config(folder / "clean.toml", table)
+    seconds, megabytes = measured("clean", config, "-o", folder / "weights", "--weights-only")
+    weights = hp.read_map(folder / "weights/weights.fits", field=1)[pixels]
+    left = (weights * response)[weights > 0]
+    print(f"weights: {seconds:.0f} s of CPU; peak memory {megabytes:,.0f} MB")
+    before, after = (values.std() / values.mean() for values in (response, left))
+    print(f"the response has an rms of {before:.2%}, of which the weights leave {after:.2%}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sky", choices=SKIES)
-    parser.add_argument("--nside", type=int, default=1024, help="of the full sky")
+    parser.add_argument("--nside", type=int, help="of a simulated sky; by default 1024, or 4096 for deep")
+    parser.add_argument("--form", choices=FORMS, default=FORMS[0], help="of the deep survey's files")
     parser.add_argument("--mocks", type=int, default=200, help="of the forecast")
     parser.add_argument("--null-mocks", type=int, default=200)
     parser.add_argument("--method", default="flexible")
@@ -106,8 +121,10 @@ def main() -> None:
     announce(SKIES[args.sky])
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        if args.sky == "deep":
+            return time_deep_survey(folder, args.nside or 4096, args.form)
         surveys = {"wisc": wisc_survey, "sdss": sdss_survey}
-        table = surveys[args.sky]() if args.sky in surveys else simulated_full_sky(folder, args.nside)
+        table = surveys[args.sky]() if args.sky in surveys else simulated_full_sky(folder, args.nside or 1024)
         table |= {"mocks": args.mocks, "hybrid": {"null_mocks": args.null_mocks}}
         config = write_config(folder / "clean.toml", table | {"clean": {"method": args.method}})
         yardsticks = {"a synthesis": synthesis_seconds(table["sky"]["nside"])}

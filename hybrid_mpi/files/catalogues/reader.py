@@ -13,7 +13,7 @@ import healpy as hp
 import numpy as np
 from tqdm import tqdm
 
-from hybrid_mpi.common.console import Console
+from hybrid_mpi.common.console import LINE_PAUSE, Console
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.sources import CatalogueSource, Frame
 from hybrid_mpi.files.access import data_files, decoding, option, parquet_parts, reading
@@ -27,7 +27,7 @@ from hybrid_mpi.files.maps.frames import rotation
 from hybrid_mpi.files.markers import LARGEST_VALUE, Extremes
 from hybrid_mpi.files.tables import open_table
 
-BAR_DELAY, LINE_PAUSE = 0.5, 10.0  # seconds; a small catalogue shows nothing
+BAR_DELAY = 0.5  # seconds; a small catalogue shows nothing
 MAX_REDSHIFT = 20.0  # above this it is a velocity, or a mark such as 99
 OFF_SPHERE = "with a position off the sphere"
 TOO_FAR = f"with z > {MAX_REDSHIFT:g}"

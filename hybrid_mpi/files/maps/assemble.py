@@ -8,6 +8,7 @@ from typing import Any
 import ducc0
 import numpy as np
 
+from hybrid_mpi.common.console import tracked
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.common.resources import MapMemory
 from hybrid_mpi.config.settings import MAX_NSIDE, MAX_TEMPLATES
@@ -23,6 +24,8 @@ from hybrid_mpi.files.maps.layers import COUNTS, MASK, Layer, read_mask
 from hybrid_mpi.files.maps.reader import MapFile, file_settings
 from hybrid_mpi.files.maps.template_sets import TemplateSets, expand_sets
 from hybrid_mpi.files.maps.templates import bind_formulas, derive, judge_zeros, open_templates, read_templates
+
+MOST_DOUBLES = 2**27  # templates with more values, which would pass 1 GB, are read in single precision
 
 
 class _OpenedMaps:
@@ -167,8 +170,10 @@ def _assemble(
             attempt(faults, lambda: read_counts(count_file, grid, opened.own_coverage, has_mask=has_mask))
             or {}
         )
-    for file in template_files:
-        layers |= attempt(faults, partial(read_templates, file, grid, frame, has_mask=has_mask)) or {}
+    precision = np.float32 if len(grid.pixels) * len(templates) > MOST_DOUBLES else np.float64
+    for file in tracked(template_files, "Reading the templates' files"):
+        read = partial(read_templates, file, grid, frame, has_mask=has_mask, precision=precision)
+        layers |= attempt(faults, read) or {}
 
     coverage = _joint_coverage(grid, layers)
     observed = coverage > 0
@@ -199,7 +204,7 @@ def _assemble(
     order = np.argsort(ring)
     slots = np.flatnonzero(keep)[order]
     keys = [MASK, COUNTS, *(f"templates.{name}" for name in templates)]
-    notes = [layers[key].describe(nside, frame, slots) for key in keys if key in layers]
+    notes = [layers[key].describe(nside, frame, keep) for key in keys if key in layers]
     notes += sets.notes
     notes += [f"templates.{name}: smoothed to a FWHM of {width:g}°" for name, width in widths.items()]
     notes += [
@@ -217,6 +222,7 @@ def _assemble(
     variance = layers[COUNTS].variance if count_file else None
     counts = layers[COUNTS].values[slots] if count_file else None
     layers.clear()
+    del masked
     return SkyMaps(
         nside=nside,
         frame=frame,
@@ -224,7 +230,9 @@ def _assemble(
         coverage=coverage[slots],
         # Popped, so that each template is held only once.
         templates={
-            name: maps.pop(name)[slots] for name, source in templates.items() if source.use is not False
+            name: maps.pop(name)[slots].astype(precision, copy=False)
+            for name, source in templates.items()
+            if source.use is not False
         },
         counts=counts,
         count_variance=None if variance is None else variance[slots],

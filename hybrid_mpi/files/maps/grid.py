@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.files.access import option, reading
@@ -58,7 +59,8 @@ def mean_coverage(mask: MapStream, nside: int) -> np.ndarray:
     total = np.zeros(12 * coarser**2)
     for pixels, maps in mask.chunks():
         np.add.at(total, pixels >> bits, maps[mask.keys[0]])
-    total /= 1 << bits
+    if bits:
+        total /= 1 << bits
     return total if coarser == nside else np.repeat(total, 1 << shift(nside, coarser))
 
 
@@ -70,8 +72,8 @@ class Grid:
         self.nside = nside
         self.pixels = np.flatnonzero(coverage > 0)
         self.coverage = coverage[self.pixels]
-        self._slots = np.full(len(coverage), -1, np.int32)
-        self._slots[self.pixels] = np.arange(len(self.pixels))
+        self._slots = np.zeros(len(coverage), np.int32)  # from 1, so that the unobserved sky takes no memory
+        self._slots[self.pixels] = np.arange(1, len(self.pixels) + 1)
         self._mask = mask
         self._sub_pixels: dict[int, np.ndarray] = {}
 
@@ -81,7 +83,7 @@ class Grid:
 
     def locate(self, nside: int, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Find which NESTED pixels are unmasked, and their slots and coverage. `nside` is ours or finer."""
-        slots = self._slots[pixels >> shift(nside, self.nside)]
+        slots = self._slots[pixels >> shift(nside, self.nside)] - 1
         inside = np.flatnonzero(slots >= 0)
         slots = slots[inside].astype(np.int64)
         level = min(nside, self._mask.nside) if self._mask else self.nside
@@ -108,7 +110,7 @@ class Grid:
                 )
             table = np.zeros(size, dtype)
         for pixels, maps in mask.chunks():
-            slots = self._slots[pixels >> shift(mask.nside, self.nside)].astype(np.int64)
+            slots = self._slots[pixels >> shift(mask.nside, self.nside)].astype(np.int64) - 1
             at = slots * per_pixel + ((pixels >> merged) & (per_pixel - 1))
             np.add.at(table, at[slots >= 0], (maps[mask.keys[0]][slots >= 0] / (1 << merged)).astype(dtype))
         self._sub_pixels[nside] = table.reshape(-1, per_pixel)
@@ -132,16 +134,16 @@ class Regridded:
         self.observed += len(values)
 
 
-def average(stream: MapStream, grid: Grid) -> dict[str, Regridded]:
+def average(stream: MapStream, grid: Grid, precision: DTypeLike = float) -> dict[str, Regridded]:
     """Means over observed sub-pixels, weighted by the mask. A coarser map repeats its values."""
     if stream.nside >= grid.nside:
-        return _accumulate(stream, grid, add_up=False)
+        return _accumulate(stream, grid, add_up=False, precision=precision)
     parents = grid.pixels >> shift(grid.nside, stream.nside)
     needed = np.zeros(12 * stream.nside**2)
     needed[parents] = 1
     coarse = Grid(stream.nside, needed)
     _, slots, _ = coarse.locate(stream.nside, parents)
-    results = _accumulate(stream, coarse, add_up=False)
+    results = _accumulate(stream, coarse, add_up=False, precision=precision)
     for result in results.values():
         result.values = result.values[slots]
     return results
@@ -152,10 +154,14 @@ def add_up(stream: MapStream, grid: Grid) -> dict[str, Regridded]:
     return _accumulate(stream, grid, add_up=True)
 
 
-def _accumulate(stream: MapStream, grid: Grid, *, add_up: bool) -> dict[str, Regridded]:
+def _accumulate(
+    stream: MapStream, grid: Grid, *, add_up: bool, precision: DTypeLike = float
+) -> dict[str, Regridded]:
     size, bits = len(grid.pixels), shift(stream.nside, grid.nside)
     results = {
-        key: Regridded(np.zeros(size), np.zeros(size)) if bits else Regridded(np.full(size, np.nan))
+        key: Regridded(np.zeros(size), np.zeros(size))
+        if bits
+        else Regridded(np.full(size, np.nan, precision))
         for key in stream.keys
     }
     for pixels, maps in stream.chunks():
@@ -179,5 +185,6 @@ def _accumulate(stream: MapStream, grid: Grid, *, add_up: bool) -> dict[str, Reg
                 # The clip undoes rounding, so that a constant map stays constant.
                 ends = result.extremes
                 result.values = np.clip(result.values / result.coverage, ends.lowest, ends.highest)
+            result.values = result.values.astype(precision, copy=False)
             result.coverage = np.minimum(result.coverage / (1 << bits), np.maximum(grid.coverage, 1.0))
     return results

@@ -28,7 +28,7 @@ class Layer:
     remarks: list[str] = field(default_factory=list)
 
     def describe(self, nside: int, frame: Frame | None, slots: np.ndarray | slice) -> str:
-        file = self.file
+        file, values = self.file, self.values[slots]
         if file.frame is None:
             frame_words = f"frame not stated, assumed {frame or 'the same for all maps'}"
         else:
@@ -39,7 +39,7 @@ class Layer:
             f"Nside {file.nside}" + (f" → {nside} ({conversion})" if file.nside != nside else ""),
             file.ordering.upper(),
             frame_words,
-            f"range {self.values[slots].min():.4g} to {self.values[slots].max():.4g}",
+            f"range {values.min():.4g} to {values.max():.4g}",
             *self.remarks,
         ]
         return f"{self.key}: {file.name}: {', '.join(facts)}"

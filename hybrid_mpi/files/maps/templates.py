@@ -8,6 +8,7 @@ from pathlib import Path
 
 import ducc0
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.config.sources import Frame, MapSource
@@ -74,12 +75,14 @@ def open_templates(sources: Mapping[str, MapSource]) -> MapFile:
     return JoinedMaps(sources, paths) if paths else MapFile(sources)
 
 
-def read_templates(file: MapFile, grid: Grid, frame: Frame | None, *, has_mask: bool) -> dict[str, Layer]:
+def read_templates(
+    file: MapFile, grid: Grid, frame: Frame | None, *, has_mask: bool, precision: DTypeLike = float
+) -> dict[str, Layer]:
     stream: MapStream = file
     if frame and file.frame and file.frame != frame:
         stream = RotatedMaps(file, file.frame, frame, grid)
     layers, faults = {}, []
-    for key, result in average(stream, grid).items():
+    for key, result in average(stream, grid, precision).items():
         observed = result.values[~np.isnan(result.values)]
         if len(observed) == 0:
             faults.append(
@@ -208,8 +211,10 @@ def _smooth(values: np.ndarray, grid: Grid, keep: np.ndarray, fwhm: float) -> No
 
 def _has_suspect_zeros(result: Regridded, values: np.ndarray) -> bool:
     """Exact zeros in a template whose other values are many and far from zero."""
+    if result.zeros == 0:
+        return False
     others = values[values != 0]
-    if result.zeros == 0 or len(np.unique(others[:: max(1, len(others) // 5000)])) < 10:
+    if len(np.unique(others[:: max(1, len(others) // 5000)])) < 10:
         return False
     low, middle = np.quantile(others, [0.05, 0.5])
     common = result.zeros > max(NOTABLE_SHARE * result.observed, 3 * result.ones)

@@ -27,7 +27,9 @@ from hybrid_mpi.methods.flexible.resolution import WithinCells, cell_nside
 from hybrid_mpi.methods.flexible.solver import ResponseFit, ResponseSolver
 from hybrid_mpi.methods.flexible.terms import TermLibrary
 from hybrid_mpi.methods.flexible.whitening import Whitener
-from hybrid_mpi.sky.observation import Observation
+from hybrid_mpi.sky.lognormal import LognormalField
+from hybrid_mpi.sky.observation import Observation, observe
+from hybrid_mpi.sky.streams import stream
 
 FORMAL_NUMBERS = 20  # beside those of the mocks, a formal variance counts as so many measured numbers
 
@@ -112,9 +114,9 @@ class ResponseMethod(Method):
     ) -> Correction:
         """Assemble the method's result from the fit and its maps.
 
-        `mean` is the corrected map's, which is the unit of the fit's ε.
+        `observation` is on the pixels of the fit. `mean` is the corrected map's, which is the unit of its ε.
         """
-        regression = self.context.regression
+        regression = self._fitted.regression
         split = 0.0 if flags & Flag.SPLIT_UNKNOWN else split_significance(fit)
         flags |= Flag.NONE if fit.settled else Flag.NOT_CONVERGED
         return Correction(
@@ -147,6 +149,7 @@ class ResponseMethod(Method):
 class Flexible(ResponseMethod):
     Options = FlexibleOptions
     version = 2
+    bins_large_maps = True
     stored_diagnostics = (
         *ResponseMethod.stored_diagnostics,
         Quantity("terms", "how many terms act, on average over the models"),
@@ -159,19 +162,26 @@ class Flexible(ResponseMethod):
         fitted = self._cells.grid.context if self._cells else context
         super().__init__(context, options, fitted, paper_model=False)
         self._mean_variance = mean_variance(fitted)
-        if context.footprint.size > tuning.MOST_CELLS:
-            self.calibration_mocks = tuning.LARGE_MAP_MOCKS
+        if context.binned_spectrum is not None:
+            field = LognormalField(fitted.transforms, fitted.spectrum)
+            streams = (stream(context.seed, "binned null", mock) for mock in range(tuning.LARGE_MAP_MOCKS))
+            mocks = (observe(field.draw(rng), fitted.footprint, fitted.mean_count, rng) for rng in streams)
+            super().calibrate(np.array(list(map(super().null_statistic, mocks))))
 
     def calibrate(self, statistics: Floats) -> None:
-        super().calibrate(statistics[: self.calibration_mocks])
+        if self.context.binned_spectrum is None:
+            super().calibrate(statistics)
 
     def null_statistic(self, observation: Observation) -> Floats:
+        if self.context.binned_spectrum is not None:
+            return np.empty(0)
         return super().null_statistic(self._cells.grid.coarsened(observation) if self._cells else observation)
 
     def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
         cells, density, false_alarm = self._cells, observation.density, self.options.false_alarm
-        seen, fine = observation, None
-        if cells and not self._is_blank(seen := cells.grid.coarsened(observation)):
+        binned = cells.grid.coarsened(observation) if cells else observation
+        seen, fine = binned, None
+        if cells and not self._is_blank(seen):
             if fine := cells.fit(density, tuning.FINE_ALARM * false_alarm):
                 seen, false_alarm = seen.divided_by(fine.jensen), 1.0
             elif false_alarm < 1:
@@ -192,7 +202,7 @@ class Flexible(ResponseMethod):
             part = LinearPart(part.active | new, part.epsilon, beta, epsilon_error, error)
         floor, ceiling = ((fit.logarithms == limit[:, None]).any() for limit in tuning.LIMITS.T)
         flags = Flag(int(floor) * Flag.AT_FLOOR | int(ceiling) * Flag.AT_CEILING)
-        correction = self._correction(observation, maps.best, fit, part, maps.mean, flags)
+        correction = self._correction(binned, maps.best, fit, part, maps.mean, flags)
         own = {"surface_rms": float(np.std(fit.surface_map)), "terms": float(fit.posterior.acting.sum())}
         curves, diagnostics = responses(fit, self._library), {**correction.diagnostics, **own}
         return replace(correction, diagnostics=diagnostics, responses=curves, redraw=maps.redraw)

@@ -18,10 +18,9 @@ from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.common.kernels import kernel
 from hybrid_mpi.methods.base import Context
 from hybrid_mpi.methods.flexible import tuning
-from hybrid_mpi.methods.flexible.whitening import cell_window
-from hybrid_mpi.sky.footprint import Footprint
+from hybrid_mpi.methods.regression import Regression
+from hybrid_mpi.sky.binning import Binning, binned_spectrum
 from hybrid_mpi.sky.lognormal import pixel_variance
-from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.sky.spectra import PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
 
@@ -31,66 +30,53 @@ NEWTON_STEPS = 3
 
 
 def cell_nside(context: Context) -> int:
-    """The Nside of the fit. Pixels are joined while there are many, and shot noise hides what they add."""
-    nside, cells = context.footprint.nside, context.footprint.size
-    noise = 1 / context.mean_count if context.mean_count else 0.0
-    while cells > tuning.MOST_CELLS or (
-        cells > tuning.FEW_CELLS and noise > tuning.NOISY * pixel_variance(context.spectrum[: 3 * nside])
-    ):
+    """The Nside of the fit. A large map is binned, and more pixels are joined if shot noise hides them."""
+    footprint, spectrum = context.footprint, _known_spectrum(context)
+    nside = len(spectrum) // 3
+    joined = (footprint.nside // nside) ** 2
+    cells, noise = footprint.size // joined, 1 / (context.mean_count * joined) if context.mean_count else 0.0
+    while cells > tuning.FEW_CELLS and noise > tuning.NOISY * pixel_variance(spectrum[: 3 * nside]):
         nside, cells, noise = nside // 2, cells // 4, noise / 4
     return nside
 
 
-class CoarseGrid:
-    """The survey on cells of this `nside`, as `context`. `cell` gives each pixel's cell."""
+def _known_spectrum(context: Context) -> Floats:
+    return context.spectrum if context.binned_spectrum is None else context.binned_spectrum
+
+
+class CoarseGrid(Binning):
+    """The survey on cells of this `nside`, as `context`, and the way back from the cells to the pixels."""
 
     def __init__(self, context: Context, nside: int) -> None:
-        fine = self.fine = context.footprint
-        side, nested = fine.nside // nside, fine.nested_pixels()
-        grid = ducc0.healpix.Healpix_Base(nside, "RING")
-        rings = grid.nest2ring(nested // side**2)
-        present = np.bincount(rings) > 0
-        pixels, self.cell = np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[rings]
-        self._area = np.bincount(self.cell, fine.coverage)
-        footprint = Footprint(nside, pixels, self._area / side**2)
+        super().__init__(context.footprint, nside)
+        footprint, side = self.footprint, self.side
 
         # NESTED numbers interleave the bits of a pixel's two coordinates within its cell.
-        self._place = (nested % side**2).astype(np.min_scalar_type(side**2 - 1))
+        self._place = (self.fine.nested_pixels() % side**2).astype(np.min_scalar_type(side**2 - 1))
         bits = np.arange(side**2)[:, None] >> np.arange(2 * int(np.log2(side))) & 1
         self._offsets = np.array([bits[:, k::2] @ 2 ** np.arange(int(np.log2(side))) for k in (0, 1)]) / side
         self._centres = np.array([self.means(axis[self._place]) for axis in self._offsets])
-        around = grid.neighbors(pixels).T[SIDES]
+        pixels = footprint.pixels
+        around = ducc0.healpix.Healpix_Base(nside, "RING").neighbors(pixels).T[SIDES]
         found = np.searchsorted(pixels, around).clip(max=len(pixels) - 1)
         self._sides = np.where(pixels[found] == around, found, np.arange(len(pixels)))
 
-        # The power above the cells' highest multipole reaches them as white noise.
-        power = context.spectrum * cell_window(len(context.spectrum), nside, fine.nside)
-        spectrum = power[: 3 * nside].copy()
-        spectrum += (pixel_variance(power) - pixel_variance(spectrum)) * 4 * np.pi / len(spectrum) ** 2
-        transforms = Transforms(footprint)
+        transforms, spectrum = Transforms(footprint), binned_spectrum(_known_spectrum(context), nside)
+        templates = np.array([self.means(template) for template in context.templates])
+        mean_count = context.mean_count and context.mean_count * side**2
+        power = (spectra := PseudoSpectra(transforms)).with_shot_noise(spectrum, mean_count)
         self.context = replace(
             context,
             footprint=footprint,
             transforms=transforms,
-            spectra=PseudoSpectra(transforms),
-            templates=np.array([self.means(template) for template in context.templates]),
+            spectra=spectra,
+            templates=templates,
             spectrum=spectrum,
-            mean_count=context.mean_count and context.mean_count * side**2,
+            mean_count=mean_count,
+            regression=Regression(transforms, templates, power).prepared(),
             regions=None,
+            binned_spectrum=None,
         )
-
-    def sums(self, values: Floats) -> Floats:
-        """The sum over each cell of a map times the coverage."""
-        return _sums(values, self.fine.coverage, self.cell, len(self._area))
-
-    def means(self, values: Floats) -> Floats:
-        return self.sums(values) / self._area
-
-    def coarsened(self, observation: Observation) -> Observation:
-        if observation.noise is None:
-            return Observation(self.means(observation.density))
-        noise = self.means(observation.noise * self.fine.coverage) / self._area
-        return Observation(self.means(observation.density), noise)
 
     def interpolated(self, values: Floats, own: float = 1.0, slope: float = 1.0) -> Floats:
         """Return on the pixels `own` × the cells' `values`, plus `slope` × their change across each cell."""
@@ -99,14 +85,6 @@ class CoarseGrid:
         slopes = slope * np.where(before * after > 0, np.where(abs(before) < abs(after), before, after), 0)
         planes = np.column_stack([own * values - (slopes * self._centres).sum(axis=0), *slopes])
         return _on_pixels(planes, self.cell, self._place, self._offsets)
-
-
-@kernel()
-def _sums(values: Floats, coverage: Floats, cell: Integers, size: int) -> Floats:
-    sums = np.zeros(size)
-    for pixel in range(len(cell)):
-        sums[cell[pixel]] += values[pixel] * coverage[pixel]
-    return sums
 
 
 @kernel()
@@ -123,7 +101,7 @@ def _scores(template: Floats, residual: Floats, cell: Integers, size: int) -> Fl
     """Each cell's products of the residual with a template, and with its square, which levels off."""
     scores = np.zeros((size, 2))
     for pixel in range(len(cell)):
-        x = template[pixel]
+        x = np.float64(template[pixel])  # however the templates are stored
         scores[cell[pixel], 0] += residual[pixel] * x
         scores[cell[pixel], 1] += residual[pixel] * x * x / (4 + x * x)
     return scores

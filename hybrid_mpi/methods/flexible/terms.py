@@ -8,12 +8,15 @@ import numpy as np
 from scipy.linalg import eigh
 
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
+from hybrid_mpi.common.console import tracked
 from hybrid_mpi.methods.base import Context
 from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.priors import Family
 from hybrid_mpi.methods.flexible.whitening import Whitener
+from hybrid_mpi.sky.transforms import Transforms
 
 BINS = 1024
+BEAM_REACH = 5.0  # in σ; beyond it a beam passes a few millionths
 KNOTS = 28
 EMPTY = 1e-7  # a shape that the pixels see so little of, for its roughness, is no shape
 SAMPLE = 20_000  # pixels that are enough for a quantile
@@ -217,15 +220,22 @@ def _smoothed(context: Context, templates: Floats) -> tuple[Floats, Floats]:
     widths = np.geomspace(
         1.2 * footprint.nside, min(tuning.WIDEST_ELL, footprint.nside / 4), tuning.SMOOTHINGS
     )
-    beams = [np.exp(-((transforms.ell / width) ** 2) / 2) for width in widths]
-    mask = transforms.analyse(footprint.coverage)
-    covered = [np.maximum(transforms.synthesise(mask * beam), 1e-3) for beam in beams]
+    # A wide beam passes few multipoles, and so needs a far cheaper transform.
+    limited = [Transforms(footprint, min(int(BEAM_REACH * width), transforms.lmax)) for width in widths]
+    passed = [np.flatnonzero(transforms.ell <= own.lmax) for own in limited]
+    beams = [np.exp(-((own.ell / width) ** 2) / 2) for own, width in zip(limited, widths, strict=True)]
+
+    def under_each_beam(values: Floats) -> list[Floats]:
+        alm = transforms.analyse(values)
+        return [
+            own.synthesise(alm[kept] * beam) for own, kept, beam in zip(limited, passed, beams, strict=True)
+        ]
+
+    covered = np.maximum(under_each_beam(footprint.coverage), 1e-3)
     smoothed = np.empty((len(templates), tuning.SMOOTHINGS, footprint.size), np.float32)
     slopes = np.empty(smoothed.shape[:2])
-    for index, template in enumerate(templates):
-        alm = transforms.analyse(footprint.coverage * template)
-        for step, (beam, share) in enumerate(zip(beams, covered, strict=True)):
-            ratio = transforms.synthesise(alm * beam) / share
+    for index, template in enumerate(tracked(templates, "Smoothing the templates")):
+        for step, ratio in enumerate(under_each_beam(footprint.coverage * template) / covered):
             local = footprint.centre(ratio.clip(template.min(), template.max()))
             slopes[index, step] = footprint.mean(local * template) / (footprint.mean(template**2) or 1.0)
             smoothed[index, step] = local

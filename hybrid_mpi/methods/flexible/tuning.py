@@ -101,11 +101,10 @@ SURFACE_SIZES = np.geomspace(0.002, 0.3, 30)  # its rms; each is as likely as th
 
 # ---- Large maps. These were chosen by reasoning, and are not tuned
 
-# Pixels are joined while there are more than the first number, or more than the second and their shot noise
-# has over that share of the clustering's variance.
-MOST_CELLS, FEW_CELLS, NOISY = 250_000, 50_000, 0.25
-# The start-up mocks that calibrate a map of over MOST_CELLS pixels.
-# With 100 modes a scale, a variance is then good to 3%.
+# Pixels are joined while there are more than this number, and their shot noise has over that share of the
+# clustering's variance.
+FEW_CELLS, NOISY = 50_000, 0.25
+# The mocks of its cells that calibrate a large map. With 100 modes a scale, a variance is then good to 3%.
 LARGE_MAP_MOCKS = 20
 FINE_SAMPLE = 200_000  # so many pixels give the shape of the response within cells
 FINE_DEGREE = 6  # its highest power of a template

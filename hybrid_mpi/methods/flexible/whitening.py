@@ -18,6 +18,7 @@ from scipy.sparse import csr_array, vstack
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.kernels import kernel
 from hybrid_mpi.methods.flexible import tuning
+from hybrid_mpi.sky.binning import cell_window
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import pixel_variance
 
@@ -38,12 +39,6 @@ class _Cells:
     centres: Floats
     weights: Floats
     variances: Floats
-
-
-def cell_window(size: int, nside: int, finest: int) -> Floats:
-    """The share of C_ℓ that is left when pixels at the `finest` Nside are averaged into cells."""
-    ell = np.arange(size)
-    return np.exp(-ell * (ell + 1) * np.pi / 36 * (nside**-2.0 - finest**-2.0))
 
 
 class _Covariance:

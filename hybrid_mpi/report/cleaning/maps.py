@@ -9,6 +9,7 @@ from hybrid_mpi.cleaning.result import CorrectedShell
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.report.sky_map import SkyView, colour_limits
 from hybrid_mpi.report.style import BLACK, BLUE, GREEN, ORANGE, PURPLE, SKY, VERMILION
+from hybrid_mpi.sky.binning import Binning
 from hybrid_mpi.sky.footprint import Footprint, large_pieces
 from hybrid_mpi.sky.transforms import Transforms
 
@@ -38,17 +39,22 @@ def smoothed(footprint: Footprint, *maps: Floats) -> list[Floats]:
 def sky_figures(shell: CorrectedShell) -> dict[str, Figure]:
     """Draw the density before and after, each correction that does something, and the footprint's parts."""
     survey, maps = shell.observed.survey, shell.maps
-    footprint, expected = survey.footprint, shell.fit.mean_count * survey.footprint.coverage
-    view = SkyView(footprint.nside, footprint.pixels, survey.frame)
     assert survey.counts is not None
-    before, after = smoothed(footprint, *footprint.centre(np.array([survey.counts / expected, maps.delta])))
+    binning, expected = Binning(survey.footprint), shell.fit.mean_count * survey.footprint.coverage
+    footprint, means = (
+        binning.footprint,
+        binning.means,
+    )  # a figure has no more dots than a binned map has pixels
+    view = SkyView(footprint.nside, footprint.pixels, survey.frame)
+    densities = np.array([means(survey.counts / expected), means(maps.delta)])
+    before, after = smoothed(footprint, *footprint.centre(densities))
     label, scale = f"δ in %, smoothed by {beam_degrees(footprint):g}°", colour_limits(100 * before, 0)
     panels = {
         "Before": (100 * before, label, 0, scale),
         "After": (100 * after, label, 0, scale),
         "Removed": (100 * (before - after), label, 0, scale),
-        "Multiplicative correction": (maps.multiplicative, "divisor", 1, None),
-        "Additive correction": (maps.additive / expected, "subtracted, over $\\bar n$", 0, None),
+        "Multiplicative correction": (means(maps.multiplicative), "divisor", 1, None),
+        "Additive correction": (means(maps.additive / expected), "subtracted, over $\\bar n$", 0, None),
     }
     drawn = {
         title: view.figure(values, title, label, centre=centre, limits=limits, width=MAP_INCHES)
@@ -56,6 +62,7 @@ def sky_figures(shell: CorrectedShell) -> dict[str, Figure]:
         if not np.allclose(values, centre)
     }
     if len(parts := _parts(shell)) > 1:
+        view = SkyView(survey.footprint.nside, survey.footprint.pixels, survey.frame)
         drawn["Parts of the footprint"] = view.parts(parts, "Parts of the footprint", MAP_INCHES)
     return drawn
 
