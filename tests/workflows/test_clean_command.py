@@ -1,5 +1,4 @@
 import json
-import re
 import shutil
 
 import h5py
@@ -285,17 +284,6 @@ def test_weights_alone_run_no_forecast_and_the_same_command_completes_them(home,
     assert (tmp_path / "weights.fits").stat().st_mtime_ns == written
     assert (tmp_path / "summary.json").read_bytes() == whole["summary.json"]
     assert run(*command, "--weights-only") == 2
-
-
-def test_the_weights_of_a_large_map_need_few_start_up_mocks(home, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("hybrid_mpi.methods.flexible.tuning.MOST_CELLS", 500)
-    table = TABLE | {"hybrid": {"null_mocks": 30}, "clean": {"redshift_fluctuations": False}}
-    command = ("clean", write_config(home / "large.toml", table), "-o")
-    assert run(*command, tmp_path / "few", "--weights-only") == run(*command, tmp_path / "all") == 0
-    assert re.findall(r"Calibrating on (\d+)", capsys.readouterr().err) == ["20", "30"]
-    few, every = (hp.read_map(tmp_path / name / "weights.fits", field=1) for name in ("few", "all"))
-    assert np.ptp(few[few > 0]) > 0.1
-    np.testing.assert_array_equal(few, every)
 
 
 def test_the_input_mask_is_not_overwritten_by_the_output_mask(home, capsys):

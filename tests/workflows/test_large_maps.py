@@ -1,0 +1,92 @@
+"""A large map's weights, which come from its binned copy and the differences within the bins."""
+
+import json
+
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.io import fits
+
+import hybrid_mpi
+from hybrid_mpi.common import console
+from hybrid_mpi.sky.transforms import Transforms
+from tools.support.deep_survey import FORMS, write_deep_survey
+
+NSIDE = 64
+
+
+@pytest.fixture(scope="module", autouse=True)
+def every_limit_lowered():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("hybrid_mpi.sky.binning.MOST_PIXELS", 2000)
+        patch.setattr("hybrid_mpi.files.maps.assemble.MOST_DOUBLES", 1000)
+        patch.setattr("hybrid_mpi.products.map_files.FINEST_FULL_SKY", NSIDE // 2)
+        patch.setattr("hybrid_mpi.products.map_files.ROWS_AT_ONCE", 5000)
+        yield
+
+
+@pytest.fixture(scope="module")
+def survey(tmp_path_factory):
+    table, pixels, response = write_deep_survey(tmp_path_factory.mktemp("deep"), NSIDE, FORMS[0], templates=4)
+    return table | {"mocks": 20, "hybrid": {"null_mocks": 20}}, pixels, response
+
+
+@pytest.fixture(scope="module")
+def weights(survey, tmp_path_factory):
+    """The folder, and the Nside of every transform that it took."""
+    folder, transformed = tmp_path_factory.mktemp("weights"), set()
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("analyse", "synthesise"):
+
+            def noted(self, values, transform=getattr(Transforms, name)):  # noqa: B008
+                transformed.add(self.footprint.nside)
+                return transform(self, values)
+
+            patch.setattr(Transforms, name, noted)
+        hybrid_mpi.clean(survey[0], folder, weights_only=True, quiet=True, in_process=True)
+    return folder, transformed
+
+
+def test_the_weights_take_no_transform_of_the_pixels(weights):
+    assert max(weights[1]) == NSIDE // 2
+
+
+def test_the_weights_remove_the_response_of_single_pixels(survey, weights):
+    _, pixels, response = survey
+    found = hp.read_map(weights[0] / "weights.fits", field=1)[pixels]
+    used = found > 0
+    assert used.mean() > 0.98
+    # What varies within the bins is out of the binned fit's reach.
+    parents = np.unique(hp.ring2nest(NSIDE, pixels[used]) // 4, return_inverse=True)[1]
+
+    def within_bins(values):
+        return np.std(values - (np.bincount(parents, values) / np.bincount(parents))[parents])
+
+    before, after = np.log(response[used]), np.log((response * found)[used])
+    assert after.std() < 0.2 * before.std()
+    assert within_bins(after) < 0.2 * within_bins(before)
+    trends = json.loads((weights[0] / "summary.json").read_text())["templates"]["property0"]
+    assert trends["after"]["rms"] < 0.3 * trends["before"]["rms"]
+
+
+@pytest.mark.slow
+def test_a_whole_cleaning_gives_the_same_maps_on_the_full_sky(survey, weights, tmp_path):
+    hybrid_mpi.clean(survey[0], tmp_path, quiet=True, in_process=True)
+    for name in ("corrected.fits", "weights.fits", "mask.fits"):
+        ours, whole = (hp.read_map(folder / name, field=None) for folder in (weights[0], tmp_path))
+        np.testing.assert_array_equal(ours, whole)
+    layouts = [fits.getval(folder / "weights.fits", "INDXSCHM", 1) for folder in (weights[0], tmp_path)]
+    assert layouts == ["EXPLICIT", "IMPLICIT"]
+
+
+@pytest.mark.slow
+def test_partial_fits_files_give_the_same_weights_and_long_steps_show_progress(
+    weights, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr(console, "LINE_PAUSE", 0)
+    table = write_deep_survey(tmp_path, NSIDE, FORMS[1], templates=4)[0]
+    hybrid_mpi.clean(table, tmp_path / "out", weights_only=True)
+    assert (tmp_path / "out/weights.fits").read_bytes() == (weights[0] / "weights.fits").read_bytes()
+    said = capsys.readouterr().err
+    assert "Reading the templates' files: 3 of 4." in said
+    assert "Calibrating" not in said
