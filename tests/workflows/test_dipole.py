@@ -178,8 +178,7 @@ def test_shells_get_their_own_dipoles_and_the_forecast_repeats(tmp_path):
     assert b["expected"] is None
     assert "from that expected" in (tmp_path / "out/a/report.html").read_text()
     again = hybrid_mpi.run(tmp_path / "out/forecast.toml", tmp_path / "again.h5", quiet=True, in_process=True)
-    rounded = {"pairs/spectrum"}  # reading it from a file may change the last bit
-    assert set(differing(tmp_path / "out/forecast.h5", tmp_path / "again.h5")) <= rounded
+    assert differing(tmp_path / "out/forecast.h5", tmp_path / "again.h5") == []
     np.testing.assert_allclose(again.shell("b").read("dipole/injected", "fitted")[0], b["vector"])
 
 

@@ -146,7 +146,7 @@ def _check_rms(rms: float, reading_as: str, key: str, warnings: list[str]) -> No
 def read_cross_spectrum(source: SpectrumSource, scale: np.ndarray, key: str) -> Spectrum:
     """Read a cross-spectrum, of any sign, at each ℓ of `scale` = √(C_aa C_bb).
 
-    It is the ratio to `scale` that is interpolated.
+    Between the table's rows, it is the ratio to `scale` that is interpolated.
     """
     lmax = len(scale) - 1
     with reading(key, source.path):
@@ -160,7 +160,11 @@ def read_cross_spectrum(source: SpectrumSource, scale: np.ndarray, key: str) -> 
     outside = 0 if source.extend == "zero" else None
     ratio = np.interp(np.log(wanted), np.log(ell), ratios, outside, outside)
     facts = [f"correlation coefficient {ratio.min():.2f} to {ratio.max():.2f}"]
-    return _described(np.append([0, 0], ratio) * scale, facts, columns, source, key)
+    values = ratio * scale[2:]
+    # Dividing by the scale and multiplying again may change the last bit, and a forecast must repeat exactly.
+    listed = np.isin(wanted, ell) & (scale[2:] > 0)
+    values[listed] = cl[np.searchsorted(ell, wanted[listed])]
+    return _described(np.append([0, 0], values), facts, columns, source, key)
 
 
 def _scale_at(ell: np.ndarray, scale: np.ndarray) -> np.ndarray:
