@@ -160,7 +160,7 @@ def test_the_summary_is_a_table_and_the_figures_hold_its_curves(undisturbed):
     )
 
 
-def test_a_spectrum_that_is_measured_again_outlives_the_shared_memory(script, tmp_path):
+def test_a_forecast_with_a_measured_spectrum_in_shared_memory_repeats_on_one_rank(script, tmp_path):
     script(
         """
 from hybrid_mpi.parallel import mpi
@@ -169,7 +169,7 @@ config = table(counts=arrays["counts"])
 config["sky"] = config["sky"] | {"spectrum": None, "outlier_sigma": False}
 config["sky"]["counts"] = np.random.default_rng(1).poisson(5000 * arrays["fwhmg"].clip(0) ** 4)
 summary = hybrid_mpi.clean(config, "cleaned", method="isd", mocks=20)
-assert any("measured from the map after" in note for note in summary["notes"])
+assert any("spectrum is measured from sky.counts" in note for note in summary["notes"])
 """,
         ranks=2,
     )
