@@ -48,7 +48,7 @@ def test_an_installed_copy_runs_the_main_job(tmp_path, package):
     assert installed("-c", "import hybrid_mpi; print(hybrid_mpi.__file__)").startswith(str(site))
     installed(site / "bin" / "hybrid-mpi", "run", "demo", "--mocks", 1, "-o", "out.h5", ranks=2)
     assert read_status(tmp_path / "out.h5").done == 3
-    installed("-m", "hybrid_mpi", "report", "out.h5", "-o", "report.html")
+    installed("-m", "hybrid_mpi", "report", "out.h5", "-o", "report.html", "--scenario", "seven-both")
     assert "seven-both" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 

@@ -55,10 +55,15 @@ def maps_of(injection, mock):
     return contamination.multiplicative, contamination.additive
 
 
+@cache
+def _row(pipeline, scenario, method, mock):
+    record = Experiment.of(pipeline).run(scenario, mock, [method])
+    return {**record.row, **record.methods[method]}
+
+
 def results(pipeline, scenario, method, mocks):
-    """Every dataset of the method and of its rows, with the mock as its first axis."""
-    records = [Experiment.of(pipeline).run(scenario, mock, [method]) for mock in range(mocks)]
-    rows = [{**record.row, **record.methods[method]} for record in records]
+    """Every dataset of the method and of its rows, with the mock as its first axis. A task is run once."""
+    rows = [_row(pipeline, scenario, method, mock) for mock in range(mocks)]
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 

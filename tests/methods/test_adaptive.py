@@ -25,16 +25,17 @@ SCENARIOS = {
     "apart": {"epsilon": {"ebv": 0.1}, "beta": {"fwhmg": 0.12}},
 }
 MOCKS = 40
+SHORT = {"sweeps": 200}  # a third of the default, which can only add to the scatter
 
 
 @pytest.fixture(scope="module")
 def pipeline():
-    return small_pipeline(["adaptive", "hybrid"], SCENARIOS)
+    return small_pipeline(["adaptive", "hybrid"], SCENARIOS, adaptive=SHORT)
 
 
 @pytest.fixture(scope="module")
 def sampled():
-    return small_pipeline(["adaptive"], SCENARIOS, mean_count=40)
+    return small_pipeline(["adaptive"], SCENARIOS, mean_count=40, adaptive=SHORT)
 
 
 @pytest.mark.slow
@@ -84,7 +85,7 @@ def test_seldom_alters_an_uncontaminated_map(request, survey):
 
 @pytest.mark.slow
 def test_says_when_shot_noise_hides_the_split(pipeline):
-    sparse = small_pipeline(["adaptive"], {"add": {"epsilon": {"fwhmg": 0.25}}}, mean_count=1)
+    sparse = small_pipeline(["adaptive"], {"add": {"epsilon": {"fwhmg": 0.25}}}, mean_count=1, adaptive=SHORT)
     hidden, plain = (results(each, "add", "adaptive", 20) for each in (sparse, pipeline))
     assert hidden["active"][:, FWHM].mean() > 0.8
     assert (hidden["flags"] & Flag.SPLIT_UNKNOWN > 0).mean() > 0.8

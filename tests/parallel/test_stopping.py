@@ -99,6 +99,6 @@ def test_running_out_of_room_is_a_clear_error_and_loses_nothing(run_small, outpu
 
 def test_a_short_fault_campaign(tmp_path):
     killer = Killer(tmp_path / "log", seed=2)
-    RunRounds(tmp_path, killer).round(kills_while_writing=1)
+    RunRounds(tmp_path, killer, mocks=160).round(kills_while_writing=1)
     assert {victim for _, victim in killer.kills} == {"launcher", "master", "worker"}
     assert killer.rows_checked > 0

@@ -19,6 +19,7 @@ def clean(counts, mask, templates, method="additive", sky=None, **options):
     settings = {
         "sky": {"rescale": "none", **(sky or {})},
         "hybrid": {"null_mocks": 30, "xi_mocks": 1, "steps": 10},
+        **({"adaptive": {"sweeps": 200}} if method == "adaptive" else {}),
     }
     return clean_map(counts, mask, templates, seed=1, method=method, mocks=20, settings=settings, **options)
 

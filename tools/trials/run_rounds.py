@@ -30,13 +30,13 @@ SHARE = 0.1  # of the tasks that misbehave
 TIMEOUT = 0.3
 
 
-def _stages(folder: Path) -> list[dict[str, Any]]:
+def _stages(folder: Path, mocks: int) -> list[dict[str, Any]]:
     """The plug-in of the last has been edited, so that it gives other numbers."""
     code, plugin = Path(small_runs.__file__).read_text(), folder / "small_runs.py"
     plugin.write_text(earlier := code.replace("names), luck))", "names), -luck))"))
     assert earlier != code
-    first = small_config(mocks=400, plugins={"puppet": f"{plugin}:Puppet"})
-    more_mocks = first | {"mocks": 600}
+    first = small_config(mocks=mocks, plugins={"puppet": f"{plugin}:Puppet"})
+    more_mocks = first | {"mocks": 3 * mocks // 2}
     more_scenarios = more_mocks | {"scenarios": {"dust": {"beta": {"ebv": 0.1}}, **first["scenarios"]}}
     more_methods = more_scenarios | {"methods": ["none", *first["methods"]]}
     return [
@@ -49,9 +49,10 @@ def _stages(folder: Path) -> list[dict[str, Any]]:
 
 
 class RunRounds:
-    def __init__(self, folder: Path, killer: Killer) -> None:
+    def __init__(self, folder: Path, killer: Killer, mocks: int = 400) -> None:
+        """The first stage has so many `mocks`. They must outlast the kills, which are each of a busy job."""
         self.killer, self.output, self.undisturbed = killer, folder / "round.h5", folder / "undisturbed.h5"
-        self.stages = _stages(folder)
+        self.stages = _stages(folder, mocks)
         self.configs = [write_config(folder / f"{n}.toml", table) for n, table in enumerate(self.stages)]
         hybrid_mpi("run", self.configs[-1], "-o", self.undisturbed, expect=0)
         with h5py.File(self.undisturbed) as file:
