@@ -34,6 +34,7 @@ def follow(text):
     return names
 
 
+@pytest.mark.usefixtures("drawn")
 def test_two_commands_recover_what_was_put_in(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = follow((ROOT / "docs" / "guides" / "desi.md").read_text("utf-8"))

@@ -123,6 +123,7 @@ _SUMS = st.recursive(
 )
 
 
+@pytest.mark.slow
 @given(_SUMS)
 @settings(max_examples=200)
 def test_precedence_is_pythons(text):

@@ -27,6 +27,7 @@ def run_batch(commands, *, memory_cap=None, free_disk=None):
     """For each list of arguments: `code`, `stdout`, `stderr`, `network` calls and CPU `seconds`."""
     request = json.dumps([[list(map(str, args)) for args in commands], memory_cap, free_disk])
     env = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    env["PYTHONPATH"] = os.pathsep.join(sys.path)
     done = subprocess.run(
         [sys.executable, __file__], input=request, env=env, capture_output=True, text=True, timeout=500
     )
@@ -44,6 +45,10 @@ def _run(args, calls):
         except Exception:
             code = traceback.format_exc()
     output = {"stdout": stdout.buffer.getvalue().decode(), "stderr": stderr.buffer.getvalue().decode()}
+    if args[0] == "clean" and code == 0:  # the first has imported and drawn everything without a network
+        from tools.support import undrawn
+
+        undrawn.install()
     return output | {"code": code, "network": list(calls), "seconds": time.process_time() - start}
 
 

@@ -102,6 +102,7 @@ def test_a_job_ends_after_its_grace_although_a_host_is_frozen(hosts, busy_job, c
     assert differing(output, undisturbed) == []
 
 
+@pytest.mark.usefixtures("drawn")
 def test_clean_resumes_on_several_hosts_after_the_loss_of_one(hosts, busy_job, tmp_path):
     command = "clean", observed_config(tmp_path, 30), "-o"
     job, log = busy_job(*command, tmp_path / "out", until="/20 done", PUPPET_CALIBRATES_FOR="1")

@@ -26,6 +26,7 @@ from tools.support.small_runs import differing, small_config
 from tools.trials.clean_rounds import observed_config
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "cause", "flags"),
     [("CRASHES", "crashed with SIGSEGV", []), ("HANGS", "timed out after 2 s", ["--task-timeout", 2])],

@@ -65,6 +65,7 @@ def test_the_advice_fits_what_failed_and_what_was_tried(shell, said, unsaid):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("drawn")
 def test_the_page_opens_with_the_verdict_and_shows_the_pieces(tmp_path):
     x, y, z = hp.pix2vec(16, np.arange(3072))
     counts = np.random.default_rng(1).poisson(100 * (1 + 0.3 * x) * np.where(z > 0, 1, 1.5))

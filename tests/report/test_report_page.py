@@ -47,6 +47,7 @@ def report(*arguments):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("drawn")
 def test_the_page_is_whole_and_names_stay_text(folder, tmp_path):
     assert report(real_run(folder), "-o", tmp_path / "r.html", "--figures", tmp_path / "figures") == 0
     page = Page(tmp_path / "r.html")
@@ -139,6 +140,7 @@ def test_a_field_across_zero_longitude_is_drawn_in_one_piece_and_with_equal_area
 
 @pytest.mark.slow
 @pytest.mark.parametrize("done", [0, 1])
+@pytest.mark.usefixtures("drawn")
 def test_a_run_that_has_hardly_begun_has_a_report(folder, tmp_path, done):
     path = shutil.copy(real_run(folder), tmp_path)
     with h5py.File(path, "r+") as file:

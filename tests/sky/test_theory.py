@@ -142,6 +142,7 @@ def config(**changes):
     return table | {"shells": shells, "scenarios": {"x": {}}, "cosmology": COSMOLOGY.model_dump()} | changes
 
 
+@pytest.mark.slow
 def test_a_run_takes_its_spectra_from_theory_with_the_pixel_window(theory, tmp_path):
     table, own = config(), GALAXIES["b"]
     np.savetxt(tmp_path / "nz.txt", np.column_stack([own.z, 7 * own.nz]))

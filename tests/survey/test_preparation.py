@@ -130,6 +130,7 @@ def test_the_smooth_fit_undoes_mask_and_shot_noise():
     assert (np.abs(fitted - truth)[ell] < error).all()
 
 
+@pytest.mark.slow
 def test_the_measured_spectrum_holds_neither_contamination_nor_shot_noise():
     stars = SURVEY.unit["stars"]
     options = {"measure": True, "outlier_sigma": False}

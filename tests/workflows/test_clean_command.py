@@ -13,6 +13,7 @@ from hybrid_mpi.cli import main
 from hybrid_mpi.config.load import load_config
 from hybrid_mpi.workflows.set_up import KeptSetUp
 from tools.support.commands import hybrid_mpi, write_config
+from tools.support.undrawn import drawing
 
 ODD = '<b>seeing</b> $é"'
 PLUGIN = """
@@ -65,7 +66,8 @@ def home(tmp_path_factory):
     cut = ("--cut", "Z < 0.12", "--mask", sim / "mask.fits")
     assert run("maps", sim / "catalogue.fits", "-o", home / "maps.fits", "--nside", 32, *cut) == 0
     (home / "plugin.py").write_text(PLUGIN)
-    assert run("clean", write_config(home / "clean.toml", TABLE), "-o", home / "out") == 0
+    with drawing():
+        assert run("clean", write_config(home / "clean.toml", TABLE), "-o", home / "out") == 0
     return home
 
 
@@ -207,7 +209,7 @@ def test_the_saved_config_repeats_the_forecast_whose_scatter_is_the_error(home, 
 
 def test_the_report_holds_its_figures_and_escapes_names(home):
     page = (home / "out/report.html").read_text("utf-8")
-    assert page.count('<img src="data:image/svg+xml') == 6 + 2 + 1 + 3 + 2
+    assert page.count('<img src="data:image/svg+xml;base64,PD94bWwg') == 6 + 2 + 1 + 3 + 2  # "<?xml "
     assert "&lt;b&gt;seeing" in page
     assert "<b>" not in page
 
@@ -260,6 +262,7 @@ def test_a_failed_clean_leaves_earlier_output_whole(home, tmp_path, capsys, opti
     assert contents(out) == contents(home / "out")
 
 
+@pytest.mark.slow
 def test_weights_alone_run_no_forecast_and_the_same_command_completes_them(home, tmp_path, capsys):
     command = ("clean", home / "clean.toml", "-o", tmp_path)
     assert run(*command, "--weights-only", "--mocks", 500) == 0

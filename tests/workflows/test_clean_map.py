@@ -68,6 +68,7 @@ def test_the_amplitude_is_found_and_its_trend_removed(plain):
     assert plain.summary["forecast"]["epsilon"] == pytest.approx({"fwhmg": seeing["epsilon"]})
 
 
+@pytest.mark.slow
 def test_cleaning_restores_the_correlation_function():
     found = clean(SURVEY.counts(0, MEAN, added=0.2 * SURVEY.unit["stars"]), ["stars"]).correlation
     truth = clean(SURVEY.counts(0, MEAN), method="none").correlation
@@ -133,6 +134,7 @@ def test_debiasing_gives_back_the_power_that_deprojection_of_many_templates_take
     assert bands.debiased[0] > 1.2 * bands.after[0]
 
 
+@pytest.mark.slow
 def test_an_external_mean_rescales_and_its_error_moves_all_bands_together(plain):
     ratio = 1.1
     mean = plain.summary["mean_count"]["value"] / ratio
@@ -230,6 +232,7 @@ def test_a_sparse_map_warns_of_its_empty_pixels():
     assert any("holds no galaxy" in text for text in warnings)
 
 
+@pytest.mark.slow
 def test_an_edited_plug_in_runs_as_it_is_now(tmp_path):
     code = "from hybrid_mpi import Correction, Method\nclass Mine(Method):\n    def clean(self, seen, rng):\n"
     code += "        return Correction(0 * seen.density + 1, {} * self.context.templates[0])\n"

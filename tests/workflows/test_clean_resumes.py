@@ -7,16 +7,19 @@ import pytest
 
 from hybrid_mpi.files.folder import DRAFT
 from tools.support.commands import finish, hybrid_mpi, ranks_of, start
+from tools.support.undrawn import drawing
 from tools.trials.clean_rounds import CleanRounds, differing_products
 from tools.trials.killer import Killer
 
 pytestmark = pytest.mark.slow
+MOCKS = 80
 
 
 @pytest.fixture(scope="module")
 def rounds(tmp_path_factory):
     folder = tmp_path_factory.mktemp("clean")
-    return CleanRounds(folder, Killer(folder / "log", seed=5))
+    with drawing():  # the reports are compared with those of MPI jobs
+        yield CleanRounds(folder, Killer(folder / "log", seed=5), MOCKS)
 
 
 def stopped(command, cue, number, env):
@@ -43,7 +46,7 @@ def test_a_stop_is_one_line_and_the_same_command_resumes(rounds, tmp_path):
     log = hybrid_mpi(*command, "--time-limit", 0.01, ranks=2, expect=75).stderr
     assert log.endswith("Stopped early by the time limit. The same command resumes.\n")
     assert "Calibrating" not in log
-    assert "300 of 300" not in log
+    assert f"{MOCKS} of {MOCKS}" not in log
     assert [path.name for path in tmp_path.iterdir()] == [DRAFT]
     hybrid_mpi(*command, expect=0)
     assert differing_products(tmp_path, rounds.undisturbed) == []
@@ -65,7 +68,7 @@ def test_the_mocks_of_the_null_tests_are_kept(rounds, tmp_path):
 
 
 def test_the_work_of_other_settings_is_not_taken_up(rounds, tmp_path):
-    hybrid_mpi(*rounds.command, tmp_path, "--mocks", 400, "--time-limit", 0.01, expect=75)
+    hybrid_mpi(*rounds.command, tmp_path, "--mocks", MOCKS + 1, "--time-limit", 0.01, expect=75)
     log = hybrid_mpi(*rounds.command, tmp_path, expect=0).stderr
     assert "had other inputs, settings or packages" in log
     assert differing_products(tmp_path, rounds.undisturbed) == []

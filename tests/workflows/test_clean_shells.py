@@ -19,6 +19,8 @@ from hybrid_mpi.sky.pixel_window import pixel_window
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.workflows.clean_inputs import load
 from tools.support import commands
+from tools.support.small_runs import differing
+from tools.support.undrawn import drawing
 
 pytestmark = pytest.mark.slow
 
@@ -74,7 +76,8 @@ def survey(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def summary(survey):
-    return hybrid_mpi.clean(survey.config, survey.home / "out", quiet=True)
+    with drawing():
+        return hybrid_mpi.clean(survey.config, survey.home / "out", quiet=True)
 
 
 @pytest.fixture(scope="module")
@@ -191,8 +194,7 @@ def test_ranks_change_nothing_and_the_saved_config_repeats_the_forecast(survey, 
     plain = commands.write_config(survey.home / "plain.toml", TABLE | {"clean": {"method": "additive"}})
     commands.hybrid_mpi("clean", plain, "-o", tmp_path, ranks=2, expect=0)
     again = hybrid_mpi.run(tmp_path / "forecast.toml", tmp_path / "again.h5", quiet=True)
-    first = hybrid_mpi.Results(tmp_path / "forecast.h5")
-    np.testing.assert_allclose(*(x.read("pairs/bandpower", "fitted") for x in (first, again)), rtol=1e-10)
+    assert differing(tmp_path / "forecast.h5", again.path) == []
     pairs = json.loads((tmp_path / "summary.json").read_text())["spectra"]["pairs"]
     assert pairs[f"near*{FAR}"]["after"] == summary["spectra"]["pairs"][f"near*{FAR}"]["after"]
 

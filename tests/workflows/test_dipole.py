@@ -14,6 +14,7 @@ from hybrid_mpi.cleaning.dipole import against
 from hybrid_mpi.config.dipole import Dipole
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.report.ensemble.pages import write_report
+from hybrid_mpi.report.page import figure_bytes
 from hybrid_mpi.sky.observation import Observation
 from hybrid_mpi.workflows.loading import load_pipeline
 from tools.studies.dipole import INJECTED, VECTOR, WideSurvey
@@ -90,7 +91,7 @@ def test_the_dipole_is_found_and_kept_in_the_map_and_the_weights(fitted):
     assert np.linalg.norm(np.subtract(found["after"]["vector"], vector)) < 2 * found["amplitude_error"]
     assert (found["expected"]["lon"], found["expected"]["lat"]) == pytest.approx((264.021, 48.253))
     assert found["expected"]["amplitude_significance"] > 2
-    assert "dipole" in hybrid_mpi.figures(result.summary)
+    assert figure_bytes(hybrid_mpi.figures(result.summary)["dipole"], "png", 72).startswith(b"\x89PNG")
 
 
 @pytest.mark.slow

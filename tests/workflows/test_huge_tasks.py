@@ -169,6 +169,7 @@ def test_a_chain_that_fits_the_templates_likely_to_be_active_is_let_through(caps
         judged(chain, capsys, 5e7)
 
 
+@pytest.mark.slow
 def test_the_memory_foreseen_is_what_a_chain_allocates():
     options = {"null_mocks": 20, "walkers": 1024, "steps": 200}
     experiment = load_experiment(config_from_table(ENSEMBLE | {"hybrid": options}))[0]

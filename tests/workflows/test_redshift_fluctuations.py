@@ -9,6 +9,7 @@ from astropy.table import Table
 
 from hybrid_mpi.cli import main
 from tools.support.commands import hybrid_mpi, write_config
+from tools.support.undrawn import drawing
 
 pytestmark = pytest.mark.slow
 
@@ -37,9 +38,9 @@ def home(tmp_path_factory):
         "templates": dict.fromkeys(("drift", "dimming"), "templates.fits"),
         "clean": {"method": "multiplicative"},
     }
-    hybrid_mpi(
-        "clean", write_config(home / "clean.toml", table), "-o", home / "out", "--compare", "isd", expect=0
-    )
+    config = write_config(home / "clean.toml", table)
+    with drawing():
+        hybrid_mpi("clean", config, "-o", home / "out", "--compare", "isd", expect=0)
     return home
 
 

@@ -95,6 +95,7 @@ def test_views_show_one_shell_or_pair(whole):
         whole.errors("both", "none")
 
 
+@pytest.mark.usefixtures("drawn")
 def test_summary_report_and_check_speak_of_every_pair(whole, table, tmp_path):
     rows = json.loads(hybrid_mpi("summary", whole.path, "--format", "json", expect=0).stdout)["rows"]
     assert {(row["pair"], row["spectrum"]) for row in rows} >= {("a*b", "cross"), ("b*b", "redshift-I")}

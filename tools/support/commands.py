@@ -102,8 +102,9 @@ def hybrid_mpi(
 ) -> subprocess.CompletedProcess[str]:
     """The finished process, under mpiexec if `ranks` is given. `expect` is the exit code it must have."""
     env = options.get("env") or {}
-    if all(value is None for name, value in options.items() if name != "env") and warm_start.serves(env):
-        result = warm_start.run(args, env, timeout)
+    plain = all(value is None for name, value in options.items() if name not in ("env", "cwd"))
+    if plain and warm_start.serves(env):
+        result = warm_start.run(args, env, timeout, options.get("cwd"))
     else:
         result = finish(start(*args, **options), timeout)
     assert expect is None or result.returncode == expect, f"exit code {result.returncode}\n{result.stderr}"

@@ -1,23 +1,24 @@
-"""Runs a command in a fork of a process that has the imports behind it, which saves a test a second each."""
+"""Runs a command in a fork of a process that has the imports behind it, which saves a test seconds each."""
 
-import multiprocessing
+import multiprocessing.forkserver
 import os
 import subprocess
 import sys
 import tempfile
 from collections.abc import Mapping, Sequence
+from contextlib import chdir
 from pathlib import Path
 
-PRELOADED = ("hybrid_mpi.cli", "hybrid_mpi.workflows.run", "scipy.linalg", "astropy.io.fits", "numba")
 # Other variables may be read as Python or a library loads, and so need a new interpreter.
-READ_LATE = ("PUPPET_", "PYTEST_", "HYBRID_MPI_")
+# A command that runs in pytest's own process leaves those of UCX behind, which only the start of MPI reads.
+READ_LATE = ("PUPPET_", "PYTEST_", "HYBRID_MPI_", "UCX_")
 _CONTEXT = multiprocessing.get_context("forkserver")
 _at_start: dict[str, str] = {}
 
 
 def enable() -> None:
     """Only the tests call this. A benchmark must pay for its imports."""
-    _CONTEXT.set_forkserver_preload(list(PRELOADED))
+    _CONTEXT.set_forkserver_preload(["tools.support.warmed_up"])
     _at_start.update(os.environ)
 
 
@@ -26,9 +27,13 @@ def serves(env: Mapping[str, str]) -> bool:
     return bool(_at_start) and all(name.startswith(READ_LATE) for name, _ in changed)
 
 
-def run(args: Sequence[object], env: Mapping[str, str], timeout: float) -> subprocess.CompletedProcess[str]:
+def run(
+    args: Sequence[object], env: Mapping[str, str], timeout: float, cwd: Path | None = None
+) -> subprocess.CompletedProcess[str]:
     words = list(map(str, args))
-    with tempfile.TemporaryDirectory() as folder:
+    with chdir(Path(__file__).parents[2]):  # where the server finds what it preloads
+        multiprocessing.forkserver.ensure_running()
+    with tempfile.TemporaryDirectory() as folder, chdir(cwd or "."):
         streams = [Path(folder, name) for name in ("stdout", "stderr")]
         process = _CONTEXT.Process(target=_command, args=(words, os.environ | env, streams))
         process.start()

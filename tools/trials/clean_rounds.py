@@ -50,9 +50,10 @@ def differing_products(ours: Path, theirs: Path) -> list[str]:
 
 
 class CleanRounds:
-    def __init__(self, folder: Path, killer: Killer) -> None:
+    def __init__(self, folder: Path, killer: Killer, mocks: int = 300) -> None:
         self.killer, self.output, self.undisturbed = killer, folder / "cleaned", folder / "undisturbed"
-        self.command = ["clean", observed_config(folder, 300), "-o"]
+        self.command = ["clean", observed_config(folder, mocks), "-o"]
+        self.mocks = mocks
         hybrid_mpi(*self.command, self.undisturbed, expect=0)
 
     def round(self, kills_while_forecasting: int) -> None:
@@ -75,7 +76,7 @@ class CleanRounds:
             killer.check_kept(forecast if forecast.exists() else self.output / forecast.name, promised)
         if not (self.output / "summary.json").exists():
             log = hybrid_mpi(*self.command, self.output, ranks=killer.other_ranks(), expect=0).stderr
-            assert "\n0 of 300 tasks to do" in log, log
+            assert f"\n0 of {self.mocks} tasks to do" in log, log
         assert not (names := differing_products(self.output, self.undisturbed)), (
             f"unlike undisturbed: {names}"
         )

@@ -10,6 +10,7 @@ import signal
 import sys
 import tempfile
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -42,7 +43,7 @@ class Bench:
     @contextmanager
     def slowed(self) -> Iterator[dict[str, str]]:
         """Variables under which a task takes a second, until the block ends."""
-        (slow := self.cluster.folder / "slow").touch()
+        (slow := self.cluster.folder / f"slow-{uuid.uuid4().hex}").touch()
         try:
             yield {"PUPPET_SECONDS": "1", "PUPPET_SLOW_WHILE": str(slow)}
         finally:
@@ -287,17 +288,10 @@ def hung_task(bench: Bench) -> None:
     bench.check_failures(job, output, 1, "hung")
 
 
-IN_THE_TESTS = (
-    shapes_of_jobs,
-    mismatched_launcher,
-    interactive_shell,
-    two_nodes,
-    segfaulting_plugin,
-    requeued_array,
-    requeued_clean,
-)
+IN_TURN = (shapes_of_jobs, mismatched_launcher, interactive_shell, two_nodes, segfaulting_plugin)
+SIDE_BY_SIDE = (requeued_array, requeued_clean)  # these mostly wait for SLURM's clock, and fit in together
 LONGER = (lost_node, requeued_job, clean_out_of_time, killed_step, hungry_task, hung_task, cancelled_job)
-TRIALS = {trial.__name__: trial for trial in (*IN_THE_TESTS, *LONGER)}
+TRIALS = {trial.__name__: trial for trial in (*IN_TURN, *SIDE_BY_SIDE, *LONGER)}
 
 
 @contextmanager
