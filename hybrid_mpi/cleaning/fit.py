@@ -4,13 +4,13 @@ import operator
 import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import numpy as np
 
 from hybrid_mpi.cleaning.surveys import ObservedShell
-from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.arrays import Booleans, Floats, blocks
 from hybrid_mpi.common.errors import InputError, RunError
 from hybrid_mpi.config.scenarios import Scenario
 from hybrid_mpi.experiment.dipole_fit import KeptDipole, cleaned_around
@@ -18,7 +18,7 @@ from hybrid_mpi.experiment.injection import PLAIN_VIEW, View
 from hybrid_mpi.experiment.pipeline import NULL_TRENDS, Pipeline
 from hybrid_mpi.experiment.stages import Estimators, cleaned_spectrum
 from hybrid_mpi.experiment.trends import Trends
-from hybrid_mpi.methods.base import Correction
+from hybrid_mpi.methods.base import Context, Correction
 from hybrid_mpi.sky.contamination import beta_limits, modulation
 from hybrid_mpi.sky.dipole import polar
 from hybrid_mpi.sky.footprint import Footprint
@@ -86,6 +86,21 @@ class MapFit:
         return unit * cleaned_spectrum(estimators.spectra, self.cleaned, self.correction)
 
 
+def _in_blocks(of: Callable[["CorrectedMaps"], Floats]) -> Callable[["CorrectedMaps"], Floats]:
+    """Work a whole map out in blocks, so that its formula's other terms are never held whole."""
+
+    @wraps(of)
+    def assembled(maps: "CorrectedMaps") -> Floats:
+        if maps.part != slice(None):
+            return of(maps)
+        values = np.empty(maps.footprint.size)
+        for part in blocks(len(values)):
+            values[part] = of(replace(maps, part=part))
+        return values
+
+    return assembled
+
+
 @dataclass(frozen=True, eq=False)
 class CorrectedMaps:
     """A fit's maps on the footprint, NaN where undefined: counts = observed/multiplicative − additive.
@@ -108,6 +123,7 @@ class CorrectedMaps:
         return self.fit.correction.multiplicative[self.part]
 
     @property
+    @_in_blocks
     def additive(self) -> Floats:
         """In counts."""
         fit = self.fit
@@ -115,6 +131,7 @@ class CorrectedMaps:
         return self._coverage * (added + (fit.cleaned_mean - fit.mean_count))
 
     @property
+    @_in_blocks
     def counts(self) -> Floats:
         return self._observed / self.multiplicative - self.additive
 
@@ -124,15 +141,18 @@ class CorrectedMaps:
         return (self._observed if variance is None else variance[self.part]) / self.multiplicative**2
 
     @property
+    @_in_blocks
     def delta(self) -> Floats:
         return self.counts / (self.fit.mean_count * self._coverage) - 1
 
     @property
+    @_in_blocks
     def weights(self) -> Floats:
         """Corrected over observed counts."""
         return _ratio(self.counts, self._observed, self.faintest)
 
     @property
+    @_in_blocks
     def smooth_weights(self) -> Floats:
         """The same ratio for the expected counts."""
         fit, coverage = self.fit, self._coverage
@@ -207,27 +227,25 @@ def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW, call: Caller
     `call` may run the method in a process of its own.
     """
     survey, sample, method = pipeline.survey, pipeline.config.clean, pipeline.method_sets[view].methods[name]
-    context, mean, observed = method.context, observed_mean(survey), observed_map(survey)
-
-    def correct(seen: Observation) -> Correction:
-        correction = method.clean(seen, stream(context.seed, "observed", name))
-        # Only errors need the posterior's draws, which hold copies of several maps.
-        return replace(correction, redraw=None) if survey.for_weights else correction
-
+    context, mean = method.context, observed_mean(survey)
+    rng = partial(stream, context.seed, "observed", name)
     try:
-        dipole_fit = pipeline.method_sets[view].dipole_fit
-        correction, dipole = cleaned_around(dipole_fit, lambda each: call(partial(correct, each)), observed)
-        observed = observed.divided_by(dipole.factor) if dipole else observed
-        _require_usable(correction, name, survey.footprint.size)
-        if survey.for_weights:  # it has no regression on its pixels, so the method's own takes that place
-            active, zeta = (
-                _templates_used(correction, np.zeros(len(survey.names), bool)),
-                np.asarray(correction.zeta),
+        if survey.for_weights:
+            # Only errors need the posterior's draws. They and a copy of the map would take much memory.
+            correction, dipole = (
+                call(lambda: replace(method.clean(observed_map(survey), rng()), redraw=None)),
+                None,
             )
+            observed = observed_map(survey)
         else:
-            projections = context.regression.project(observed.density)
-            active = _templates_used(correction, context.regression.active(projections, context.n_sigma))
-            zeta = context.regression.fit(projections, active)
+            correction, dipole = cleaned_around(
+                pipeline.method_sets[view].dipole_fit,
+                lambda each: call(partial(method.clean, each, rng())),
+                observed := observed_map(survey),
+            )
+            observed = observed.divided_by(dipole.factor) if dipole else observed
+        _require_usable(correction, name, survey.footprint.size)
+        active, zeta = _linear_fit(context, observed, correction, on_pixels=not survey.for_weights)
     except (InputError, RunError):
         raise
     except Exception as error:
@@ -238,6 +256,8 @@ def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW, call: Caller
     cleaned_mean = mean * survey.footprint.mean(cleaned.density)
     if cleaned_mean <= 0:
         raise RunError(f"The method {name!r} removed every galaxy: its cleaned map must keep the mean of 1.")
+    if survey.for_weights:  # only diagnostics will read them
+        observed, cleaned = observed.in_single_precision(), cleaned.in_single_precision()
     external = sample.mean_count, sample.mean_count_error
     return MapFit(name, observed, correction, cleaned, active, zeta, mean, cleaned_mean, *external, dipole)
 
@@ -252,12 +272,19 @@ def tried_fit(
         return error
 
 
-def _templates_used(correction: Correction, detected: Booleans) -> Booleans:
+def _linear_fit(
+    context: Context, observed: Observation, correction: Correction, *, on_pixels: bool
+) -> tuple[Booleans, Floats]:
+    """The templates that were used, and their ζ. Unless fitted `on_pixels`, that is the method's own."""
+    if not on_pixels:
+        return np.array(correction.active, bool), np.array(correction.zeta)
+    projections = context.regression.project(observed.density)
+    detected = context.regression.active(projections, context.n_sigma)
     active = detected if correction.active is None else np.array(correction.active, bool)
     for amplitudes in (correction.epsilon, correction.beta):
         if amplitudes is not None:
             active |= np.nan_to_num(amplitudes) != 0
-    return active
+    return active, context.regression.fit(projections, active)
 
 
 def _require_usable(correction: Correction, name: str, size: int) -> None:

@@ -14,6 +14,11 @@ Booleans: TypeAlias = NDArray[np.bool_]
 ARRAY_PATH = "<array>"  # stands in a config, and in messages, for the path of a source that has no file
 
 
+def blocks(size: int, length: int = 2**14) -> list[slice]:
+    """Cut so many pixels into slices. Those of the default `length` stay in the cache."""
+    return [slice(start, start + length) for start in range(0, size, length)]
+
+
 def keep_freed_arrays() -> None:
     """Make glibc reuse freed memory for arrays.
 

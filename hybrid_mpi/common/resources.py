@@ -29,6 +29,7 @@ class MapMemory:
     per_pixel: float = 32  # of the footprint
     per_template: float = 16  # and pixel
     per_nside_squared: float = 0  # for the a_ℓm and the coupling matrix
+    advice: str = ""  # for a map that is refused
 
     def of(self, nside: int, pixels: int, templates: int) -> float:
         return pixels * (self.per_pixel + self.per_template * templates) + self.per_nside_squared * nside**2
@@ -38,7 +39,7 @@ class MapMemory:
 # them with the peaks of tools/benchmarks/clean.py and nside.py. Each further core adds a task's share.
 RUN_MEMORY, CLEAN_MEMORY, WEIGHTS_MEMORY, TASK_MEMORY = (
     MapMemory(100, 16, 500),
-    MapMemory(280, 24, 600),
+    MapMemory(280, 24, 600, " With the default method, `clean --weights-only` needs far less."),
     MapMemory(90, 4, 0),
     MapMemory(200, 0, 300),
 )

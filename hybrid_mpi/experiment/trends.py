@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_mpi.common.arrays import Complexes, Floats, Integers
+from hybrid_mpi.common.arrays import Complexes, Floats, Integers, blocks
 from hybrid_mpi.methods.regression import Regression
 from hybrid_mpi.sky.footprint import Footprint, large_pieces
 from hybrid_mpi.sky.transforms import Transforms
@@ -35,7 +35,7 @@ class Terms:
         self.size = len(templates) + len(self.products)
 
         means, gram = np.zeros(self.size), np.zeros((self.size, self.size))
-        for block in _blocks(footprint.size):
+        for block in blocks(footprint.size, BLOCK):
             factors = self._factors[:, block]
             rows = np.vstack([templates[:, block], factors[self._pairs[0]] * factors[self._pairs[1]]])
             means += rows @ footprint.weights[block]
@@ -136,7 +136,7 @@ class TrendMeter:
         centres = np.array([own @ weights for own in maps])[:, None]
         terms, zones = np.zeros((len(maps), self.terms.size)), len(self.labels["trends/zone"])
         totals, slopes = np.zeros((zones, len(maps))), np.zeros((zones, len(maps), self._own))
-        for block in _blocks(len(weights)):
+        for block in blocks(len(weights), BLOCK):
             probes = (np.array([own[block] for own in maps]) - centres) * weights[block]
             terms += self.terms.sums(probes, block)
             for zone in range(count):
@@ -158,10 +158,6 @@ class TrendMeter:
         return [contrast, transforms.synthesise(alm * weight[transforms.ell]), self._coarse.synthesise(large)]
 
 
-def _blocks(size: int) -> list[slice]:
-    return [slice(start, start + BLOCK) for start in range(0, size, BLOCK)]
-
-
 def _bin_of_each(values: Floats, bins: int) -> Integers:
     """Equal values share a bin, so a template with few values has few bins."""
     edges = np.unique(np.quantile(values, np.arange(1, bins) / bins, method="lower"))
@@ -170,12 +166,14 @@ def _bin_of_each(values: Floats, bins: int) -> Integers:
         index += values > edge
     if not index.any():  # nearly every pixel has the highest value
         index = (values == values.max()).astype(np.uint8)
-    return (np.cumsum(np.bincount(index) > 0) - 1).astype(np.uint8)[index]
+    return index
 
 
 def trend_sizes(template: Floats, footprint: Footprint, bins: int, *densities: Floats) -> list[float]:
     """The rms of each density's contrast over the bins of a template."""
-    index = _bin_of_each(template, bins)
-    shares = np.bincount(index, footprint.weights)
-    sums = (np.bincount(index, footprint.weights * density) for density in densities)
-    return [float(np.sqrt(shares @ (each / each.sum() / shares - 1) ** 2)) for each in sums]
+    index, sums = _bin_of_each(template, bins), np.zeros((1 + len(densities), bins))
+    for part in blocks(len(index)):
+        own, weights = index[part].astype(np.intp), footprint.weights[part]
+        sums += [np.bincount(own, x, bins) for x in (weights, *(weights * each[part] for each in densities))]
+    shares, *totals = sums[:, sums[0] > 0]
+    return [float(np.sqrt(shares @ (each / each.sum() / shares - 1) ** 2)) for each in totals]

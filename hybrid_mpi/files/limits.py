@@ -25,7 +25,7 @@ CHUNK_VALUES = 2**20
 CHUNK_BYTES = 2**25
 
 
-def require_memory(needed_bytes: float, what: str, nside: int) -> None:
+def require_memory(needed_bytes: float, what: str, nside: int, advice: str = "") -> None:
     """Linux grants more memory than it has, and then kills the process without a word.
 
     The need is taken to go with the square of `nside`.
@@ -36,5 +36,5 @@ def require_memory(needed_bytes: float, what: str, nside: int) -> None:
         raise InputError(
             f"{what} need {byte_size(needed_bytes)} of memory, and {limit.name} is {byte_size(limit.size)}. "
             f"Give the job more, or set sky.nside = {nside >> halvings}, which needs about "
-            f"{byte_size(needed_bytes / 4**halvings)}."
+            f"{byte_size(needed_bytes / 4**halvings)}.{advice}"
         )

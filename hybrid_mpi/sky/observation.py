@@ -48,13 +48,17 @@ class Observation:
         """Return a copy for a method, which may spoil what it is given."""
         return self.divided_by(1.0)
 
+    def in_single_precision(self) -> "Observation":
+        """Return a copy that takes half the memory."""
+        return Observation(self.density.astype("f4"), None if self.noise is None else self.noise.astype("f4"))
+
     def divided_by(self, divisor: Floats | float) -> "Observation":
         return Observation(self.density / divisor, None if self.noise is None else self.noise / divisor**2)
 
     def corrected(self, multiplicative: Floats, additive: Floats) -> "Observation":
         """density/multiplicative − additive, with the shot noise that the division leaves."""
-        divided = self.divided_by(multiplicative)
-        return Observation(divided.density - additive, divided.noise)
+        noise = None if self.noise is None else self.noise / multiplicative**2
+        return Observation(self.density / multiplicative - additive, noise)
 
 
 def observe(

@@ -5,10 +5,9 @@ from collections.abc import Iterable
 import ducc0
 import numpy as np
 
-from hybrid_mpi.common.arrays import Booleans, Floats, Integers
+from hybrid_mpi.common.arrays import Booleans, Floats, Integers, blocks
 from hybrid_mpi.sky.footprint import Footprint
 
-BLOCK = 2**16  # pixels
 DEPLETED_BELOW = 0.9
 SIGNIFICANCE = 5.0
 MIN_PIXELS = 30
@@ -29,8 +28,7 @@ def depleted_edge(
     grid, pixels = ducc0.healpix.Healpix_Base(footprint.nside, "RING"), footprint.pixels
     inside = np.zeros(grid.npix() + 1, bool)
     inside[pixels] = inside[-1] = True  # a few pixels have seven neighbours, and −1 for the eighth
-    blocks = np.array_split(pixels, 1 + len(pixels) // BLOCK)
-    on_edge = np.concatenate([~inside[grid.neighbors(block)].all(axis=1) for block in blocks])
+    on_edge = np.concatenate([~inside[grid.neighbors(pixels[x])].all(axis=1) for x in blocks(len(pixels))])
     edge = np.flatnonzero(on_edge)
     around = np.setdiff1d(grid.neighbors(pixels[edge]), [-1, *pixels[edge]])
     inner = np.searchsorted(pixels, around[inside[around]])

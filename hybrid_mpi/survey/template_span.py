@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.arrays import Floats, blocks
 from hybrid_mpi.sky.cells import Cells, Group
 from hybrid_mpi.sky.coordinates import latitudes
 
@@ -21,7 +21,7 @@ MOST_BENT = 20
 WIDE_SKY = 0.2  # on a smaller footprint, a dipole or a curve in latitude is all of the lowest multipoles
 PIXELS_A_TERM = 20
 SMOOTHING = (0.5, 1.5)  # the σ of the two smoothed copies, in cells
-BLOCK, SAMPLE = 16384, 50_000
+SAMPLE = 50_000
 _NORMAL = np.linspace(-3, 3, 25)
 
 
@@ -92,14 +92,13 @@ class TemplateSpan:
     def project(self, density: Floats, white: Floats) -> tuple[Floats, Floats]:
         """What a least-squares fit leaves of `density`, and what it takes from the maps `white`."""
         footprint, maps = self._cells.footprint, np.vstack([density, white])
-        blocks = [slice(start, start + BLOCK) for start in range(0, footprint.size, BLOCK)]
         gram = overlaps = np.zeros(())
-        for block in blocks:
+        for block in blocks(footprint.size):
             root = np.sqrt(footprint.weights[block])
             terms = self._in_pixels(block) * root
             gram, overlaps = gram + terms @ terms.T, overlaps + (maps[:, block] * root) @ terms.T
         amplitudes = overlaps @ np.linalg.pinv(gram, hermitian=True, rcond=1e-11)
-        for block in blocks:
+        for block in blocks(footprint.size):
             maps[:, block] = amplitudes @ self._in_pixels(block)
         return density - maps[0], maps[1:]
 

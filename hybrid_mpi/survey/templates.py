@@ -4,10 +4,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.arrays import Booleans, Floats, blocks
 from hybrid_mpi.sky.footprint import Footprint
 
-BLOCK = 2**14  # pixels
 TRIMMED_PERCENT = 1.0
 # Relative differences below these are what float32 storage does to a constant, or to a sum of templates.
 CONSTANT_TOLERANCE = 2e-7
@@ -60,9 +59,9 @@ def _covariance(maps: Sequence[Floats], footprint: Footprint) -> Floats:
         np.array([footprint.mean(values) for values in maps]),
         np.zeros((len(maps), len(maps))),
     )
-    for start in range(0, footprint.size, BLOCK):
-        block = np.array([values[start : start + BLOCK] for values in maps]) - means[:, None]
-        block *= np.sqrt(footprint.weights[start : start + BLOCK])
+    for part in blocks(footprint.size):
+        block = np.array([values[part] for values in maps]) - means[:, None]
+        block *= np.sqrt(footprint.weights[part])
         covariance += block @ block.T
     return covariance
 
@@ -75,10 +74,10 @@ def power_law_index(values: Floats, counts: Floats, footprint: Footprint) -> flo
     target, ends, slope = counts @ logarithm / counts.sum(), np.array([logarithm.min(), logarithm.max()]), 0.0
     for _ in range(100):
         moments, highest = np.zeros(3), (slope * ends).max()
-        for start in range(0, footprint.size, BLOCK):
-            part = logarithm[start : start + BLOCK]
-            share = footprint.coverage[start : start + BLOCK] * np.exp(slope * part - highest)
-            moments += share.sum(), share @ part, (share * part) @ part
+        for part in blocks(footprint.size):
+            own = logarithm[part]
+            share = footprint.coverage[part] * np.exp(slope * own - highest)
+            moments += share.sum(), share @ own, (share * own) @ own
         mean, square = moments[1:] / moments[0]
         step = np.clip((target - mean) / max(square - mean**2, 1e-300), -0.25, 0.25)
         slope += step

@@ -172,4 +172,5 @@ def _called(function: Callable[[], object], step: str, mock: int, methods: Seque
     else:
         with suppress(pickle.PicklingError, TypeError, AttributeError):
             found["result"] = pickle.dumps(result, 5)
+        del result  # it may be several large maps
     yield Record(found, {method: {} for method in methods})

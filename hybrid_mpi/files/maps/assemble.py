@@ -163,7 +163,10 @@ def _assemble(
         grid = Grid.full_sky(nside)
     needs = work if masked and work else MapMemory()  # without a mask the footprint may yet be far smaller
     require_memory(
-        needs.of(nside, len(grid.pixels), len(templates)), f"sky.nside: the maps at Nside {nside}", nside
+        needs.of(nside, len(grid.pixels), len(templates)),
+        f"sky.nside: the maps at Nside {nside}",
+        nside,
+        needs.advice,
     )
     if count_file:
         layers |= (

@@ -179,11 +179,12 @@ def _heed_own_coverage(layer: Layer, own: Regridded, grid: Grid) -> None:
 def judge_counts(
     layer: Layer, grid: Grid, coverage: np.ndarray, keep: np.ndarray, *, has_mask: bool
 ) -> list[str]:
-    counts, where = layer.values[keep], f"{COUNTS}: {layer.file.path}"
+    kept = slice(None) if keep.all() else keep  # a slice copies nothing
+    counts, where = layer.values[kept], f"{COUNTS}: {layer.file.path}"
     if not counts.any():
         raise InputError(f"{where}: has no galaxy in the footprint. Check the orderings and frames.")
     warnings = []
-    share = empty_patch_share(grid.nside, grid.pixels[keep], counts, coverage[keep])
+    share = empty_patch_share(grid.nside, grid.pixels[kept], counts, coverage[kept])
     if share > NOTABLE_SHARE:
         finding = f"{where}: wide patches without a galaxy cover {share:.1%} of the footprint"
         if not has_mask:
@@ -197,7 +198,7 @@ def judge_counts(
         )
     if _stated(layer.file, product.RANDOMS_A_PIXEL):
         return warnings  # their area was counted along with them
-    if (ratio := partial_pixel_density(counts, coverage[keep])) is not None:
+    if (ratio := partial_pixel_density(counts, coverage[kept])) is not None:
         warnings.append(
             f"{where}: partly covered pixels have {ratio:.2f} times the density of whole ones. Counts "
             f"must be raw and cut by the same mask, and {MASK} not apodised; otherwise raise "
@@ -212,14 +213,15 @@ def empty_patch_share(nside: int, pixels: np.ndarray, values: np.ndarray, covera
         return 1.0
     whole_numbers = np.all(values == np.round(values))
     galaxies = np.abs(values) / _step_of_counts(values) if whole_numbers else (values != 0).astype(float)
-    expected = coverage * galaxies.sum() / coverage.sum()
-    share = 0.0
-    for bits in range(0, shift(nside, 1) + 1, 2):
-        starts = np.flatnonzero(np.diff(pixels >> bits, prepend=-1))
-        deep = np.add.reduceat(expected, starts) >= _EXPECTED_IN_PATCH
-        empty = deep & (np.add.reduceat(galaxies, starts) == 0)
-        share = max(share, float(np.diff(starts, append=len(pixels))[empty].sum() / len(pixels)))
-    return share
+    expected, sizes = coverage * (galaxies.sum() / coverage.sum()), np.broadcast_to(1, len(pixels))
+    most, size = 0, len(pixels)
+    for _ in range(nside.bit_length()):
+        most = max(most, int(sizes[(expected >= _EXPECTED_IN_PATCH) & (galaxies == 0)].sum()))
+        pixels = pixels >> 2
+        starts = np.flatnonzero(np.append(True, pixels[1:] != pixels[:-1]))
+        pixels = pixels[starts]
+        galaxies, expected, sizes = (np.add.reduceat(each, starts) for each in (galaxies, expected, sizes))
+    return most / size
 
 
 def partial_pixel_density(counts: np.ndarray, coverage: np.ndarray) -> float | None:

@@ -1,6 +1,6 @@
 """Further maps, brought onto a footprint that is already settled: values, labels and sums of redshifts."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -25,10 +25,16 @@ class FurtherMap:
     def __init__(self, source: MapSource, key: str, footprint: Footprint, frame: str | None) -> None:
         self.file, self.where = MapFile({key: source}), f"{key}: {source.path}"
         self._key, self._footprint, self._frame = key, footprint, FRAME_SPELLINGS.get(frame or "")
-        nested, coverage = footprint.nested_pixels(), np.zeros(12 * footprint.nside**2)
-        coverage[nested] = footprint.coverage
-        self._grid = Grid(footprint.nside, coverage)
-        self._slots = np.searchsorted(self._grid.pixels, nested)
+
+    @cached_property
+    def _grid(self) -> Grid:
+        coverage = np.zeros(12 * self._footprint.nside**2)
+        coverage[self._footprint.nested_pixels()] = self._footprint.coverage
+        return Grid(self._footprint.nside, coverage)
+
+    @cached_property
+    def _slots(self) -> Integers:
+        return np.searchsorted(self._grid.pixels, self._footprint.nested_pixels())
 
     @property
     def warnings(self) -> list[str]:

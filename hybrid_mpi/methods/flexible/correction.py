@@ -73,7 +73,9 @@ class CorrectionMaps:
         log_odds += (np.log(level) ** 2 - (np.log(level) - product) ** 2) / (2 * variance)
         self._scale = float(np.exp(product * expit(2 * log_odds)))  # a compromise is never right
         self.mean = level / self._scale
-        self.best = multiplicative * self._scale, additive * self.mean
+        multiplicative *= self._scale
+        additive *= self.mean
+        self.best = multiplicative, additive
 
     def _split(self, logarithms: Floats) -> tuple[Floats, Floats]:
         return split_maps(self._refinement(logarithms) if self._refinement else logarithms, self._footprint)

@@ -177,9 +177,12 @@ class ResidualEstimator:
 
 def split_maps(logarithms: Floats, footprint: Footprint) -> tuple[Floats, Floats]:
     """The multiplicative map, of mean 1, and the additive one, of mean 0."""
-    product = np.exp(logarithms[0] - logarithms[1])
+    product = logarithms[0] - logarithms[1]
+    np.exp(product, out=product)
     product /= footprint.mean(product)
     if not logarithms[1].any():  # where nothing is added, no rounding error must be
         return product, np.zeros(len(product))
     gain = np.exp(logarithms[1])
-    return product, gain / footprint.mean(gain) - 1
+    gain /= footprint.mean(gain)
+    gain -= 1
+    return product, gain
