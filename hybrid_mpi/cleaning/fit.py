@@ -18,7 +18,7 @@ from hybrid_mpi.experiment.injection import PLAIN_VIEW, View
 from hybrid_mpi.experiment.pipeline import NULL_TRENDS, Pipeline
 from hybrid_mpi.experiment.stages import Estimators, cleaned_spectrum
 from hybrid_mpi.experiment.trends import Trends
-from hybrid_mpi.methods.base import Context, Correction
+from hybrid_mpi.methods.base import Context, Correction, Method
 from hybrid_mpi.sky.contamination import beta_limits, modulation
 from hybrid_mpi.sky.dipole import polar
 from hybrid_mpi.sky.footprint import Footprint
@@ -231,11 +231,7 @@ def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW, call: Caller
     rng = partial(stream, context.seed, "observed", name)
     try:
         if survey.for_weights:
-            # Only errors need the posterior's draws. They and a copy of the map would take much memory.
-            correction, dipole = (
-                call(lambda: replace(method.clean(observed_map(survey), rng()), redraw=None)),
-                None,
-            )
+            correction, dipole = call(partial(_best_correction, method, survey, rng())), None
             observed = observed_map(survey)
         else:
             correction, dipole = cleaned_around(
@@ -270,6 +266,11 @@ def tried_fit(
         return fit_map(pipeline, name, view, call)
     except RunError as error:
         return error
+
+
+def _best_correction(method: Method, survey: Survey, rng: np.random.Generator) -> Correction:
+    """Only errors need the posterior's other draws. Those and a copy of the map would take much memory."""
+    return replace(method.clean(observed_map(survey), rng), redraw=None)
 
 
 def _linear_fit(

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import stats
 
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.sky.binning import Binning
 from hybrid_mpi.sky.cells import CellLikelihood, Cells, Group
 from hybrid_mpi.sky.coordinates import latitudes
 from hybrid_mpi.sky.observation import Observation
@@ -45,9 +46,11 @@ class SmoothTerm:
 
 
 class SmoothTrends:
-    """Measures maps of one survey, whose shot noise is about that of `cleaned`."""
+    """Measures maps of one survey, whose shot noise is about that of `cleaned`. A large map is binned."""
 
     def __init__(self, survey: Survey, cleaned: Observation) -> None:
+        self._binning = binning = Binning(survey.footprint)
+        survey, cleaned = survey.binned(binning), binning.coarsened(cleaned)
         self._survey, self._cells = survey, (cells := Cells(footprint := survey.footprint))
         unit = footprint.mean(cleaned.density)
         noise = 0.0 if cleaned.noise is None else footprint.mean(cleaned.noise * footprint.coverage) / unit**2
@@ -73,6 +76,7 @@ class SmoothTrends:
         footprint, frame, found = self._survey.footprint, self._survey.frame, {}
         if frame is None:
             return {}
+        density = self._binning.means(density)
         chances = self._chances(density, latitude_groups(self._cells, frame))
         for name, degrees in latitudes(self._cells.directions, frame).items():
             own = [chance for key, chance in chances.items() if key[1] == name]
@@ -87,7 +91,7 @@ class SmoothTrends:
         return found
 
     def of_templates(self, density: Floats) -> SmoothTerm:
-        chances = self._chances(density, self._terms)
+        chances = self._chances(self._binning.means(density), self._terms)
         kind, *rows = worst = min(chances, key=chances.__getitem__)
         names = " × ".join(self._survey.names[int(row)] for row in rows)
         term = {

@@ -76,7 +76,7 @@ class Observed:
     @cached_property
     def seen(self) -> Observation:
         """The map that the methods get."""
-        return self.galaxies.divided_by(self.assumed_mean)
+        return self.galaxies if self.assumed_mean == 1 else self.galaxies.divided_by(self.assumed_mean)
 
     @cached_property
     def seen_alm(self) -> Complexes:
@@ -95,9 +95,9 @@ class Observed:
         """The factor that the spectra leave out: that of the true dipole, if dipoles are fitted."""
         return self.injection.dipole_factor if self.estimators.dipole_fit else 1.0
 
-    @cached_property
+    @property
     def ideal(self) -> Observation:
-        """Return the same galaxies, corrected with the true contamination."""
+        """The same galaxies, corrected with the true contamination. They are not kept, to save memory."""
         truth = self.contamination
         return self.galaxies.corrected(truth.multiplicative * self.left_out, truth.additive / self.left_out)
 
@@ -107,7 +107,8 @@ class Observed:
 
     @cached_property
     def reference(self) -> Floats:
-        return self.estimators.spectra(self.ideal.density, self.ideal.noise, self.ideal_alm)
+        ideal = self.ideal
+        return self.estimators.spectra(ideal.density, ideal.noise, self.ideal_alm)
 
     @property
     def clipped_fraction(self) -> float:
@@ -150,7 +151,8 @@ class Cleaned:
 
     @cached_property
     def galaxies(self) -> Observation:
-        return self.correction.apply(self.observed.seen.divided_by(self.left_out))
+        seen = self.observed.seen
+        return self.correction.apply(seen.divided_by(self.left_out) if self.dipole else seen)
 
     @cached_property
     def mean(self) -> float:

@@ -56,6 +56,9 @@ class Survey:
         """The survey under the default `binning` of its footprint, without its counts and its regions."""
         if (spectrum := self.binned_spectrum) is None:
             return self
+        error = self.spectrum_error
+        if error is not None:  # the same share of the spectrum
+            error = spectrum * (error / self.spectrum.clip(min=1e-300))[: len(spectrum)]
         return Survey(
             binning.footprint,
             self.names,
@@ -64,6 +67,7 @@ class Survey:
             self.power_law_indices,
             spectrum,
             self.mean_count and self.mean_count * binning.side**2,
+            error,
             frame=self.frame,
             regional_terms=self.regional_terms,
         )

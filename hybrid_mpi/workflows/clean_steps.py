@@ -54,12 +54,13 @@ def fit(
 def _fit_shell(
     shell: ObservedShell, workers: Workers, checkpoints: Path | None, also: Sequence[str]
 ) -> ShellFit:
-    clean, apart = shell.config.clean, partial(_apart, shell, workers, checkpoints)
+    clean = shell.config.clean
     pipeline, statistics = (
         (shell.pipeline, {})
         if shell.survey.for_weights
         else calibrated(shell.pipeline, workers, checkpoints, also)
     )
+    apart = partial(_apart, pipeline, workers, checkpoints)
     main = fit_map(pipeline, clean.method, call=apart(clean.method))
     return ShellFit(
         shell,
@@ -76,10 +77,12 @@ def _fit_shell(
     )
 
 
-def _apart(shell: ObservedShell, workers: Workers, checkpoints: Path | None, method: str) -> Caller:
+def _apart(pipeline: Pipeline, workers: Workers, checkpoints: Path | None, method: str) -> Caller:
     """A method's crash or hang on the observed map is named, and blamed, as it would be in a task."""
     step, notes = f"The fit of {method} to the observed map", checkpoints and checkpoints / "fits"
-    return partial(isolated, workers.job, shell.config, step, method, notes)
+    return partial(
+        isolated, workers.job, pipeline.config, step, method, notes, known=[pipeline.survey.footprint]
+    )
 
 
 def _without_each(
@@ -99,7 +102,7 @@ def _without_each(
             continue
         alone = {"methods": (main.method,), "scenarios": {SCENARIO: Scenario(withhold=names)}, "trends": None}
         other, _ = calibrated(Pipeline(shell.config.model_copy(update=alone), survey), workers, checkpoints)
-        apart = _apart(shell, workers, checkpoints, main.method)
+        apart = _apart(other, workers, checkpoints, main.method)
         again = tried_fit(other, main.method, other.injections[SCENARIO].view, apart)
         yield names, again.spectrum(other.estimators, "after") if isinstance(again, MapFit) else None
 

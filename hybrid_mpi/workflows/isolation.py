@@ -3,6 +3,7 @@
 A step of the set-up is a task without a row. So it is timed out, named, cut off and blamed in the same way.
 """
 
+import io
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
@@ -131,14 +132,21 @@ def _failure(failures: Sequence[Outcome]) -> RunError:
 
 
 def isolated(
-    job: Job, config: Config, step: str, method: str | None, notes: Path | None, function: Callable[[], T]
+    job: Job,
+    config: Config,
+    step: str,
+    method: str | None,
+    notes: Path | None,
+    function: Callable[[], T],
+    known: Sequence[object] = (),
 ) -> T:
     """Call `function` as this rank would run a task, so that a crash or a hang is named.
 
     What it changes may be lost. `step` and `method` name it in messages, and `notes` is as for SetUpTasks.
+    Large objects that the result may refer to, and that this rank has already, should be `known`.
     """
-    pickled = tried_apart(job, config, step, method, notes, function)
-    return function() if pickled is None else pickle.loads(pickled)
+    pickled = tried_apart(job, config, step, method, notes, function, known)
+    return function() if pickled is None else _KnownUnpickler(pickled, known).load()
 
 
 def tried_apart(
@@ -148,10 +156,11 @@ def tried_apart(
     method: str | None,
     notes: Path | None,
     function: Callable[[], object],
+    known: Sequence[object] = (),
 ) -> bytes | None:
     """The pickled result of `function`. None if it cannot be isolated, or if the result cannot be pickled."""
     alone, records = replace(job, world=World(job.stop)), list[Record]()
-    runner = runner_for(alone, partial(_called, function), config)
+    runner = runner_for(alone, partial(_called, function, known), config)
     if not runner.isolated:
         return None
     tasks = SetUpTasks(step, [0], [method] if method else [], notes)
@@ -161,7 +170,9 @@ def tried_apart(
     return records[0].row.get("result")
 
 
-def _called(function: Callable[[], object], step: str, mock: int, methods: Sequence[str]) -> Iterator[Record]:
+def _called(
+    function: Callable[[], object], known: Sequence[object], step: str, mock: int, methods: Sequence[str]
+) -> Iterator[Record]:
     if methods:
         yield Record()  # from here on a fault is the method's
     found: dict[str, object] = {}
@@ -170,7 +181,28 @@ def _called(function: Callable[[], object], step: str, mock: int, methods: Seque
     except (InputError, RunError) as error:
         found["error"] = error
     else:
-        with suppress(pickle.PicklingError, TypeError, AttributeError):
-            found["result"] = pickle.dumps(result, 5)
+        with suppress(pickle.PicklingError, TypeError, AttributeError), io.BytesIO() as file:
+            _KnownPickler(file, known).dump(result)
+            found["result"] = file.getvalue()
         del result  # it may be several large maps
     yield Record(found, {method: {} for method in methods})
+
+
+class _KnownPickler(pickle.Pickler):
+    """Writes each of the `known` objects as its place in that list."""
+
+    def __init__(self, file: io.BytesIO, known: Sequence[object]) -> None:
+        super().__init__(file, 5)
+        self._places = {id(each): place for place, each in enumerate(known)}
+
+    def persistent_id(self, obj: object) -> int | None:
+        return self._places.get(id(obj))
+
+
+class _KnownUnpickler(pickle.Unpickler):
+    def __init__(self, pickled: bytes, known: Sequence[object]) -> None:
+        super().__init__(io.BytesIO(pickled))
+        self._known = known
+
+    def persistent_load(self, pid: int) -> object:
+        return self._known[pid]

@@ -5,20 +5,18 @@ tools/env python -m tools.studies.ablation [HEURISTIC …] [--mocks N] [--seeds 
 
 import argparse
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 
+from hybrid_mpi.cleaning.fit import CorrectedMaps, ShellFit, corrected_maps, fit_map
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.load import config_from_table
 from hybrid_mpi.methods.flexible import tuning
-from hybrid_mpi.methods.flexible.method import Flexible, FlexibleOptions
 from hybrid_mpi.workflows.loading import load_inputs
-from tools.studies.observed_scores import MAPS, score
+from tools.studies.observed_scores import MAPS, ScoredMap
 from tools.studies.realistic_cases import Case, all_cases
 
 # Each is switched off by giving its constants these values. The first only draws other random numbers.
@@ -48,6 +46,7 @@ HEURISTICS: dict[str, dict[str, Any]] = {
     "flattening": {"MOST_FLATTENING": 1.0},
     "minor-axes": {"MINOR_AXIS": -1.0},
 }
+IN_SET_UP = ("nugget", "strongest-contrast", "logarithm", "forms", "flattening")  # they act before any fit
 GROUPS = ("near", "deep", "quaia", "builtin-deep", "linear", "noisy-5", "wrong-model")
 FIRST_MOCK, FIRST_SEED, NULL_MOCKS = 1000, 100, 20  # apart from the mocks and the seed of the reported scores
 
@@ -56,8 +55,9 @@ class PairedMocks:
     """The mocks of one case, which every variant of the method cleans."""
 
     def __init__(self, case: Case, mocks: int) -> None:
-        self._pipeline = pipeline = load_inputs(config_from_table(case.table | {"methods": ["none"]}))[0]
-        self._nulls = [pipeline.null_mock(index) for index in range(NULL_MOCKS)]
+        table = case.table | {"methods": ["flexible"], "hybrid": {"null_mocks": NULL_MOCKS}}
+        self._pipeline = pipeline = load_inputs(config_from_table(table))[0]
+        pipeline.calibrate()
         self._observed = [
             [pipeline.observe(own, mock, own.contamination(mock)) for own in pipeline.injections.values()]
             for mock in range(FIRST_MOCK, FIRST_MOCK + mocks)
@@ -66,23 +66,36 @@ class PairedMocks:
     def errors(self) -> Floats:
         """(mock, scenario and range): the mean |error| of the bands below ℓ = 22, up to Nside, and above."""
         pipeline, bands = self._pipeline, self._pipeline.bandpowers
-        for method_set in pipeline.method_sets.values():
-            method = method_set.methods["flexible"] = Flexible(method_set.context, FlexibleOptions())
-            method.calibrate(np.array([method.null_statistic(each) for each in self._nulls]))
         ranges = np.searchsorted([22, pipeline.survey.footprint.nside], bands.edges[:-1], "right")
-        true = bands.windows @ pipeline.field.achieved
         changes = [
             [bands(pipeline.clean(x, "flexible").spectrum - x.reference) for x in row]
             for row in self._observed
         ]
-        errors = np.abs(changes / true)
+        errors = np.abs(changes / (bands.windows @ pipeline.field.achieved))
         return np.hstack([errors[..., ranges == each].mean(axis=-1) for each in range(3)])
 
 
-@contextmanager
-def without(heuristic: str | None) -> Iterator[None]:
-    with patch.dict(vars(tuning), HEURISTICS[heuristic] if heuristic else {}):
-        yield
+class Benchmarks:
+    """The simulated cases by group, and the observed maps by seed, each with the method set up."""
+
+    def __init__(self, mocks: int, seeds: int) -> None:
+        self.groups = defaultdict(list)
+        for name, case in all_cases().items():
+            if case.group in GROUPS and not name.startswith("linear-builtin"):
+                self.groups[case.group].append(PairedMocks(case, mocks))
+        self._maps = [[ScoredMap(x, "flexible", FIRST_SEED + seed) for x in MAPS] for seed in range(seeds)]
+
+    def measured(self) -> list[Floats]:
+        """The errors of each group, and then the observed scores."""
+
+        def again(fit: ShellFit) -> CorrectedMaps:
+            return corrected_maps(fit.shell.survey, fit_map(fit.calibrated, "flexible"))
+
+        simulated = [np.hstack([case.errors() for case in cases]) for cases in self.groups.values()]
+        return [
+            *simulated,
+            np.array([[x.score(list(map(again, x.fits)))[0] for x in row] for row in self._maps]),
+        ]
 
 
 def ratio(errors: Floats, baseline: Floats) -> str:
@@ -95,25 +108,17 @@ def ratio(errors: Floats, baseline: Floats) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("heuristics", nargs="*", default=list(HEURISTICS), help=", ".join(HEURISTICS))
-    parser.add_argument("--mocks", type=int, default=6, help="of each simulated case")
+    parser.add_argument("--mocks", type=int, default=4, help="of each simulated case")
     parser.add_argument("--seeds", type=int, default=2, help="of each observed map")
     args = parser.parse_args()
     limit_threads(1)
-    groups = defaultdict(list)
-    for name, case in all_cases().items():
-        if case.group in GROUPS and not name.startswith("linear-builtin"):
-            groups[case.group].append(PairedMocks(case, args.mocks))
-
-    def measured(heuristic: str | None) -> list[Floats]:
-        seeds = range(FIRST_SEED, FIRST_SEED + args.seeds)
-        with without(heuristic):
-            simulated = [np.hstack([case.errors() for case in cases]) for cases in groups.values()]
-            return [*simulated, np.array([[score(x, "flexible", seed)[0] for x in MAPS] for seed in seeds])]
-
-    baseline = measured(None)
-    print("| without |", " | ".join([*groups, "observed"]), "|\n|" + "---|" * (len(baseline) + 1))
+    usual = Benchmarks(args.mocks, args.seeds)
+    baseline = usual.measured()
+    print("| without |", " | ".join([*usual.groups, "observed"]), "|\n|" + "---|" * (len(baseline) + 1))
     for heuristic in args.heuristics:
-        print(f"| {heuristic} |", " | ".join(map(ratio, measured(heuristic), baseline)), "|", flush=True)
+        with patch.dict(vars(tuning), HEURISTICS[heuristic]):
+            own = Benchmarks(args.mocks, args.seeds) if heuristic in IN_SET_UP else usual
+            print(f"| {heuristic} |", " | ".join(map(ratio, own.measured(), baseline)), "|", flush=True)
 
 
 if __name__ == "__main__":

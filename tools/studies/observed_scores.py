@@ -4,6 +4,7 @@ tools/env python -m tools.studies.observed_scores [METHOD …] [--maps NAME …]
 """
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 
 import healpy as hp
@@ -11,6 +12,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.stats import gmean
 
+from hybrid_mpi.cleaning.fit import CorrectedMaps, ShellFit
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.common.process import limit_threads
 from hybrid_mpi.config.load import config_from_table
@@ -25,15 +27,15 @@ LOWEST, HIGHEST = 2, 11
 Templates = dict[str, np.ndarray]
 
 
-def cleaned(
+def fitted(
     counts: np.ndarray,
     factor: np.ndarray | float,
     mask: np.ndarray,
     templates: Templates,
     method: str,
     seed: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The contrast of `counts` × `factor` as `clean` corrects it, and the mask that it uses."""
+) -> ShellFit:
+    """`counts` × `factor` as `clean` fits them."""
     tallies = {"COUNTS": counts * factor, "COUNTS_VAR": counts * factor**2}
     config = {
         "seed": seed,
@@ -43,9 +45,7 @@ def cleaned(
         "clean": {"method": method},
     }
     workers = Workers(Job(World(), Console(quiet=True), in_process=True))
-    (shell,) = fit(loaded(config_from_table(config), workers), workers, for_tests=False)
-    footprint = shell.maps.footprint
-    return footprint.expand(shell.maps.delta), footprint.expand(footprint.coverage)
+    return fit(loaded(config_from_table(config), workers), workers, for_tests=False)[0]
 
 
 def without(columns: list[np.ndarray], values: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -98,19 +98,31 @@ def share_kept(change: np.ndarray, pattern: np.ndarray, mask: np.ndarray) -> flo
     return np.polyfit(pattern[inside], change[inside], 1, w=np.sqrt(mask[inside]))[0]
 
 
-def score(name: str, method: str, seed: int) -> tuple[float, float, list[np.ndarray]]:
-    """The score, the share of the injected pattern that is kept, and the maps: mask, yardstick and ours."""
-    templates = observed_maps(name)
-    counts, mask = templates.pop("counts"), templates.pop("mask")
-    ours, used = cleaned(counts, 1.0, mask, templates, method, seed)
-    plain = after_splines(counts, used, templates)
-    pattern = np.sqrt(large_scale_power(plain, used)) * random_pattern(hp.get_nside(mask), seed)
-    again, also_used = cleaned(counts, 1 + pattern, mask, templates, method, seed)
-    both = used * (also_used > 0)
-    kept = share_kept(again - ours, pattern, both)
-    plain_kept = share_kept(after_splines(counts * (1 + pattern), used, templates) - plain, pattern, both)
-    ratio = large_scale_power(ours, used) / large_scale_power(plain, used)
-    return ratio * plain_kept / kept, kept, [used, plain, ours]
+class ScoredMap:
+    """An observed map, which is fitted as it is and once more with an injected pattern."""
+
+    def __init__(self, name: str, method: str, seed: int) -> None:
+        templates = observed_maps(name)
+        counts, mask = templates.pop("counts"), templates.pop("mask")
+        first = fitted(counts, 1.0, mask, templates, method, seed)
+        self.mask = used = _used(first)
+        self.plain = after_splines(counts, used, templates)
+        size = np.sqrt(large_scale_power(self.plain, used))
+        self._pattern = pattern = size * random_pattern(hp.get_nside(mask), seed)
+        self.fits = first, fitted(counts, 1 + pattern, mask, templates, method, seed)
+        self._both = used * (_used(self.fits[1]) > 0)
+        change = after_splines(counts * (1 + pattern), used, templates) - self.plain
+        self._unit = size**2 / share_kept(change, pattern, self._both)
+
+    def score(self, maps: Sequence[CorrectedMaps]) -> tuple[float, float]:
+        """The score of these corrections of the two `fits`, and the share of the pattern that they keep."""
+        ours, again = (own.footprint.expand(own.delta) for own in maps)
+        kept = share_kept(again - ours, self._pattern, self._both)
+        return large_scale_power(ours, self.mask) / kept / self._unit, kept
+
+
+def _used(fit: ShellFit) -> np.ndarray:
+    return fit.maps.footprint.expand(fit.maps.footprint.coverage)
 
 
 def draw(maps: dict[str, list[np.ndarray]], path: Path) -> None:
@@ -139,13 +151,16 @@ def main() -> None:
     args = parser.parse_args()
     limit_threads(1)
     for method in args.methods:
-        found = {}
+        scores, maps = [], {}
         for name in args.maps:
-            found[name] = score(name, method, args.seed)
-            print("{} on {}: score {:.2f}, kept {:.2f}".format(method, name, *found[name]), flush=True)
-        print(f"{method}: geometric mean {gmean([each[0] for each in found.values()]):.2f}", flush=True)
+            own = ScoredMap(name, method, args.seed)
+            score, kept = own.score([each.maps for each in own.fits])
+            print(f"{method} on {name}: score {score:.2f}, kept {kept:.2f}", flush=True)
+            scores.append(score)
+            maps[name] = [own.mask, own.plain, (ours := own.fits[0].maps).footprint.expand(ours.delta)]
+        print(f"{method}: geometric mean {gmean(scores):.2f}", flush=True)
         if args.figure and method == args.methods[0]:
-            draw({name: each[2] for name, each in found.items()}, args.figure)
+            draw(maps, args.figure)
 
 
 if __name__ == "__main__":
