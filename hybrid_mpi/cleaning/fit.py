@@ -241,7 +241,7 @@ def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW, call: Caller
             )
             observed = observed.divided_by(dipole.factor) if dipole else observed
         _require_usable(correction, name, survey.footprint.size)
-        active, zeta = _linear_fit(context, observed, correction, on_pixels=not survey.for_weights)
+        active, zeta = _linear_fit(context, observed, correction)
     except (InputError, RunError):
         raise
     except Exception as error:
@@ -273,12 +273,10 @@ def _best_correction(method: Method, survey: Survey, rng: np.random.Generator) -
     return replace(method.clean(observed_map(survey), rng), redraw=None)
 
 
-def _linear_fit(
-    context: Context, observed: Observation, correction: Correction, *, on_pixels: bool
-) -> tuple[Booleans, Floats]:
-    """The templates that were used, and their ζ. Unless fitted `on_pixels`, that is the method's own."""
-    if not on_pixels:
-        return np.array(correction.active, bool), np.array(correction.zeta)
+def _linear_fit(context: Context, observed: Observation, correction: Correction) -> tuple[Booleans, Floats]:
+    """The templates that were used, and their ζ, which a large map's weights do without."""
+    if context.for_weights:
+        return np.array(correction.active, bool), np.full(len(context.names), np.nan)
     projections = context.regression.project(observed.density)
     detected = context.regression.active(projections, context.n_sigma)
     active = detected if correction.active is None else np.array(correction.active, bool)

@@ -34,22 +34,23 @@ class Console:
     @contextmanager
     def tracking(self) -> Iterator[None]:
         """Meanwhile, loops that are `tracked` show their progress here."""
-        token = _TRACKER.set((self, time.monotonic()))
+        token = _TRACKER.set(self)
         try:
             yield
         finally:
             _TRACKER.reset(token)
 
 
-_TRACKER: ContextVar[tuple[Console, float] | None] = ContextVar("tracker", default=None)  # and its last line
+_TRACKER: ContextVar[Console | None] = ContextVar("tracker", default=None)
 
 
 def tracked(items: Collection[T], doing: str) -> Iterator[T]:
     """Go through `items`, and say now and then how far that has come, if a console is `tracking`."""
+    last = time.monotonic()
     for number, item in enumerate(items, 1):
-        if (tracker := _TRACKER.get()) and time.monotonic() > tracker[1] + LINE_PAUSE:
-            tracker[0].say(f"{doing}: {number} of {len(items)}.")
-            _TRACKER.set((tracker[0], time.monotonic()))
+        if (console := _TRACKER.get()) and (now := time.monotonic()) > last + LINE_PAUSE:
+            console.say(f"{doing}: {number} of {len(items)}.")
+            last = now
         yield item
 
 

@@ -37,10 +37,9 @@ class MapMemory:
 
 # Lower bounds, counted from the arrays that the work holds, so that nothing which fits is refused. Compare
 # them with the peaks of tools/benchmarks/clean.py and nside.py. Each further core adds a task's share.
-RUN_MEMORY, CLEAN_MEMORY, WEIGHTS_MEMORY, TASK_MEMORY = (
+RUN_MEMORY, CLEAN_MEMORY, TASK_MEMORY = (
     MapMemory(100, 16, 500),
     MapMemory(280, 24, 600, " With the default method, `clean --weights-only` needs far less."),
-    MapMemory(90, 4, 0),
     MapMemory(200, 0, 300),
 )
 

@@ -67,6 +67,7 @@ class MethodSet:
             regions=survey.regions,
             regional_terms=len(survey.regional_terms),
             binned_spectrum=survey.binned_spectrum,
+            for_weights=survey.for_weights,
         )
         self.dipole_fit = DipoleFit(dipoles, survey, spectra.transforms, power) if dipoles else None
         self.methods = {name: kind(self.context, options) for name, (kind, options) in kinds.items()}

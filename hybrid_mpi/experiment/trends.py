@@ -87,7 +87,7 @@ class TrendMeter:
 
     def __init__(self, survey: Survey, transforms: Transforms, regression: Regression, bins: int) -> None:
         self._transforms, self.terms = transforms, Terms(survey)
-        self._coarse = Transforms(survey.footprint, min(LARGE_SCALE_LMAX, transforms.lmax))
+        self._coarse = transforms.up_to(LARGE_SCALE_LMAX)
         self.zones = large_pieces(survey.footprint) if survey.regions is None else survey.regions
         self.names, self._own = survey.names, survey.own_templates
         self._footprint, self._templates, self.regression = survey.footprint, survey.templates, regression

@@ -37,6 +37,7 @@ class Context:
     regions: Integers | None = None  # each pixel's region, from 0
     regional_terms: int = 0  # so many of the last templates are a region's own slopes or offset
     binned_spectrum: Floats | None = None  # of a large map alone: as `Survey.binned_spectrum`
+    for_weights: bool = False  # as `Survey.for_weights`: `transforms` and `regression` are too costly to use
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,11 +13,10 @@ from hybrid_mpi.sky.observation import Observation
 MOST_PIXELS = 250_000
 
 
-def binned_nside(footprint: Footprint) -> int:
-    """Return the highest Nside, up to the footprint's own, at which it is not a large map."""
-    nside = footprint.nside
-    while footprint.size * (nside / footprint.nside) ** 2 > MOST_PIXELS:
-        nside //= 2
+def binned_nside(nside: int, pixels: float) -> int:
+    """Return the highest Nside, up to its own, at which a map of so many `pixels` is not large."""
+    while pixels > MOST_PIXELS:
+        nside, pixels = nside // 2, pixels / 4
     return nside
 
 
@@ -44,7 +43,7 @@ class Binning:
 
     def __init__(self, fine: Footprint, nside: int | None = None) -> None:
         self.fine = self.footprint = fine
-        self.side = fine.nside // (nside := nside or binned_nside(fine))
+        self.side = fine.nside // (nside := nside or binned_nside(fine.nside, fine.size))
         if self.side > 1:
             rings = ducc0.healpix.Healpix_Base(nside, "RING").nest2ring(fine.nested_pixels() // self.side**2)
             present = np.bincount(rings) > 0

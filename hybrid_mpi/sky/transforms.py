@@ -51,6 +51,12 @@ class Transforms:
             return slice(None)
         return self.footprint.pixels + np.repeat(self._shifts, self._sizes)
 
+    def up_to(self, lmax: int) -> "Transforms":
+        """Return the same transforms with no multipole above `lmax`. They share the pixels' layout."""
+        other = Transforms(self.footprint, min(lmax, self.lmax))
+        other._slots = self._slots
+        return other
+
     @cached_property
     def by_ell(self) -> Integers:
         """The order that puts the a_ℓm of each ℓ together: from ℓ(ℓ + 1)/2 on, with rising m."""

@@ -72,10 +72,9 @@ def _response(
 
     def terms(values: Floats, where: Integers) -> Floats:
         """A line, and a ramp outwards from each knot."""
-        core = values[sample].clip(*np.quantile(values[sample], [0.01, 0.99]))
-        unit, chosen = (
-            (values[x] - core.mean()) / (core.std() or values[sample].std()) for x in (sample, where)
-        )
+        known, chosen = values[sample].astype(float), values[where].astype(float)
+        core = known.clip(*np.quantile(known, [0.01, 0.99]))
+        unit, chosen = ((x - core.mean()) / (core.std() or known.std()) for x in (known, chosen))
         knots, chosen = np.quantile(unit, KNOTS), chosen.clip(-REACH, REACH)
         ramps = [
             (chosen - x if q >= 0.5 else x - chosen).clip(min=0) for q, x in zip(KNOTS, knots, strict=True)

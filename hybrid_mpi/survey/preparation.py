@@ -24,6 +24,7 @@ DEFAULT_OUTLIER_SIGMA = 5.0
 MIN_PIXELS = 50
 MIN_GALAXIES = 50  # in a mock; with fewer, some mocks are empty or have no trend to fit
 LARGE_CUT = 0.05
+FEWEST_STEPS = 30  # of single precision in a template's σ; rounding is then 1% of that σ
 
 
 @dataclass
@@ -74,16 +75,18 @@ def prepare_survey(raw: RawSurvey, sky: SkySettings, *, for_weights: bool = Fals
             "sky.counts: no galaxy is left on the footprint. Check sky.mask and sky.outlier_sigma."
         )
     _drop_degenerate(raw)
-    indices = _rescale(raw, sky.rescale or "paper")
 
-    large, names = binned_nside(footprint) < footprint.nside, tuple(raw.templates)
-    for_weights &= large
+    names, for_weights = (
+        tuple(raw.templates),
+        for_weights and binned_nside(footprint.nside, footprint.size) < footprint.nside,
+    )
     precision = np.result_type(np.float32, *raw.templates.values())  # as they were read
     templates = np.empty((len(names), footprint.size), precision if for_weights else float)
-    monopoles = np.empty(len(names))
-    for index, name in enumerate(tracked(names, "Standardising the templates")):
-        values, monopoles[index] = template_tools.standardise(raw.templates.pop(name), footprint)
-        templates[index] = values.astype(precision, copy=False)
+    monopoles, indices = np.empty((2, len(names)))
+    for row, name in enumerate(tracked(names, "Standardising the templates")):
+        values, indices[row] = _rescaled(raw, name, sky.rescale or "paper")
+        values, monopoles[row] = template_tools.standardise(values, footprint)
+        templates[row] = values.astype(precision, copy=False)
     del values
 
     mean_count = sky.mean_count or _effective_mean_count(raw)
@@ -114,7 +117,7 @@ def prepare_survey(raw: RawSurvey, sky: SkySettings, *, for_weights: bool = Fals
         for_weights=for_weights,
     )
     if sky.regions:  # before the spectrum is measured, in which their differences would otherwise hide
-        survey = load_regions(sky.regions, survey, raw.record)
+        survey = load_regions(sky.regions, survey, raw.record, precision)
     survey = _with_measured_spectrum(survey, raw.record, sky) if raw.spectrum is None else survey
     sampling = "noise-free" if mean_count is None else f"Poisson, {mean_count:.4g} galaxies a pixel"
     raw.record.notes.append(
@@ -191,19 +194,28 @@ def _drop_degenerate(raw: RawSurvey) -> None:
         )
 
 
-def _rescale(raw: RawSurvey, how: str) -> Floats:
-    indices = np.full(len(raw.templates), np.nan)
+def _rescaled(raw: RawSurvey, name: str, how: str) -> tuple[Floats, float]:
+    """Take a template out of `raw`, and return it rescaled, in double precision, with its α_s."""
+    stored = raw.templates.pop(name)
+    values, single = stored.astype(float, copy=False), stored.dtype == np.float32
+    del stored
+    if single and values.std() < FEWEST_STEPS * np.spacing(np.float32(abs(values.mean()))):
+        raw.record.warnings.append(
+            f"templates.{name} varies so little about {values.mean():.6g} that single precision, in which so "
+            "many templates are held, has coarsened it. Subtract a constant, in its file or by a formula "
+            "of its column."
+        )
     if raw.counts is None:
-        return indices
-    for position, (name, values) in enumerate(tracked(raw.templates.items(), "Rescaling the templates")):
-        if values.min() > 0:
-            indices[position] = index = template_tools.power_law_index(values, raw.counts, raw.footprint)
-            raw.templates[name] = template_tools.rescale(values, index, how).astype(values.dtype, copy=False)
-            verdict = "left as it is" if raw.templates[name] is values else f'rescaled ("{how}")'
-            raw.record.notes.append(f"templates.{name}: α_s = {index:.3g}; {verdict}.")
-        elif how != "none":
+        return values, np.nan
+    if values.min() <= 0:
+        if how != "none":
             raw.record.notes.append(f"templates.{name} is not positive everywhere, so it is not rescaled.")
-    return indices
+        return values, np.nan
+    index = template_tools.power_law_index(values, raw.counts, raw.footprint)
+    rescaled = template_tools.rescale(values, index, how)
+    verdict = "left as it is" if rescaled is values else f'rescaled ("{how}")'
+    raw.record.notes.append(f"templates.{name}: α_s = {index:.3g}; {verdict}.")
+    return rescaled, index
 
 
 def _effective_mean_count(raw: RawSurvey) -> float | None:
@@ -220,7 +232,10 @@ def _with_measured_spectrum(survey: Survey, record: InputRecord, sky: SkySetting
 
     footprint, counts, measured = survey.footprint, survey.counts, []
     assert counts is not None
-    mean, sizes = footprint.per_whole_pixel(counts), [binned_nside(footprint), footprint.nside]
+    mean, sizes = (
+        footprint.per_whole_pixel(counts),
+        [binned_nside(footprint.nside, footprint.size), footprint.nside],
+    )
     for nside in dict.fromkeys(sizes[:1] if survey.for_weights else sizes):
         binning = Binning(footprint, nside)
         observation = binning.coarsened(

@@ -48,7 +48,7 @@ class Survey:
     @property
     def binned_spectrum(self) -> Floats | None:
         """The spectrum of a large map once it is binned, up to 3·`binned_nside` − 1. None for a small map."""
-        if (nside := binned_nside(self.footprint)) == self.footprint.nside:
+        if (nside := binned_nside(self.footprint.nside, self.footprint.size)) == self.footprint.nside:
             return None
         return binned_spectrum(self.spectrum, nside) if self.measured_binned is None else self.measured_binned
 

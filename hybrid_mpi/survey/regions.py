@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.settings import MAX_TEMPLATES, RegionSource
+from hybrid_mpi.files.limits import require_memory
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.survey.prepared import InputRecord, RegionalTerm, Survey
 from hybrid_mpi.survey.templates import degenerate, standardise
@@ -18,18 +20,20 @@ MIN_PIXELS = 50
 LEAST_SPREAD = 0.05  # in σ. The slope of a template that hardly varies in a region would be its offset
 
 
-def load_regions(source: RegionSource, survey: Survey, record: InputRecord) -> Survey:
+def load_regions(source: RegionSource, survey: Survey, record: InputRecord, precision: DTypeLike) -> Survey:
     from hybrid_mpi.files.maps.further import FurtherMap  # brings in the slow file readers
 
     further = FurtherMap(source, KEY, survey.footprint, survey.frame)
     labels = further.labels(MAX_REGIONS)
     record.warnings += further.warnings
     record.hashes[KEY] = further.file.digest()
-    return with_regions(survey, labels, record, offsets=bool(source.offsets))
+    return with_regions(survey, labels, record, offsets=bool(source.offsets), precision=precision)
 
 
-def with_regions(survey: Survey, labels: Integers, record: InputRecord, *, offsets: bool) -> Survey:
-    """Adds TEMPLATE@LABEL for each region but the largest, and offset@LABEL on request."""
+def with_regions(
+    survey: Survey, labels: Integers, record: InputRecord, *, offsets: bool, precision: DTypeLike = float
+) -> Survey:
+    """Add TEMPLATE@LABEL for each region but the largest, and offset@LABEL on request, in `precision`."""
     footprint = survey.footprint
     kinds, regions, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     if sizes.min() < MIN_PIXELS:
@@ -43,6 +47,11 @@ def with_regions(survey: Survey, labels: Integers, record: InputRecord, *, offse
             f"{KEY}: {len(kinds)} regions with {len(survey.names)} templates are {count} slopes, more "
             f"than the limit of {MAX_TERMS} or a third of the pixels. Join regions, or offer fewer templates."
         )
+    require_memory(
+        survey.templates[0].nbytes * 2 * count,
+        f"{KEY}: {count} slopes at Nside {footprint.nside}",
+        footprint.nside,
+    )
     rows, terms = dict(zip(survey.names, survey.templates, strict=True)), {}
     for region in np.flatnonzero(np.arange(len(kinds)) != sizes.argmax()).tolist():
         for parent in (*survey.names, *([None] if offsets else [])):
@@ -55,7 +64,7 @@ def with_regions(survey: Survey, labels: Integers, record: InputRecord, *, offse
                 terms[name] = RegionalTerm(parent, region)
                 rows[name] = regional_term(
                     None if parent is None else rows[parent], regions, region, footprint
-                )
+                ).astype(precision, copy=False)
     redundant = degenerate(rows, footprint)
     terms = {name: term for name, term in terms.items() if name not in redundant}
     shares = ", ".join(
@@ -68,7 +77,7 @@ def with_regions(survey: Survey, labels: Integers, record: InputRecord, *, offse
     return replace(
         survey,
         names=(*survey.names, *terms),
-        templates=np.array([rows[name] for name in (*survey.names, *terms)]),
+        templates=np.array([rows[name] for name in (*survey.names, *terms)], survey.templates.dtype),
         monopoles=np.append(survey.monopoles, np.zeros(len(terms))),
         power_law_indices=np.append(survey.power_law_indices, np.full(len(terms), np.nan)),
         regions=regions,

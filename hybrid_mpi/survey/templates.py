@@ -16,7 +16,7 @@ DEGENERATE_TOLERANCE = 1e-4
 def outliers(values: Floats, n_sigma: float) -> Booleans:
     """Pixels more than `n_sigma` σ from the mean, both taken without the top and bottom 1% of values."""
     low, high = np.percentile(values, [TRIMMED_PERCENT, 100 - TRIMMED_PERCENT], method="nearest")
-    core = values[(values >= low) & (values <= high)]
+    core = values[(values >= low) & (values <= high)].astype(float, copy=False)  # squares may be huge
     beyond = np.abs(values - core.mean()) > n_sigma * core.std()
     # Cutting the rare value of a flag would leave a constant.
     if beyond.all() or np.ptp(values[~beyond]) == 0:

@@ -5,12 +5,13 @@ from itertools import product
 
 from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.errors import InputError
-from hybrid_mpi.common.resources import CLEAN_MEMORY, RUN_MEMORY, WEIGHTS_MEMORY
+from hybrid_mpi.common.resources import CLEAN_MEMORY, RUN_MEMORY, MapMemory
 from hybrid_mpi.config.settings import Config, in_users_keys, shell_config
 from hybrid_mpi.config.shells import CMB_LENSING, Shell
 from hybrid_mpi.experiment.experiment import Experiment, OutsideTracer
 from hybrid_mpi.experiment.injection import unknown_templates
 from hybrid_mpi.experiment.pipeline import Pipeline
+from hybrid_mpi.sky.binning import binned_nside
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.survey.load import load_survey
 from hybrid_mpi.survey.prepared import InputRecord
@@ -24,6 +25,15 @@ from hybrid_mpi.survey.shell_spectra import (
 )
 
 
+class _WeightsMemory(MapMemory):
+    """The weights of a large map need little more than its pixels, and a cleaning of the binned map."""
+
+    def of(self, nside: int, pixels: int, templates: int) -> float:
+        binned = binned_nside(nside, pixels)
+        own = super().of(nside, pixels, templates) if binned < nside else 0
+        return own + CLEAN_MEMORY.of(binned, pixels // (nside // binned) ** 2, templates)
+
+
 def load_inputs(
     config: Config, theory: Floats | None = None, *, for_weights: bool = False
 ) -> tuple[Pipeline, InputRecord]:
@@ -32,7 +42,7 @@ def load_inputs(
     With `for_weights`, the pipeline of a large map can fit it, but can make no mock.
     """
     try:
-        work = WEIGHTS_MEMORY if for_weights else CLEAN_MEMORY if config.trends else RUN_MEMORY
+        work = _WeightsMemory(100, 4) if for_weights else CLEAN_MEMORY if config.trends else RUN_MEMORY
         survey, record = load_survey(config.sky, config.templates, theory, work, for_weights=for_weights)
     except InputError as error:
         named = config.templates and not any(source.may_be_set for source in config.templates.values())

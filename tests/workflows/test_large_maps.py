@@ -9,7 +9,13 @@ from astropy.io import fits
 
 import hybrid_mpi
 from hybrid_mpi.common import console
+from hybrid_mpi.common.resources import Limit
+from hybrid_mpi.config.load import load_config
+from hybrid_mpi.config.settings import SkySettings
+from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.transforms import Transforms
+from hybrid_mpi.survey.preparation import RawSurvey, prepare_survey
+from hybrid_mpi.workflows.clean_inputs import load
 from tools.support.deep_survey import FORMS, write_deep_survey
 
 NSIDE = 64
@@ -90,3 +96,39 @@ def test_partial_fits_files_give_the_same_weights_and_long_steps_show_progress(
     said = capsys.readouterr().err
     assert "Reading the templates' files: 3 of 4." in said
     assert "Calibrating" not in said
+
+
+@pytest.mark.parametrize(("level", "spread"), [(3e20, 0.3), (1e-25, 0.3), (30, 3e-5)])
+def test_single_precision_changes_no_template_whatever_its_unit(level, spread):
+    rng, footprint = np.random.default_rng(0), Footprint.full_sky(16)
+    deviates = rng.standard_normal(footprint.size)
+    counts = rng.poisson(1000 * np.exp(0.05 * deviates)).astype(float)
+    deviates[:3] = 9
+    stored = (level * np.exp(spread * deviates)).astype("f4")
+    single, double = (
+        prepare_survey(RawSurvey(footprint, {"t": x}, np.ones(48), counts), SkySettings(nside=16))
+        for x in (stored, stored.astype(float))
+    )
+    assert footprint.size - 3 >= single.footprint.size == double.footprint.size
+    np.testing.assert_allclose(single.templates, double.templates, atol=1e-6)
+
+
+def test_a_template_that_single_precision_has_coarsened_is_named():
+    rng, footprint = np.random.default_rng(0), Footprint.full_sky(16)
+    templates = {
+        name: rng.normal(57000, x, footprint.size).astype("f4") for name, x in (("a", 0.02), ("b", 2))
+    }
+    prepare_survey(raw := RawSurvey(footprint, templates, np.ones(48)), SkySettings(nside=16))
+    assert [text.split()[0] for text in raw.record.warnings] == ["templates.a"]
+
+
+def test_a_map_that_fits_only_for_its_weights_is_refused_with_that_advice(survey, tmp_path, monkeypatch):
+    limit = Limit(("host", "job"), "the job's limit", size=3_000_000, used=0)
+    monkeypatch.setattr("hybrid_mpi.files.limits.memory_limits", lambda: [limit])
+    with pytest.raises(hybrid_mpi.InputError, match="`clean --weights-only` needs far less"):
+        hybrid_mpi.clean(survey[0], tmp_path, quiet=True)
+    assert load(load_config(survey[0]), weights_only=True).shells[0].survey.for_weights
+    # A small map gets the whole set-up, so its weights need as much.
+    monkeypatch.setattr("hybrid_mpi.sky.binning.MOST_PIXELS", 10_000)
+    with pytest.raises(hybrid_mpi.InputError, match=r"sky\.nside = 32"):
+        load(load_config(survey[0]), weights_only=True)

@@ -114,15 +114,17 @@ class ResponseMethod(Method):
     ) -> Correction:
         """Assemble the method's result from the fit and its maps.
 
-        `observation` is on the pixels of the fit. `mean` is the corrected map's, which is the unit of its ε.
+        `mean` is the corrected map's, which is the unit of the fit's ε.
         """
-        regression = self._fitted.regression
+        regression, zeta = self.context.regression, None
+        if not self.context.for_weights:
+            zeta = regression.fit(regression.project(observation.density), part.active)
         split = 0.0 if flags & Flag.SPLIT_UNKNOWN else split_significance(fit)
         flags |= Flag.NONE if fit.settled else Flag.NOT_CONVERGED
         return Correction(
             *maps,
             active=part.active,
-            zeta=regression.fit(regression.project(observation.density), part.active),
+            zeta=zeta,
             epsilon=mean * part.epsilon,
             beta=part.beta,
             epsilon_error=mean * part.epsilon_error,
@@ -179,9 +181,8 @@ class Flexible(ResponseMethod):
 
     def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
         cells, density, false_alarm = self._cells, observation.density, self.options.false_alarm
-        binned = cells.grid.coarsened(observation) if cells else observation
-        seen, fine = binned, None
-        if cells and not self._is_blank(seen):
+        seen, fine = observation, None
+        if cells and not self._is_blank(seen := cells.grid.coarsened(observation)):
             if fine := cells.fit(density, tuning.FINE_ALARM * false_alarm):
                 seen, false_alarm = seen.divided_by(fine.jensen), 1.0
             elif false_alarm < 1:
@@ -202,7 +203,7 @@ class Flexible(ResponseMethod):
             part = LinearPart(part.active | new, part.epsilon, beta, epsilon_error, error)
         floor, ceiling = ((fit.logarithms == limit[:, None]).any() for limit in tuning.LIMITS.T)
         flags = Flag(int(floor) * Flag.AT_FLOOR | int(ceiling) * Flag.AT_CEILING)
-        correction = self._correction(binned, maps.best, fit, part, maps.mean, flags)
+        correction = self._correction(observation, maps.best, fit, part, maps.mean, flags)
         own = {"surface_rms": float(np.std(fit.surface_map)), "terms": float(fit.posterior.acting.sum())}
         curves, diagnostics = responses(fit, self._library), {**correction.diagnostics, **own}
         return replace(correction, diagnostics=diagnostics, responses=curves, redraw=maps.redraw)

@@ -18,7 +18,6 @@ from hybrid_mpi.common.arrays import Booleans, Floats, Integers
 from hybrid_mpi.common.kernels import kernel
 from hybrid_mpi.methods.base import Context
 from hybrid_mpi.methods.flexible import tuning
-from hybrid_mpi.methods.regression import Regression
 from hybrid_mpi.sky.binning import Binning, binned_spectrum
 from hybrid_mpi.sky.lognormal import pixel_variance
 from hybrid_mpi.sky.spectra import PseudoSpectra
@@ -64,16 +63,14 @@ class CoarseGrid(Binning):
         transforms, spectrum = Transforms(footprint), binned_spectrum(_known_spectrum(context), nside)
         templates = np.array([self.means(template) for template in context.templates])
         mean_count = context.mean_count and context.mean_count * side**2
-        power = (spectra := PseudoSpectra(transforms)).with_shot_noise(spectrum, mean_count)
         self.context = replace(
             context,
             footprint=footprint,
             transforms=transforms,
-            spectra=spectra,
+            spectra=PseudoSpectra(transforms),
             templates=templates,
             spectrum=spectrum,
             mean_count=mean_count,
-            regression=Regression(transforms, templates, power).prepared(),
             regions=None,
             binned_spectrum=None,
         )

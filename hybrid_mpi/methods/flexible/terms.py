@@ -13,7 +13,6 @@ from hybrid_mpi.methods.base import Context
 from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.priors import Family
 from hybrid_mpi.methods.flexible.whitening import Whitener
-from hybrid_mpi.sky.transforms import Transforms
 
 BINS = 1024
 BEAM_REACH = 5.0  # in σ; beyond it a beam passes a few millionths
@@ -221,7 +220,7 @@ def _smoothed(context: Context, templates: Floats) -> tuple[Floats, Floats]:
         1.2 * footprint.nside, min(tuning.WIDEST_ELL, footprint.nside / 4), tuning.SMOOTHINGS
     )
     # A wide beam passes few multipoles, and so needs a far cheaper transform.
-    limited = [Transforms(footprint, min(int(BEAM_REACH * width), transforms.lmax)) for width in widths]
+    limited = [transforms.up_to(int(BEAM_REACH * width)) for width in widths]
     passed = [np.flatnonzero(transforms.ell <= own.lmax) for own in limited]
     beams = [np.exp(-((own.ell / width) ** 2) / 2) for own, width in zip(limited, widths, strict=True)]
 
