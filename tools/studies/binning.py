@@ -18,12 +18,13 @@ from tools.studies.realistic_cases import SKIES, all_cases
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--nside", type=int, default=512, help="of the built-in survey")
-    parser.add_argument("--mocks", type=int, default=4)
+    parser.add_argument("--mocks", type=int, default=3)
     args = parser.parse_args()
     limit_threads(1)
     for sky in SKIES:
         case = all_cases(args.nside)[f"builtin-{sky}"]
-        binned = PairedMocks(case, args.mocks).errors()
+        with patch.object(binning, "MOST_PIXELS", binning.MOST_PIXELS // 2):  # the survey is just too small
+            binned = PairedMocks(case, args.mocks).errors()
         with patch.object(binning, "MOST_PIXELS", np.inf), patch.object(tuning, "FEW_CELLS", np.inf):
             whole = PairedMocks(case, args.mocks).errors()
         ranges = map(ratio, np.hsplit(binned, 3), np.hsplit(whole, 3))

@@ -6,7 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from hybrid_mpi.common.arrays import Booleans, Floats, Integers
+from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.kernels import kernel
 from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.gibbs import ConditionalAmplitudes, Directions, sweep
@@ -87,9 +87,7 @@ def average(
 
         # The sizes are drawn given the amplitudes, and the kinds given the sizes.
         noise = rng.gumbel(size=(len(Family), len(SIZE_GRID)))
-        chain.log_sizes = _draw_sizes(
-            prior.families, prior.sizes, prior.typical, model.columns, values, SIZE_GRID, noise
-        )
+        chain.log_sizes = _draw_sizes(prior.families, prior.typical, model.columns, values, SIZE_GRID, noise)
         variances = _variances(prior, chain.log_sizes)
         model = given(chain.kinds, directions, variances)
         atoms[:, :count] = model.columns, *model.loads, model.white[form] @ model.root
@@ -111,21 +109,8 @@ def average(
             acting[step],
         )
     kept = slice(skipped, None)
-    typical = _typical(means[kept], likelihood)
-    mean, form_chances = (values[kept][typical].mean(axis=0) for values in (means, forms))
-    return TermPosterior(mean, acting[kept].mean(axis=0), form_chances, draws[kept], drawn[kept])
-
-
-def _typical(means: Floats, likelihood: TermLikelihood) -> Booleans:
-    """The sweeps whose additive share is nearest the median.
-
-    Between "all multiplicative" and "all additive", the mean would be a compromise that is never right.
-    """
-    weighted = means[:, 0] @ likelihood.grams[0]
-    total, added = np.einsum("sk,spk->ps", weighted, means)
-    shares = added / np.maximum(total, 1e-300)
-    apart = np.abs(shares - np.median(shares))
-    return apart <= max(np.median(apart), tuning.SAME_SHARE)
+    mean, chances, form_chances = (values[kept].mean(axis=0) for values in (means, acting, forms))
+    return TermPosterior(mean, chances, form_chances, draws[kept], drawn[kept])
 
 
 def _choose(chances: Floats, rng: np.random.Generator) -> int:
@@ -141,13 +126,12 @@ def _propose(angle: float, rng: np.random.Generator) -> float:
 
 
 def _variances(prior: Prior, log_sizes: Floats) -> Floats:
-    return ((prior.typical * np.exp(log_sizes))[prior.families] * prior.sizes) ** 2
+    return (prior.typical * np.exp(log_sizes))[prior.families] ** 2
 
 
 @kernel()
 def _draw_sizes(
     families: Integers,
-    sizes: Floats,
     typical: Floats,
     columns: Integers,
     values: Floats,
@@ -157,7 +141,7 @@ def _draw_sizes(
     """Each family's, from the `grid`: the largest of the log chances plus Gumbel noise is a fair draw."""
     squares, counts, drawn = np.zeros(len(typical)), np.zeros(len(typical)), np.zeros(len(typical))
     for i in range(len(columns)):
-        squares[families[columns[i]]] += (values[i] / sizes[columns[i]]) ** 2
+        squares[families[columns[i]]] += values[i] ** 2
         counts[families[columns[i]]] += 1
     for family in range(len(typical)):
         best = -np.inf

@@ -6,7 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from hybrid_mpi.common.arrays import Booleans, Floats, Integers
+from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.methods.flexible import tuning
 
 
@@ -26,11 +26,10 @@ class Family(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """The prior: each column's family, and its odds and size within it, and each family's settings."""
+    """The prior: each column's family, and its odds within it, and each family's settings."""
 
     families: Integers
     odds: Floats
-    sizes: Floats
     idle: Floats  # the family's members, and some more that never act
     typical: Floats
 
@@ -39,14 +38,12 @@ class Prior:
         cls,
         families: Sequence[Family],
         orders: Sequence[int],
-        implied: Booleans,
         members: Mapping[Family, float],
         effect: float,
     ) -> "Prior":
         """Build the prior of a set of terms.
 
-        `orders` is 1 for the smoothest shapes; a term is `implied` by a more elaborate one that acts.
-        `effect` is the rms of the correction so far.
+        `orders` is 1 for the smoothest shapes. `effect` is the rms of the correction so far.
         """
         order = np.maximum(orders, 1.0)
         kin = np.array(families, np.int64)
@@ -54,5 +51,4 @@ class Prior:
         typical = np.full(len(Family), tuning.OTHER_SIZE * max(effect, tuning.SMALLEST_EFFECT))
         typical[Family.LINE] = tuning.LINE_SIZE
         typical[[Family.SCALE, Family.STRAY_SCALE]] *= 2
-        odds = order**-tuning.RARER * np.where(implied, tuning.IMPLIED, 1)
-        return cls(kin, odds, order**-tuning.SMALLER, 1 + 1.1 * counts, typical)
+        return cls(kin, order**-tuning.RARER, 1 + 1.1 * counts, typical)

@@ -118,10 +118,7 @@ class ResidualEstimator:
         variances = np.array([part @ part for part in level]) / sizes
         ratios = variances / self.variances
         excess = float(ratios @ sizes / sizes.sum())
-        inflation = np.maximum(
-            ratios / (1 + tuning.CHANCE_EXCESS * np.sqrt(2 / sizes)),
-            max(min(excess, ratios[0]) / tuning.ROUGHER, 1),
-        )
+        inflation = np.maximum(ratios / (1 + tuning.CHANCE_EXCESS * np.sqrt(2 / sizes)), 1)
         roots = (self.variances * inflation) ** -0.5
         level = [part * each for part, each in zip(level, roots, strict=True)]
         found = LevelResiduals(level, roots, trust, gain, gain * footprint.weights, variances, excess)

@@ -40,16 +40,9 @@ def bounded(logarithms: Floats) -> Floats:
 MOST_TERMS = 160  # beside the lines
 
 
-@dataclass(frozen=True, eq=False)
-class ActingTemplates:
-    """The templates that more probably act than not: at all, and in a bend or a product."""
-
-    acting: Booleans
-    elaborate: Booleans
-
-    @classmethod
-    def of(cls, design: Design, chances: Floats) -> "ActingTemplates":
-        return cls(design.by_template(chances) > 0.5, design.by_template(chances * design.curved) > 0.5)
+def acting_templates(design: Design, posterior: TermPosterior) -> Booleans:
+    """The templates that more probably act than not."""
+    return design.by_template(posterior.acting) > 0.5
 
 
 def further_terms(
@@ -61,7 +54,7 @@ def further_terms(
     lines = set(design.terms[: len(library.templates)])
     terms = [term for term, chance in chances.items() if chance > tuning.RETAINED and term not in lines]
     if pull is not None:
-        acting = ActingTemplates.of(design, posterior.acting).acting
+        acting = acting_templates(design, posterior)
         sigmas = library.candidates(pull, [term for term in chances if chances[term] > 0.5], acting)
         for wanted in (
             {term for term in sigmas if sigmas[term] > tuning.PROMISING},
@@ -71,12 +64,11 @@ def further_terms(
     return terms[:MOST_TERMS]
 
 
-def prior_for(library: TermLibrary, design: Design, roles: ActingTemplates, effect: float) -> Prior:
-    terms, acting = design.terms, roles.acting
+def prior_for(library: TermLibrary, design: Design, acting: Booleans, effect: float) -> Prior:
+    terms = design.terms
     families = [Family.LINK if term[0][0] == INDEX else library.family(term, acting) for term in terms]
     orders = [max(shape for _, shape in term) for term in terms]
-    implied = np.append(roles.elaborate, np.zeros(len(terms) - len(acting), bool))
-    return Prior.of(families, orders, implied, library.family_sizes(acting), effect)
+    return Prior.of(families, orders, library.family_sizes(acting), effect)
 
 
 class ResponseSolver:
@@ -109,12 +101,12 @@ class ResponseSolver:
         size = len(library.templates)
         logarithms: Floats = np.zeros((2, footprint.size))
         design, lines, chances = first_design(library), np.zeros((2, size)), self._form_odds
-        chain, roles = GibbsState(np.full(size, IDLE)), ActingTemplates.of(design, np.zeros(size))
+        chain, acting = GibbsState(np.full(size, IDLE)), np.zeros(size, bool)
         factor = 1.0
         for rounds in range(1, tuning.MAX_ROUNDS + 1):
             residuals = replace(residuals, mixing=residuals.mixing * [[1], [factor]])
             likelihood = likelihood_of(design, logarithms, residuals, whitener, self._form_odds)
-            prior = prior_for(library, design, roles, float(logarithms[0].std()))
+            prior = prior_for(library, design, acting, float(logarithms[0].std()))
             posterior = average(likelihood, prior, chain, tuning.QUICK_SWEEPS, rng)
             posterior, proposed = self._decided(design, posterior, logarithms, residuals, held)
             step = proposed - logarithms
@@ -129,7 +121,7 @@ class ResponseSolver:
                 break
 
             before = residuals
-            for share in np.array([1, 0.5, 0.2]) / (1 + (rounds > tuning.FULL_STEPS)):
+            for share in (1, 0.5, 0.2):
                 length = share * (tuning.LONGEST / np.maximum(reach, tuning.LONGEST))[:, None]
                 residuals = self._estimator(observation, logarithms + length * step)
                 if residuals.excess < tuning.WORSE * before.excess:
@@ -141,7 +133,7 @@ class ResponseSolver:
             lines = amplitudes[:, :size] = lines + length * (amplitudes[:, :size] - lines)
             chances = chances + share * (posterior.forms - chances)
 
-            roles = ActingTemplates.of(design, posterior.acting)
+            acting = acting_templates(design, posterior)
             pull = level_pull(residuals, whitener) if rounds < tuning.GROWING_ROUNDS else None
             extras = further_terms(library, design, posterior, pull)
             kinds = dict(zip(design.terms, chain.kinds, strict=True))

@@ -1,8 +1,8 @@
 """Every constant of `flexible` and `adaptive` that was chosen by its effect on a score.
 
 Unless a comment says otherwise, they were tuned on the simulated cases of tools/studies/realistic.py, on
-other seeds than those reported. Constants that only set a
-table's size, or guard against rounding, stand beside their code.
+other seeds than those reported. tools/studies/ablation.py measures what each heuristic is worth. Constants
+that only set a table's size, or guard against rounding, stand beside their code.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,6 @@ DEEPEST = 1.2  # the most for the soft logarithm's bend × the lowest pixel's di
 SPARSEST = 0.995  # up to this quantile of one galaxy's share of a pixel, the soft logarithm has no bias
 NUGGET = 0.05  # white variance, as a share of the field's: unlike a mock, a real map has no highest multipole
 CHANCE_EXCESS = 2.0  # a scale has the mocks' variance, unless the map's lies so many σ above it
-ROUGHER = 1.3  # observed maps' pixels have up to this excess; more is contamination, which every scale has
 LEAST_GAIN = 0.7  # of the contrast's response to the split; less would make a step overshoot
 STRONGEST = 1.7  # a contrast that responds more is the contamination's; a Gaussian field's gives √2
 ROUGHEST_SPLIT = 1.4  # what a pixel-scale template adds to that response, as measured at the true amplitudes
@@ -50,12 +49,10 @@ EXPECTED = np.array([1.0, 0.3, 0.05, 0.3, 0.1, 0.1, 0.05, 0.4, 0.05])
 # A family's typical size is lognormal, about LINE_SIZE or else about that share of the whole effect.
 LINE_SIZE, OTHER_SIZE, SIZE_WIDTH = 0.05, 0.15, 1.2
 SMALLEST_EFFECT = 0.02
-RARER, SMALLER = 1.5, 1.2  # the powers of its order by which a bend's odds and size fall
-IMPLIED = 10.0  # the factor on the odds of a line whose template acts in a bend or a product
+RARER = 1.5  # the power of its order by which a bend's odds fall
 # The Dirichlet prior on how a term acts: not at all, with the shared split, multiplying, adding or freely.
 KIND_WEIGHTS = np.array([0, 1.0, 0.15, 0.1, 1.5])
 SHARED_CHANCES = np.array([0.6, 0.15, 0.25])  # that the shared split is multiplicative, additive, or between
-SAME_SHARE = 0.15  # additive shares that differ by less count as one mode of the posterior
 ADDITIVE_GAIN = 6.0  # the contrast's χ² that an additive part must gain; else the whole effect is divided out
 # The odds for the paper's n̄ are e^PLAIN_ODDS given lines alone, and fall once other terms have this share.
 PLAIN_ODDS, PLAIN = 1.5, 0.1
@@ -63,7 +60,6 @@ PLAIN_ODDS, PLAIN = 1.5, 0.1
 # ---- The rounds
 
 FEWEST_ROUNDS, GROWING_ROUNDS, MAX_ROUNDS = 3, 9, 14  # rounds after the second number try no new terms
-FULL_STEPS = 4  # later rounds go half the way, which ends a see-saw
 QUICK_SWEEPS = 20
 FARTHEST, LONGEST = 0.995, np.array([2.0, 0.7])  # that quantile of a step in each logarithm is at most this
 WORSE = 1.15  # a step that raises the map's variance by this factor is shortened
