@@ -132,6 +132,7 @@ def draw(maps: dict[str, list[np.ndarray]], path: Path) -> None:
     plt.figure(figsize=(10, 2.7 * len(maps)))
     for row, (name, (mask, *both)) in enumerate(maps.items()):
         covered, *smooth = (hp.smoothing(mask * x, sigma=np.radians(3), iter=0) for x in (1, *both))
+        covered = covered.clip(min=1e-9)  # far from the footprint
         limit = 3 * np.std((smooth[0] / covered)[mask > 0])
         for column, (label, values) in enumerate(zip(("splines", "cleaned"), smooth, strict=True)):
             shown, place = (
