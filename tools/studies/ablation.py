@@ -38,6 +38,7 @@ HEURISTICS: dict[str, dict[str, Any]] = {
     "longest-step": {"LONGEST": np.array([1e3, 1e3])},
     "surface": {"SURFACES": tuning.SURFACES[1:]},
     "smooth-surface": {"SURFACES": tuning.SURFACES[:1]},
+    "evidence-beside-lines": {"LINES_LOG_EVIDENCE": tuning.SURFACES[1].log_evidence},
     "flattening": {"MOST_FLATTENING": 1.0},
     "minor-axes": {"MINOR_AXIS": -1.0},
 }

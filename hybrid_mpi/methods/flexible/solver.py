@@ -159,9 +159,11 @@ class ResponseSolver:
         used = posterior.acting > 0.5
         sizes = design.by_template(np.abs(posterior.mean[0]) * used)[: library.shaped]
         ranked = np.lexsort((-design.by_template(posterior.acting)[: library.shaped], -sizes))
-        for kind in tuning.SURFACES:
+        curved = posterior.acting @ design.curved
+        for usual in tuning.SURFACES:
+            kind = usual if curved >= 1 else usual._replace(log_evidence=tuning.LINES_LOG_EVIDENCE)
             axes = ranked[: np.clip(np.count_nonzero(sizes), kind.fewest_axes, tuning.MOST_AXES)]
-            if not len(axes) or posterior.acting @ design.curved < kind.fewest_curved:
+            if not len(axes) or curved < kind.fewest_curved:
                 continue
             coordinates, whitener = library.coordinates(axes, kind.smoothing), self._estimator.whitener
             given = design.columns[used], residuals, whitener, kind, rng

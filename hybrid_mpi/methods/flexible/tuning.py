@@ -86,10 +86,13 @@ class SurfaceKind(NamedTuple):
     fewest_axes: int  # idle templates make up this number
 
 
-# The second, and the two constants after it, were tuned on the five maps of tools/studies/observed_scores.py.
+# The second and its flattening were tuned on the five maps of tools/studies/observed_scores.py.
 SURFACES = (SurfaceKind(0, 240, 1.5, 3.0, 2.5, 0), SurfaceKind(3, 120, 2.5, 0.3, 0, 4))
-# In its weights the spectrum is flat below this ℓ, or as nearly as that factor allows. A higher ℓ leaves less
-# contamination, and takes more true power.
+# Where the lines explain a map, with under one bend or product, weak evidence for a surface is mostly true
+# structure, so it needs this much. Tuned on the linear cases.
+LINES_LOG_EVIDENCE = 3.0
+# In the second surface's weights the spectrum is flat below this ℓ, or as nearly as that factor allows.
+# A higher ℓ leaves less contamination, and takes more true power.
 FLAT_BELOW, MOST_FLATTENING = 14, 30.0
 MOST_AXES, MINOR_AXIS = 6, 0.15  # the first is also tried without templates below this share of the top
 TRIAL_CENTRES, TRIAL_LOG_EVIDENCE = 48, -0.2  # a trial on so few centres must reach this
