@@ -99,7 +99,7 @@ def test_bias_is_that_of_namaster_for_several_templates_with_shot_noise(pymaster
     expected += pymaster.uncorr_noise_deprojection_bias(field, variance, n_iter=0)
     filters = least_squares_filters(templates, footprint.coverage**2)
     bias, _ = projection_bias(pipeline.spectra, templates, filters, spectrum, noise)
-    np.testing.assert_allclose(bias, expected[0], rtol=1e-6)
+    np.testing.assert_allclose(bias, expected[0], rtol=1e-6, atol=1e-20)  # ℓ = 0 is zero but for rounding
 
 
 @pytest.mark.parametrize("mean_count", [None, 3])

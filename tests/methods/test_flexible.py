@@ -121,7 +121,9 @@ def test_the_sampler_gives_the_probabilities_of_a_sum_over_every_model(monkeypat
     mixing = np.array([[1, 0.3], [0, 0.8]])
     likelihood = averaging.TermLikelihood(grams, np.array([pulls] * 3), np.zeros(3), mixing)
     families = np.ones(len(priors.Family))
-    prior = priors.Prior(np.zeros(size, np.int64), np.ones(size), idle * families, families / 20)
+    prior = priors.Prior(
+        np.zeros(size, np.int64), np.ones(size), np.ones(size), idle * families, families / 20
+    )
 
     precision = np.einsum("sa,sb,sij->aibj", mixing, mixing, grams).reshape(2 * size, -1)
     pull = (mixing.T @ pulls).ravel()

@@ -33,6 +33,7 @@ HEURISTICS: dict[str, dict[str, Any]] = {
     "link-slope": {"STEEPEST": 0.0},
     "forms": {"FORM_ODDS": np.array([1.0, 0, 0])},
     "rarer-bends": {"RARER": 0.0},
+    "smaller-bends": {"SMALLER": 0.0},
     "additive-gain": {"ADDITIVE_GAIN": -np.inf},
     "paper-mean": {"PLAIN_ODDS": -np.inf},
     "longest-step": {"LONGEST": np.array([1e3, 1e3])},

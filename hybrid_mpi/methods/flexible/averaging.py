@@ -87,7 +87,9 @@ def average(
 
         # The sizes are drawn given the amplitudes, and the kinds given the sizes.
         noise = rng.gumbel(size=(len(Family), len(SIZE_GRID)))
-        chain.log_sizes = _draw_sizes(prior.families, prior.typical, model.columns, values, SIZE_GRID, noise)
+        chain.log_sizes = _draw_sizes(
+            prior.families, prior.sizes, prior.typical, model.columns, values, SIZE_GRID, noise
+        )
         variances = _variances(prior, chain.log_sizes)
         model = given(chain.kinds, directions, variances)
         atoms[:, :count] = model.columns, *model.loads, model.white[form] @ model.root
@@ -126,12 +128,13 @@ def _propose(angle: float, rng: np.random.Generator) -> float:
 
 
 def _variances(prior: Prior, log_sizes: Floats) -> Floats:
-    return (prior.typical * np.exp(log_sizes))[prior.families] ** 2
+    return ((prior.typical * np.exp(log_sizes))[prior.families] * prior.sizes) ** 2
 
 
 @kernel()
 def _draw_sizes(
     families: Integers,
+    sizes: Floats,
     typical: Floats,
     columns: Integers,
     values: Floats,
@@ -141,7 +144,7 @@ def _draw_sizes(
     """Each family's, from the `grid`: the largest of the log chances plus Gumbel noise is a fair draw."""
     squares, counts, drawn = np.zeros(len(typical)), np.zeros(len(typical)), np.zeros(len(typical))
     for i in range(len(columns)):
-        squares[families[columns[i]]] += values[i] ** 2
+        squares[families[columns[i]]] += (values[i] / sizes[columns[i]]) ** 2
         counts[families[columns[i]]] += 1
     for family in range(len(typical)):
         best = -np.inf

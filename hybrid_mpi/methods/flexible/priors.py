@@ -26,10 +26,11 @@ class Family(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """The prior: each column's family, and its odds within it, and each family's settings."""
+    """The prior: each column's family, and its odds and size within it, and each family's settings."""
 
     families: Integers
     odds: Floats
+    sizes: Floats
     idle: Floats  # the family's members, and some more that never act
     typical: Floats
 
@@ -51,4 +52,4 @@ class Prior:
         typical = np.full(len(Family), tuning.OTHER_SIZE * max(effect, tuning.SMALLEST_EFFECT))
         typical[Family.LINE] = tuning.LINE_SIZE
         typical[[Family.SCALE, Family.STRAY_SCALE]] *= 2
-        return cls(kin, order**-tuning.RARER, 1 + 1.1 * counts, typical)
+        return cls(kin, order**-tuning.RARER, order**-tuning.SMALLER, 1 + 1.1 * counts, typical)

@@ -49,7 +49,7 @@ EXPECTED = np.array([1.0, 0.3, 0.05, 0.3, 0.1, 0.1, 0.05, 0.4, 0.05])
 # A family's typical size is lognormal, about LINE_SIZE or else about that share of the whole effect.
 LINE_SIZE, OTHER_SIZE, SIZE_WIDTH = 0.05, 0.15, 1.2
 SMALLEST_EFFECT = 0.02
-RARER = 1.5  # the power of its order by which a bend's odds fall
+RARER, SMALLER = 1.5, 1.2  # the powers of its order by which a bend's odds and size fall
 # The Dirichlet prior on how a term acts: not at all, with the shared split, multiplying, adding or freely.
 KIND_WEIGHTS = np.array([0, 1.0, 0.15, 0.1, 1.5])
 SHARED_CHANCES = np.array([0.6, 0.15, 0.25])  # that the shared split is multiplicative, additive, or between
