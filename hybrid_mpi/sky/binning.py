@@ -59,6 +59,10 @@ class Binning:
         """The mean of a map in each cell."""
         return values if self.side == 1 else self.sums(values) / self._area
 
+    def means_of_each(self, maps: Floats) -> Floats:
+        """The `means` of a stack (map, pixel), as (map, cell)."""
+        return maps if self.side == 1 else np.array([self.means(values) for values in maps])
+
     def coarsened(self, observation: Observation) -> Observation:
         """The galaxies of `observation`, as they would have been counted in the cells."""
         if self.side == 1:

@@ -30,7 +30,7 @@ def depleted_edge(
     inside[pixels] = inside[-1] = True  # a few pixels have seven neighbours, and −1 for the eighth
     on_edge = np.concatenate([~inside[grid.neighbors(pixels[x])].all(axis=1) for x in blocks(len(pixels))])
     edge = np.flatnonzero(on_edge)
-    around = np.setdiff1d(grid.neighbors(pixels[edge]), [-1, *pixels[edge]])
+    around = np.setdiff1d(grid.neighbors(pixels[edge]), np.append(-1, pixels[edge]))
     inner = np.searchsorted(pixels, around[inside[around]])
     if min(len(edge), len(inner)) < MIN_PIXELS:
         return None

@@ -241,9 +241,7 @@ def _with_measured_spectrum(survey: Survey, record: InputRecord, sky: SkySetting
         observation = binning.coarsened(
             Observation.from_counts(counts, footprint, mean, survey.count_variance)
         )
-        templates = (
-            survey.templates if binning.side == 1 else np.array(list(map(binning.means, survey.templates)))
-        )
+        templates = binning.means_of_each(survey.templates)
         spectra = PseudoSpectra(Transforms(binning.footprint))
         measured.append(
             measure_spectrum(observation, templates, spectra, survey.frame, fit_dipole=bool(sky.fit_dipole))

@@ -3,8 +3,6 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.console import Console
 from hybrid_mpi.config.sources import TemplateSource
@@ -62,7 +60,7 @@ class Survey:
         return Survey(
             binning.footprint,
             self.names,
-            np.array([binning.means(template) for template in self.templates]),
+            binning.means_of_each(self.templates),
             self.monopoles,
             self.power_law_indices,
             spectrum,

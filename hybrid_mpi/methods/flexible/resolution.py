@@ -14,7 +14,7 @@ import ducc0
 import numpy as np
 from scipy.special import chdtri
 
-from hybrid_mpi.common.arrays import Booleans, Floats, Integers
+from hybrid_mpi.common.arrays import Booleans, Floats, Integers, blocks
 from hybrid_mpi.common.kernels import kernel
 from hybrid_mpi.methods.base import Context
 from hybrid_mpi.methods.flexible import tuning
@@ -61,7 +61,7 @@ class CoarseGrid(Binning):
         self._sides = np.where(pixels[found] == around, found, np.arange(len(pixels)))
 
         transforms, spectrum = Transforms(footprint), binned_spectrum(_known_spectrum(context), nside)
-        templates = np.array([self.means(template) for template in context.templates])
+        templates = self.means_of_each(context.templates)
         mean_count = context.mean_count and context.mean_count * side**2
         self.context = replace(
             context,
@@ -172,9 +172,9 @@ class WithinCells:
 
         def response(maps: Floats) -> Floats:
             values = np.empty(maps.shape[1], np.float32)
-            for start in range(0, len(values), BLOCK):
-                terms = _terms(maps[lines, start : start + BLOCK], products)
-                values[start : start + BLOCK] = sum(map(np.multiply, amplitudes.tolist(), terms))
+            for part in blocks(len(values), BLOCK):
+                terms = _terms(maps[lines, part], products)
+                values[part] = sum(map(np.multiply, amplitudes.tolist(), terms))
             return values.clip(-tuning.FINE_LIMIT, tuning.FINE_LIMIT, out=values)
 
         own, share = slice(len(lines)), len(self._sample) / grid.fine.size

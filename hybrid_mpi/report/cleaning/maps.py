@@ -41,10 +41,8 @@ def sky_figures(shell: CorrectedShell) -> dict[str, Figure]:
     survey, maps = shell.observed.survey, shell.maps
     assert survey.counts is not None
     binning, expected = Binning(survey.footprint), shell.fit.mean_count * survey.footprint.coverage
-    footprint, means = (
-        binning.footprint,
-        binning.means,
-    )  # a figure has no more dots than a binned map has pixels
+    # A figure has no more dots than a binned map has pixels.
+    footprint, means = binning.footprint, binning.means
     view = SkyView(footprint.nside, footprint.pixels, survey.frame)
     densities = np.array([means(survey.counts / expected), means(maps.delta)])
     before, after = smoothed(footprint, *footprint.centre(densities))
@@ -62,7 +60,8 @@ def sky_figures(shell: CorrectedShell) -> dict[str, Figure]:
         if not np.allclose(values, centre)
     }
     if len(parts := _parts(shell)) > 1:
-        view = SkyView(survey.footprint.nside, survey.footprint.pixels, survey.frame)
+        if binning.side > 1:  # the parts are lists of the survey's own pixels
+            view = SkyView(survey.footprint.nside, survey.footprint.pixels, survey.frame)
         drawn["Parts of the footprint"] = view.parts(parts, "Parts of the footprint", MAP_INCHES)
     return drawn
 
