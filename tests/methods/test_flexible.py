@@ -265,13 +265,12 @@ def test_a_fit_on_cells_removes_a_response_at_the_scale_of_the_pixels(response):
     assert 0 < np.std(other[0] * (1 + other[1]) - best[0] * (1 + best[1])) < 0.02
 
 
-def test_a_fit_on_cells_takes_its_lines_from_every_pixel(monkeypatch):
-    monkeypatch.setattr(tuning, "FINE_SAMPLE", 1000)
-    cells = Bench(500, 0.02, 128, FINE, cells=32)
+def test_a_fit_on_cells_takes_its_lines_from_every_pixel():
+    cells = bench(500, 0.02, 128, FINE, cells=32)
     corrections = [cells.clean(index, 1 + 0.05 * cells.t[3]) for index in range(4)]
     assert all(each.active[3] for each in corrections)
     slopes = [np.polyfit(cells.t[3], each.multiplicative * (1 + each.additive), 1)[0] for each in corrections]
-    # A pixel's scatter is 0.09, so all of them measure the slope to 0.0007, and the sample to 0.003.
+    # A pixel's scatter is 0.09, so all of them measure the slope to 0.0007.
     assert slopes == pytest.approx([0.05] * 4, abs=0.002)
 
 

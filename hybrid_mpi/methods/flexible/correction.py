@@ -121,7 +121,12 @@ def linear_part(fit: ResponseFit, library: TermLibrary) -> LinearPart:
     total, added = posterior.mean @ slopes * active
     draws = posterior.draws @ slopes
     errors = np.where(active, [draws[:, 1].std(axis=0), (draws[:, 0] - draws[:, 1]).std(axis=0)], np.nan)
-    return LinearPart(active, added, total - added, *errors)
+    beta = total - added
+    if fit.fine:  # a template may act within the cells alone
+        slope, error = fit.fine.lines(posterior)
+        new = (slope != 0) & ~active
+        active, beta, errors = active | new, np.where(new, slope, beta), np.where(new, error, errors)
+    return LinearPart(active, added, beta, *errors)
 
 
 def _slopes(fit: ResponseFit, library: TermLibrary) -> Floats:

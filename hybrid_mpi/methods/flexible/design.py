@@ -58,6 +58,7 @@ class Link:
 
     bends: Bends
     unit: float  # the rms of the sum
+    along: Floats  # each template's slope against the sum
 
     def curve(self, amplitudes: Floats, index: Floats) -> Floats:
         return np.interp(index / self.unit, self.bends.grid, amplitudes @ self.bends.curves)
@@ -78,8 +79,12 @@ class Design:
     columns: Floats
     additive_lines: Floats
     offsets: Floats
-    link: Link | None = None
+    expansion: "Expansion"
     parted: Floats | float = 0.0  # the additive lines so far, by their own columns less by the total's
+
+    @property
+    def link(self) -> Link | None:
+        return self.expansion.link
 
     def logarithms(self, amplitudes: Floats, chances: Floats) -> Floats:
         offset = np.tensordot(chances.astype(np.float32), self.offsets, 1)
@@ -106,10 +111,43 @@ class Design:
         return [k for k, term in enumerate(self.terms) if term[0][0] == INDEX]
 
 
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The fit about which a design is linear, and the `extras` that it offers beside the lines."""
+
+    lines: Floats
+    chances: Floats
+    extras: list[Term]
+    link: Link | None = None
+    last_link: tuple[Link, Floats] | None = None  # the one that was fitted, and its amplitudes
+
+    def design(self, library: TermLibrary) -> Design:
+        """Evaluate the design at the templates of `library`."""
+        templates, lines = library.templates.astype(np.float32), self.lines
+        total, added = (templates * factor for factor in steepness(lines, templates, self.chances))
+        terms: list[Term] = [((index, 0),) for index in range(len(templates))]
+        terms, others = terms + self.extras, [library.column(term) for term in self.extras]
+        if link := self.link:
+            index = lines[0] @ templates
+            terms += [((INDEX, shape),) for shape in range(1, len(link.bends) + 1)]
+            others += list(
+                link.bends.curves.astype(np.float32).take(link.bends.bins_of(index / link.unit), 1)
+            )
+            if self.last_link:
+                last, amplitudes = self.last_link
+                slope = last.slope(amplitudes, index).clip(-tuning.STEEPEST, tuning.STEEPEST)
+                # The sum's own terms keep their size when all the lines grow alike.
+                total += slope.astype(np.float32) * (templates - np.outer(link.along, index))
+        offsets = departures(lines, templates)
+        offsets += np.array([lines[0] @ (templates - total), lines[1] @ (templates - added)])
+        return Design(terms, np.array([*total, *others]), added, offsets, self, lines[1] @ (added - total))
+
+
 def first_design(library: TermLibrary) -> Design:
     lines = library.templates.astype(np.float32)
     offsets = np.zeros((len(tuning.FORM_ODDS), 2, lines.shape[1]), np.float32)
-    return Design([((index, 0),) for index in range(len(lines))], lines, lines, offsets)
+    nothing = Expansion(np.zeros((2, len(lines)), np.float32), tuning.FORM_ODDS, [])
+    return Design([((index, 0),) for index in range(len(lines))], lines, lines, offsets, nothing)
 
 
 def next_design(
@@ -122,23 +160,12 @@ def next_design(
     with_link: bool,
 ) -> Design:
     """Linearised about the `amplitudes` of the `last` design, and its forms' `chances`."""
-    size = len(library.templates)
-    templates, lines = library.templates.astype(np.float32), amplitudes[:, :size].astype(np.float32)
-    total, added = (templates * factor for factor in steepness(lines, templates, chances))
-    terms, others, link = last.terms[:size] + extras, [library.column(term) for term in extras], None
+    lines, link = amplitudes[:, : len(library.templates)].astype(np.float32), None
     if with_link:
+        templates = library.templates.astype(np.float32)
         index = lines[0] @ templates
         unit = float(np.sqrt(weights @ index**2))
-        link = Link(Bends(index / unit, weights, tuning.LINK_BENDS), unit)
-        terms += [((INDEX, shape),) for shape in range(1, len(link.bends) + 1)]
-        others += list(link.bends.curves.astype(np.float32)[:, link.bends.bins])
-        # The sum's own terms keep their size when all the lines grow alike.
         along = templates @ (index * weights / unit**2).astype(np.float32)
-        if last.link is not None:
-            slope = last.link.slope(amplitudes[0, last.link_columns], index).clip(
-                -tuning.STEEPEST, tuning.STEEPEST
-            )
-            total += slope.astype(np.float32) * (templates - np.outer(along, index))
-    offsets = departures(lines, templates)
-    offsets += np.array([lines[0] @ (templates - total), lines[1] @ (templates - added)])
-    return Design(terms, np.array([*total, *others]), added, offsets, link, lines[1] @ (added - total))
+        link = Link(Bends(index / unit, weights, tuning.LINK_BENDS), unit, along)
+    last_link = (last.link, amplitudes[0, last.link_columns]) if last.link else None
+    return Expansion(lines, chances, extras, link, last_link).design(library)

@@ -22,11 +22,13 @@ from hybrid_mpi.methods.flexible.correction import (
     split_significance,
 )
 from hybrid_mpi.methods.flexible.likelihood import level_pull
+from hybrid_mpi.methods.flexible.pixel_fit import refinement
 from hybrid_mpi.methods.flexible.residuals import MapResiduals, ResidualEstimator
-from hybrid_mpi.methods.flexible.resolution import WithinCells, cell_nside
+from hybrid_mpi.methods.flexible.resolution import cell_nside
 from hybrid_mpi.methods.flexible.solver import ResponseFit, ResponseSolver
 from hybrid_mpi.methods.flexible.terms import TermLibrary
 from hybrid_mpi.methods.flexible.whitening import Whitener
+from hybrid_mpi.methods.flexible.within_cells import CellRegression, WithinCells
 from hybrid_mpi.sky.lognormal import LognormalField
 from hybrid_mpi.sky.observation import Observation, observe
 from hybrid_mpi.sky.streams import stream
@@ -92,6 +94,7 @@ class ResponseMethod(Method):
         false_alarm: float,
         rng: np.random.Generator,
         held: float | None = None,
+        pixels: CellRegression | None = None,
     ) -> ResponseFit | Flag:
         """The fit; or, for a map that is to be left as it is, its flags. The additive share may be `held`."""
         if self._is_blank(observation):
@@ -100,7 +103,7 @@ class ResponseMethod(Method):
         if chance_if_clean(raw, self._library, self._estimator.whitener) > false_alarm:
             return Flag.NONE
         keep_freed_arrays()  # fresh pages would take a tenth of the fit's time
-        fit = self._solver.solve(observation, raw, self.options.sweeps, rng, held)
+        fit = self._solver.solve(observation, raw, self.options.sweeps, rng, held, pixels)
         return fit if fit.excess < tuning.WORSE * raw.excess else Flag.NOT_CONVERGED
 
     def _correction(
@@ -181,26 +184,24 @@ class Flexible(ResponseMethod):
 
     def clean(self, observation: Observation, rng: np.random.Generator) -> Correction:
         cells, density, false_alarm = self._cells, observation.density, self.options.false_alarm
-        seen, fine = observation, None
-        if cells and not self._is_blank(seen := cells.grid.coarsened(observation)):
-            if fine := cells.fit(density, tuning.FINE_ALARM * false_alarm):
-                seen, false_alarm = seen.divided_by(fine.jensen), 1.0
-            elif false_alarm < 1:
-                false_alarm *= 1 - tuning.FINE_ALARM
-        fit = self._fit(seen, false_alarm, rng)
+        seen = cells.grid.coarsened(observation) if cells else observation
+        if self._is_blank(seen):
+            return self._unchanged(Flag.NONE)
+        regression = CellRegression(cells, density) if cells else None
+        pixels = regression if cells and cells.uneven else None
+        share = tuning.FINE_ALARM if pixels and false_alarm < 1 else 0
+        fit = self._fit(seen, (1 - share) * false_alarm, rng, pixels=pixels)
+        if fit is Flag.NONE and pixels and pixels.stands_out(share * false_alarm):
+            fit = self._fit(seen, 1.0, rng, pixels=pixels)
         if isinstance(fit, Flag):
             return self._unchanged(fit)
 
-        refinement = cells.refinement(density, fine, fit.logarithms) if cells else None
+        part, refined = linear_part(fit, self._library), None
+        if regression:
+            refined = refinement(regression, fit.fine, fit.posterior, fit.logarithms, part.beta)
         maps = CorrectionMaps(
-            self._fitted, fit, self._mean_variance, self.context.footprint, density, refinement
+            self._fitted, fit, self._mean_variance, self.context.footprint, density, refined
         )
-        part = linear_part(fit, self._library)
-        if fine:  # a template may act within the cells alone
-            new = (fine.slopes != 0) & ~part.active
-            beta, error = np.where(new, [fine.slopes, fine.errors], [part.beta, part.beta_error])
-            epsilon_error = np.where(new, error, part.epsilon_error)
-            part = LinearPart(part.active | new, part.epsilon, beta, epsilon_error, error)
         floor, ceiling = ((fit.logarithms == limit[:, None]).any() for limit in tuning.LIMITS.T)
         flags = Flag(int(floor) * Flag.AT_FLOOR | int(ceiling) * Flag.AT_CEILING)
         correction = self._correction(observation, maps.best, fit, part, maps.mean, flags)

@@ -10,10 +10,12 @@ from hybrid_mpi.methods.flexible.averaging import GibbsState, TermLikelihood, Te
 from hybrid_mpi.methods.flexible.design import INDEX, PRODUCT, Design, first_design, next_design
 from hybrid_mpi.methods.flexible.gibbs import IDLE
 from hybrid_mpi.methods.flexible.likelihood import level_pull, likelihood_of, step_distance
+from hybrid_mpi.methods.flexible.pixel_fit import FineTerms, PixelPass
 from hybrid_mpi.methods.flexible.priors import Family, Prior
 from hybrid_mpi.methods.flexible.residuals import LevelResiduals, MapResiduals, ResidualEstimator
 from hybrid_mpi.methods.flexible.surface import Surface, fit_surface
 from hybrid_mpi.methods.flexible.terms import Term, TermLibrary
+from hybrid_mpi.methods.flexible.within_cells import CellRegression
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.observation import Observation
 
@@ -27,6 +29,7 @@ class ResponseFit:
     excess: float  # the corrected map's variance over that of the mocks
     rounds: int
     settled: bool
+    fine: FineTerms | None = None  # if the map was one of cells, in which some template varies
     surfaces: tuple[Surface, ...] = ()
     surface_map: Floats | float = 0.0  # the surfaces' part of the total logarithm
 
@@ -92,21 +95,25 @@ class ResponseSolver:
         sweeps: int,
         rng: np.random.Generator,
         held: float | None = None,
+        pixels: CellRegression | None = None,
     ) -> ResponseFit:
         """Fit the response of one map.
 
-        `residuals` are those of the uncorrected map. The effect's additive share may be `held`.
+        `residuals` are those of the uncorrected map. The effect's additive share may be `held`. If the map
+        is one of cells, the last rounds look at their `pixels`.
         """
         footprint, library, whitener = self._footprint, self._library, self._estimator.whitener
         size = len(library.templates)
         logarithms: Floats = np.zeros((2, footprint.size))
         design, lines, chances = first_design(library), np.zeros((2, size)), self._form_odds
         chain, acting = GibbsState(np.full(size, IDLE)), np.zeros(size, bool)
-        factor = 1.0
+        factor, seen, fine = 1.0, None, None
         for rounds in range(1, tuning.MAX_ROUNDS + 1):
             residuals = replace(residuals, mixing=residuals.mixing * [[1], [factor]])
             likelihood = likelihood_of(design, logarithms, residuals, whitener, self._form_odds)
             prior = prior_for(library, design, acting, float(logarithms[0].std()))
+            if seen:
+                likelihood = (fine := FineTerms(seen, likelihood, prior)).likelihood
             posterior = average(likelihood, prior, chain, tuning.QUICK_SWEEPS, rng)
             posterior, proposed = self._decided(design, posterior, logarithms, residuals, held)
             step = proposed - logarithms
@@ -114,9 +121,11 @@ class ResponseSolver:
             settled = (
                 rounds >= tuning.FEWEST_ROUNDS - self._paper_model and reach.max() < tuning.LONGEST.min() / 2
             )
-            settled = (
-                settled and step_distance(step, residuals, whitener) < tuning.SETTLED + posterior.acting.sum()
-            )
+            allowed = (tuning.PIXELS_SETTLED if fine else tuning.SETTLED) + posterior.acting.sum()
+            settled = settled and step_distance(step, residuals, whitener) < allowed
+            to_pixels = settled or fine or rounds >= tuning.GROWING_ROUNDS
+            if pixels:
+                settled = fine is not None and fine.settle(posterior) and settled
             if settled or rounds == tuning.MAX_ROUNDS:
                 break
 
@@ -143,13 +152,17 @@ class ResponseSolver:
                 and posterior.acting[:size].sum() > 1.5
                 and index.std() > tuning.LINKED * proposed[0].std()
             )
+            fitted = dict(zip(design.terms, amplitudes.T, strict=True))
             design = next_design(library, design, amplitudes, chances, extras, footprint.weights, with_link)
             chain.kinds = np.array([kinds.get(term, IDLE) for term in design.terms])
+            if pixels and to_pixels:
+                amplitudes = np.transpose([fitted.get(term, (0.0, 0.0)) for term in design.terms])
+                design = (seen := PixelPass(pixels, library, design, amplitudes, chances, fine)).design
 
         posterior = average(likelihood, prior, chain, sweeps, rng)
         posterior, logarithms = self._decided(design, posterior, logarithms, residuals, held)
         left = self._estimator.levels(observation, logarithms)
-        fit = ResponseFit(design, likelihood, posterior, logarithms, left.excess, rounds, settled)
+        fit = ResponseFit(design, likelihood, posterior, logarithms, left.excess, rounds, settled, fine)
         return self._with_surfaces(observation, fit, left, rng)
 
     def _with_surfaces(

@@ -1,5 +1,6 @@
 """The maps of which a response may be made, and which of them are worth a trial."""
 
+import copy
 from collections.abc import Collection
 from itertools import combinations
 from math import comb
@@ -56,10 +57,10 @@ class Bends:
     """
 
     def __init__(self, values: Floats, weights: Floats, most: int) -> None:
-        warped = np.arcsinh(values)
-        low, span = warped.min(), max(float(np.ptp(warped)), 1e-12)
-        self.bins = ((warped - low) * ((BINS - 1) / span) + 0.5).astype(np.int16)
-        self.grid = np.sinh(low + span * np.linspace(0, 1, BINS))
+        low, high = np.arcsinh([values.min(), values.max()]).tolist()
+        self._low, self._span = low, max(high - low, 1e-12)
+        self.bins = self.bins_of(values)
+        self.grid = np.sinh(low + self._span * np.linspace(0, 1, BINS))
         mass = np.bincount(self.bins, weights, BINS)
         if np.count_nonzero(mass) < 3:
             self.curves: Floats = np.empty((0, BINS))
@@ -89,6 +90,11 @@ class Bends:
     def __len__(self) -> int:
         return len(self.curves)
 
+    def bins_of(self, values: Floats) -> Integers:
+        """Where the curves are read for these `values`. Beyond their range they stay level."""
+        places = (np.arcsinh(values) - self._low) * ((BINS - 1) / self._span) + 0.5
+        return places.clip(0, BINS - 1).astype(np.int16)
+
     def project(self, values: Floats) -> Floats:
         """Each curve's product with a map."""
         return self.curves @ np.bincount(self.bins, values, BINS)
@@ -110,6 +116,7 @@ class TermLibrary:
         self.templates = context.templates
         self.shaped = shaped
         self.bends = [Bends(row, footprint.weights, tuning.BENDS) for row in self.templates[: self.shaped]]
+        self._bins = {index: bends.bins for index, bends in enumerate(self.bends)}
         self.smoothed, self.slopes = _smoothed(context, self.templates[: self.shaped])
         self.ends = _ends(self.templates)
         # What each factor's whitened square sums to: its information, were it fitted alone.
@@ -121,6 +128,13 @@ class TermLibrary:
             self.by_scale |= zip(factors, np.maximum(squares.T, 1e-12), strict=True)
         self.information = {factor: float(parts.sum()) for factor, parts in self.by_scale.items()}
 
+    def at(self, templates: Floats) -> "TermLibrary":
+        """The same terms where the templates have other values. A smoothing has none there, and is zero."""
+        other = copy.copy(self)
+        other.templates, other._bins = templates, {}
+        other.smoothed = np.broadcast_to(np.float32(0), (*self.slopes.shape, templates.shape[1]))
+        return other
+
     def shapes(self, index: int) -> range:
         return range(-tuning.SMOOTHINGS, len(self.bends[index]) + 1) if index < self.shaped else range(1)
 
@@ -130,7 +144,9 @@ class TermLibrary:
 
     def _factor(self, index: int, shape: int, tamed: bool) -> Floats:
         if shape > 0:
-            return self.bends[index].curves[shape - 1].astype(np.float32)[self.bends[index].bins]
+            if index not in self._bins:
+                self._bins[index] = self.bends[index].bins_of(self.templates[index])
+            return self.bends[index].curves[shape - 1].astype(np.float32).take(self._bins[index])
         if shape < 0:
             return self.smoothed[index, -shape - 1]
         line = self.templates[index].astype(np.float32)

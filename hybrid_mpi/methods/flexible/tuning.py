@@ -105,7 +105,8 @@ SURFACE_SIZES = np.geomspace(0.002, 0.3, 30)  # its rms; each is as likely as th
 FEW_CELLS, NOISY = 50_000, 0.25
 # The mocks of its cells that calibrate a large map. With 100 modes a scale, a variance is then good to 3%.
 LARGE_MAP_MOCKS = 20
-FINE_SAMPLE = 200_000  # so many pixels give the shape of the response within cells
-FINE_DEGREE = 6  # its highest power of a template
-FINE_SIGMA = 3.0  # each of its terms must stand out by this much
-FINE_LIMIT = 4.0  # of its logarithm
+FINE_CHANCE = 0.05  # that some fine term is taken where the pixels agree with their cells
+FINE_DEGREE = 6  # the highest power of a template among those
+FINE_LIMIT = 4.0  # of the logarithm of the response in a pixel
+# As SETTLED, for a round that takes a pass over the pixels. That share of the effect is a small step, too.
+PIXELS_SETTLED, SMALL_STEP = 100.0, 0.05

@@ -1,0 +1,222 @@
+"""The last rounds of a large map's fit, which evaluate the cells' terms on every pixel.
+
+Each term becomes its mean over a cell's pixels, and the differences within the cells add to the likelihood.
+Where those contradict the cells, as when a template's finest structure is noise, *fine terms* act within the
+cells alone.
+"""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from scipy.special import chdtri
+
+from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.methods.flexible import tuning
+from hybrid_mpi.methods.flexible.averaging import TermLikelihood, TermPosterior
+from hybrid_mpi.methods.flexible.design import INDEX, Design
+from hybrid_mpi.methods.flexible.priors import Prior
+from hybrid_mpi.methods.flexible.resolution import Refinement
+from hybrid_mpi.methods.flexible.terms import TermLibrary
+from hybrid_mpi.methods.flexible.within_cells import CellRegression, Powers, Run, Scores, products
+
+
+class PixelPass:
+    """One pass over the pixels, about a fit's `amplitudes` and `chances`, and the fine terms of the `last`.
+
+    Its columns are the design's terms, then the offsets of the forms, and then powers of the templates. A
+    fine term is a sum of columns. `design` has the cells' means of the columns.
+    """
+
+    def __init__(
+        self,
+        regression: CellRegression,
+        library: TermLibrary,
+        design: Design,
+        amplitudes: Floats,
+        chances: Floats,
+        last: "FineTerms | None",
+    ) -> None:
+        self.regression, self.library, self._expansion = regression, library, design.expansion
+        self.powers: Powers = last.wanted if last else [(index, index) for index in range(library.shaped)]
+        self.names = [*design.terms, *range(len(chances)), *self.powers]
+        self.amplitudes, self.chances = amplitudes, chances
+        self.fine = np.array([last.by_name.get(name, 0.0) if last else 0.0 for name in self.names])
+        maps = [np.copy(x) for x in (design.columns, design.additive_lines, design.offsets, design.parted)]
+
+        def model(run: Run) -> tuple[Floats, Floats]:
+            own, columns = self.on(run)
+            parts = own.columns, own.additive_lines, own.offsets, np.asarray(own.parted)
+            for whole, part in zip(maps, parts, strict=True):
+                whole[..., run.cells] = run.means(part)
+            logarithms = _with_fine(own.logarithms(amplitudes, chances), amplitudes, self.fine, columns)
+            maps[2][:, 0, run.cells] += _jensen(run, logarithms[0])
+            return logarithms, columns
+
+        response = np.exp(_limited(design.logarithms(amplitudes, chances)[0]))
+        cells = regression.cells
+        found = regression.scores(cells.uneven, model, cells.grid.footprint.mean(response))
+        self.scores = replace(found, pull=found.pull + found.gram @ self.fine)  # as if without fine terms
+        smoothings = [term[0][1] < 0 for term in design.terms]
+        maps[0][smoothings] = design.columns[smoothings]
+        self.design = replace(
+            design, columns=maps[0], additive_lines=maps[1], offsets=maps[2], parted=maps[3]
+        )
+
+    def on(self, run: Run) -> tuple[Design, Floats]:
+        """The design on these pixels, and all the columns there."""
+        design = self._expansion.design(self.library.at(templates := self.regression.cells.templates(run)))
+        return design, np.vstack([design.columns, design.offsets[:, 0], *products(templates, self.powers)])
+
+    def step_to(self, amplitudes: Floats, chances: Floats) -> Floats:
+        """The change, by column, from this pass's fit to one with these total `amplitudes`."""
+        return np.concatenate(
+            [amplitudes - self.amplitudes[0], chances - self.chances, [0] * len(self.powers)]
+        )
+
+
+class FineTerms:
+    """The fine terms that a pass `seen` asks for, whichever terms act in the cells' `likelihood`."""
+
+    def __init__(self, seen: PixelPass, likelihood: TermLikelihood, prior: Prior) -> None:
+        self.seen, self.by_name, found = seen, dict[object, float](), seen.scores
+        # The level that the likelihood describes holds a share of the additive amplitudes.
+        level, size = likelihood.mixing[0] @ seen.amplitudes, len(seen.design.terms)
+        precision = likelihood.grams[0] + np.diag((prior.typical[prior.families] * prior.sizes) ** -2.0)
+        step = np.linalg.solve(precision, seen.chances @ likelihood.pulls[:, 0] - likelihood.grams[0] @ level)
+        spread = np.pad(np.linalg.inv(np.linalg.cholesky(precision)), [(0, 0), (0, len(found.pull) - size)])
+        owners, offered = _on_offer(seen)
+        self._chosen = _standing_out(found, found.pull - step @ found.gram[:size], spread, offered)
+        self._shapes = shapes = offered[self._chosen]
+        self._covariance = np.linalg.inv(shapes @ found.gram @ shapes.T + np.eye(len(shapes)))
+        bent = dict.fromkeys(i for k in self._chosen for i in owners[k] if 0 <= i < seen.library.shaped)
+        self.wanted: Powers = list(
+            dict.fromkeys([*seen.powers, *_higher_powers(list(bent)[: tuning.MOST_AXES])])
+        )
+
+        blind = np.eye(len(found.pull)) - found.gram @ shapes.T @ self._covariance @ shapes
+        gram, pull = blind @ found.gram, blind @ found.pull
+        idle = np.array([seen.step_to(seen.amplitudes[0] - level, x) for x in np.eye(len(seen.chances))])
+        grams, pulls = likelihood.grams.copy(), likelihood.pulls.copy()
+        grams[0] += (gram + gram.T)[:size, :size] / 2
+        pulls[:, 0] += (pull - idle @ gram)[:, :size]
+        constants = likelihood.constants + np.sum(idle * (pull - idle @ gram / 2), axis=1)
+        # That of the cells times that of the pixels, whatever the amplitudes of the fine terms.
+        self.likelihood = replace(likelihood, grams=grams, pulls=pulls, constants=constants)
+
+    def _amplitudes(self, posterior: TermPosterior) -> Floats:
+        found, step = self.seen.scores, self.seen.step_to(posterior.mean[0], posterior.forms)
+        return self._covariance @ self._shapes @ (found.pull - found.gram @ step)
+
+    def settle(self, posterior: TermPosterior) -> bool:
+        """Take the amplitudes that go with this fit, and say whether another pass would add nothing."""
+        seen, fine = self.seen, self._amplitudes(posterior) @ self._shapes
+        self.by_name = dict(zip(seen.names, fine, strict=True))
+        step = seen.step_to(posterior.mean[0], posterior.forms) + fine - seen.fine
+        whole = np.concatenate([posterior.mean[0], posterior.forms, [0] * len(seen.powers)]) + fine
+        allowed = tuning.PIXELS_SETTLED + tuning.SMALL_STEP**2 * whole @ seen.scores.gram @ whole
+        return self.wanted == seen.powers and bool(step @ seen.scores.gram @ step < allowed)
+
+    def lines(self, posterior: TermPosterior) -> Floats:
+        """(slope or its error, template): zero, but for the lines that are fine terms."""
+        found = np.zeros((2, 2 * len(self.seen.names)))
+        found[:, self._chosen] = self._amplitudes(posterior), np.sqrt(np.diag(self._covariance))
+        return found[:, : len(self.seen.library.templates)]
+
+    def on_pixels(self, posterior: TermPosterior, rows: int) -> tuple[Floats, Floats, Floats]:
+        """The fit's `within`, `on_cells` and `jensen`, as in a Refinement, for so many of the logarithms."""
+        seen, cells, fit = self.seen, self.seen.regression.cells, (posterior.mean, posterior.forms)
+        fine, library = self._amplitudes(posterior) @ self._shapes, seen.library
+        on_cells = seen.design.expansion.design(library.at(library.templates)).logarithms(*fit)
+        within, jensen = np.zeros((rows, cells.grid.fine.size), np.float32), np.zeros(on_cells.shape[1])
+        for run in cells.runs(cells.uneven):
+            design, columns = seen.on(run)
+            own = design.logarithms(*fit)[:rows]
+            on_cells[:rows, run.cells] = run.means(own)
+            own = _with_fine(own, posterior.mean, fine, columns)
+            jensen[run.cells], within[:, run.pixels] = _jensen(run, own[0]), own - run.spread(run.means(own))
+        on_cells[0] += jensen
+        return within, on_cells, jensen
+
+
+def refinement(
+    regression: CellRegression,
+    fine: FineTerms | None,
+    posterior: TermPosterior,
+    logarithms: Floats,
+    beta: Floats,
+) -> Refinement:
+    """Carry the final fit to the pixels. `logarithms` are the cells', and `beta` the templates' slopes."""
+    cells, grid = regression.cells, regression.cells.grid
+    within, on_cells, jensen = (
+        fine.on_pixels(posterior, 1 + logarithms[1].any())
+        if fine
+        else (np.empty((0, grid.fine.size), np.float32), 0 * logarithms, 0 * logarithms[0])
+    )
+    # The rest need not slope across the cells: its templates may be as coarse as they are.
+    change = grid.interpolated(0, logarithms[0] - on_cells[0])
+
+    def model(run: Run) -> tuple[Floats, Floats]:
+        own = np.zeros((2, len(run.pixels)), np.float32)
+        own[: len(within)] = within.take(run.pixels, axis=1)
+        return own, change[run.pixels].astype(np.float32)[None]
+
+    found = regression.scores(cells.everywhere, model)
+    slope = float(np.clip(found.pull[0] / max(found.gram[0, 0], 1e-300), 0, 1))
+    return Refinement(grid, within, on_cells, jensen, slope, cells.product_mean(beta))
+
+
+def _limited(logarithms: Floats) -> Floats:
+    return logarithms.clip(-tuning.FINE_LIMIT, tuning.FINE_LIMIT).astype(np.float32)
+
+
+def _with_fine(logarithms: Floats, amplitudes: Floats, fine: Floats, columns: Floats) -> Floats:
+    """Add the `fine` terms, which are additive by the same share as the fit's `amplitudes`."""
+    if fine.any():
+        total, added = amplitudes
+        shares = [1, np.clip(total @ added / max(total @ total, 1e-300), 0, 1)]
+        logarithms = logarithms + np.outer(shares[: len(logarithms)], fine.astype(np.float32) @ columns)
+    return _limited(logarithms)
+
+
+def _jensen(run: Run, logarithm: Floats) -> Floats:
+    response, mean = run.means(np.array([np.exp(logarithm), logarithm]))
+    return np.log(response) - mean
+
+
+def _on_offer(seen: PixelPass) -> tuple[Powers, Floats]:
+    """The templates of each fine term, and the terms as (term, column).
+
+    They are the lines, the powers, and all that the fit has of one template or of the link.
+    """
+    count, single = len(seen.library.templates), np.eye(len(seen.names))
+    parts = np.zeros((count + 1, len(single)))
+    for column, term in enumerate(seen.design.terms):
+        parts[[index for index, _ in term], column] = seen.amplitudes[0, column]
+    parts /= np.linalg.norm(parts, axis=1, keepdims=True).clip(min=1e-300)
+    each: Powers = [(index,) for index in range(count)]
+    offered = np.vstack([single[:count], single[len(single) - len(seen.powers) :], parts])
+    return [*each, *seen.powers, *each, (INDEX,)], offered
+
+
+def _standing_out(found: Scores, pull: Floats, spread: Floats, offered: Floats) -> list[int]:
+    """Choose, one by one, those of the terms `offered` that the cells' own uncertainty cannot explain.
+
+    That uncertainty is standard normal numbers times `spread`.
+    """
+    least, chosen = chdtri(1, tuning.FINE_CHANCE / len(offered)), list[int]()
+    while True:
+        free = np.vstack([spread, offered[chosen]])
+        mixed = free @ found.gram
+        probes = offered - np.linalg.solve(mixed @ free.T + np.eye(len(free)), mixed @ offered.T).T @ free
+        variances = np.sum(probes @ found.gram * offered, axis=1)
+        squares = (probes @ pull) ** 2 / variances.clip(min=1e-6)
+        squares[chosen] = 0
+        if not squares.max() > least:
+            return chosen
+        chosen.append(int(squares.argmax()))
+
+
+def _higher_powers(templates: list[int]) -> Powers:
+    powers: Powers = [(index,) * power for index in templates for power in range(3, tuning.FINE_DEGREE + 1)]
+    return [*powers, *combinations(sorted(templates), 2)]

@@ -1,0 +1,210 @@
+"""A regression on the differences between the pixels of each cell.
+
+Those are nearly independent of the cells' means and of one another, so one pass over the pixels is enough.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import chdtri
+
+from hybrid_mpi.common.arrays import Floats, Integers
+from hybrid_mpi.common.kernels import kernel
+from hybrid_mpi.methods.base import Context
+from hybrid_mpi.methods.flexible.resolution import CoarseGrid
+
+BLOCK = 8192  # so many pixels stay in the cache
+EVEN = 1e-3  # a template that varies by less within the cells, in its own rms, is as coarse as they are
+ROUNDING = 1e-5  # of sums in single precision, with a margin
+FAINT = 0.2  # of the mean density: an emptier cell gets no more weight
+Powers = list[tuple[int, ...]]  # each is a product of templates
+
+
+class Run(NamedTuple):
+    """Consecutive cells, and their pixels in the order of the cells."""
+
+    cells: slice
+    pixels: Integers
+    bounds: Integers
+    coverage: Floats
+
+    def means(self, maps: Floats) -> Floats:
+        """The mean in each cell, of maps whose last axis is the pixels'."""
+        rows = np.ascontiguousarray(maps, np.float32).reshape(-1, len(self.pixels))
+        return _cell_means(rows, self.coverage, self.bounds).reshape(*maps.shape[:-1], -1)
+
+    def spread(self, values: Floats) -> Floats:
+        """Give each pixel the value of its cell."""
+        return values.repeat(np.diff(self.bounds), axis=-1)
+
+
+class WithinCells:
+    """The pixels of a survey, cell by cell. Only in the `uneven` runs of cells does some template vary."""
+
+    def __init__(self, context: Context, nside: int) -> None:
+        grid = self.grid = CoarseGrid(context, nside)
+        self._templates, self.noise = context.templates, 1 / (context.mean_count or np.inf)
+        self._order = np.argsort(grid.cell, kind="stable").astype(np.int32)
+        self._bounds = np.append(0, np.cumsum(np.bincount(grid.cell)))
+        edges = np.unique(np.searchsorted(self._bounds, [*range(0, grid.fine.size, BLOCK), grid.fine.size]))
+        self.everywhere = [slice(*pair) for pair in pairwise(edges.tolist())]
+        self.uneven: list[slice] = []
+        self._covariance = np.zeros((len(self._templates), len(self._templates)))
+        for run in self.runs(self.everywhere):
+            differences = self.templates(run) - run.spread(grid.context.templates[:, run.cells].astype("f4"))
+            self._covariance += differences * grid.fine.weights[run.pixels].astype("f4") @ differences.T
+            if abs(differences).max() > EVEN:
+                self.uneven.append(run.cells)
+
+    def runs(self, parts: Iterable[slice]) -> Iterator[Run]:
+        for cells in parts:
+            bounds = self._bounds[cells.start : cells.stop + 1]
+            pixels = self._order[bounds[0] : bounds[-1]].astype(np.intp)
+            yield Run(cells, pixels, bounds - bounds[0], self.grid.fine.coverage[pixels])
+
+    def templates(self, run: Run) -> Floats:
+        return self._templates.take(run.pixels, axis=1).astype(np.float32, copy=False)
+
+    def product_mean(self, beta: Floats) -> float:
+        """What the pixels add to the cells' logarithm of the mean of Π(1 + β δM)."""
+        return float(beta @ self._covariance @ beta - beta**2 @ np.diag(self._covariance)) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """For a change y in the amplitudes of some columns, ln L = `pull`·y − y·`gram`·y/2."""
+
+    gram: Floats
+    pull: Floats
+
+    @classmethod
+    def measured(cls, gram: Floats, pull: Floats, scatter: Floats) -> Self:
+        """Weight a plain regression by the `scatter` of its pull from cell to cell.
+
+        The clustering makes a smooth column's pull scatter more than a rough one's.
+        """
+        sizes = np.sqrt(np.diag(gram).clip(min=1e-6))
+        squares, axes = np.linalg.eigh(gram / np.outer(sizes, sizes))
+        seen = squares > ROUNDING
+        white, back = (axes[:, seen].T * np.sqrt(squares[seen, None]) ** x * sizes**x for x in (-1, 1))
+        variances, turn = np.linalg.eigh(white @ scatter @ white.T)
+        # A column that few cells see may scatter too little by chance.
+        least = max(np.median(variances) / 2, 1e-6) if seen.any() else 1
+        roots = turn.T / np.sqrt(variances.clip(min=least))[:, None]
+        return cls((roots @ back).T @ (roots @ back), (roots @ back).T @ (roots @ white @ pull))
+
+
+class CellRegression:
+    """Regresses one map's `density` within the `cells`."""
+
+    def __init__(self, cells: WithinCells, density: Floats) -> None:
+        self.cells, self._density, grid = cells, density, cells.grid
+        self._mean, between = grid.fine.mean(density), grid.footprint.mean(grid.means(density) ** 2)
+        within = np.einsum("p,p,p", density, density, grid.fine.weights) - between
+        within /= max(1 - grid.footprint.size / grid.fine.size, 1e-6)
+        shot_noise = cells.noise * self._mean**2 * grid.fine.size / grid.fine.coverage.sum()
+        self._clustering = max((within - shot_noise) / between, 1e-6)
+
+    def scores(
+        self, parts: Sequence[slice], model: Callable[[Run], tuple[Floats, Floats]], mean_response: float = 1
+    ) -> Scores:
+        """Sum up these `parts` of the cells.
+
+        `model` gives the (total, additive) logarithms so far, and the columns, which are spoilt.
+        """
+        unit, sums = mean_response / self._mean, list[Floats | float]([0, 0, 0])
+        for run in self.cells.runs(parts):
+            logarithms, columns = model(run)
+            response, gain = np.exp(logarithms)
+            undone = gain / response
+            sky = unit * self._density[run.pixels] * undone - gain + 1
+            by_cell = np.empty((len(columns), len(run.bounds) - 1), np.float32)
+            noise = self.cells.noise * gain * undone / run.coverage
+            _regress(sky, noise, gain, run.bounds, self._clustering, columns, by_cell)
+            found = columns @ columns.T, by_cell.sum(axis=1), by_cell @ by_cell.T
+            sums = [total + part.astype(float) for total, part in zip(sums, found, strict=True)]
+        return Scores.measured(*map(np.asarray, sums))
+
+    def stands_out(self, false_alarm: float) -> bool:
+        """Whether the density follows some template or its square, at that chance of a false alarm."""
+        count = len(self.cells.grid.context.templates)
+        powers: Powers = [(index,) * power for index in range(count) for power in (1, 2)]
+
+        def uncontaminated(run: Run) -> tuple[Floats, Floats]:
+            return np.zeros((2, len(run.pixels)), np.float32), np.array(
+                products(self.cells.templates(run), powers)
+            )
+
+        found = self.scores(self.cells.uneven, uncontaminated)
+        squares = found.pull**2 / np.diag(found.gram).clip(min=1e-6)
+        return bool(squares.max() > chdtri(1, false_alarm / len(squares)))
+
+
+def products(templates: Floats, powers: Powers) -> list[Floats]:
+    """Evaluate the `powers`. In a product, each template levels off at 2σ."""
+    levelled = list(templates / np.sqrt(1 + templates**2 / 4))
+    return [
+        reduce(np.multiply, (levelled[i] for i in own)) if own[1:] else templates[own[0]] for own in powers
+    ]
+
+
+@kernel(fastmath={"contract", "arcp", "reassoc"})
+def _cell_means(maps: Floats, coverage: Floats, bounds: Integers) -> Floats:
+    means, shares = np.empty((len(maps), len(bounds) - 1), np.float32), np.empty(len(coverage), np.float32)
+    for cell in range(len(bounds) - 1):
+        first, end = np.uint64(bounds[cell]), np.uint64(bounds[cell + 1])
+        area = coverage[first:end].sum()
+        for pixel in range(first, end):
+            shares[pixel] = coverage[pixel] / area
+        for row in range(len(maps)):
+            mean = np.float32(0)
+            for pixel in range(first, end):
+                mean += shares[pixel] * maps[row, pixel]
+            means[row, cell] = mean
+    return means
+
+
+@kernel(fastmath={"contract", "arcp", "reassoc"})
+def _regress(
+    sky: Floats,
+    noise: Floats,
+    gain: Floats,
+    bounds: Integers,
+    clustering: float,
+    columns: Floats,
+    scores: Floats,
+) -> None:
+    """Fill in each cell's `scores`. The `columns` end centred and weighted.
+
+    In a cell of density s, a pixel of the corrected `sky` has the variance s·(`noise` + `clustering`·s).
+    Only the best estimate of s is independent of the differences, as their weights must be. A change of
+    the response moves a pixel by its `gain`.
+    """
+    shares, roots, residuals = np.empty((3, len(sky)), np.float32)
+    for cell in range(len(bounds) - 1):
+        first, end, mean = np.uint64(bounds[cell]), np.uint64(bounds[cell + 1]), 1.0
+        for _ in range(2):
+            own, total, mean = clustering * max(mean, FAINT), 0.0, 0.0
+            for pixel in range(first, end):
+                shares[pixel] = 1 / (own + noise[pixel])
+                total += shares[pixel]
+                mean += shares[pixel] * sky[pixel]
+            mean /= total
+        for pixel in range(first, end):
+            roots[pixel] = gain[pixel] * np.sqrt(shares[pixel] * max(mean, 0.0))
+            residuals[pixel] = gain[pixel] * shares[pixel] * (sky[pixel] - mean)
+            shares[pixel] /= total
+    for row in range(len(columns)):
+        for cell in range(len(bounds) - 1):
+            first, end = np.uint64(bounds[cell]), np.uint64(bounds[cell + 1])
+            centre = score = np.float32(0)
+            for pixel in range(first, end):
+                centre += shares[pixel] * columns[row, pixel]
+            for pixel in range(first, end):
+                score += (columns[row, pixel] - centre) * residuals[pixel]
+                columns[row, pixel] = (columns[row, pixel] - centre) * roots[pixel]
+            scores[row, cell] = score
