@@ -8,6 +8,7 @@ import numpy as np
 
 from hybrid_mpi.common.arrays import Complexes, Floats, Integers, blocks
 from hybrid_mpi.methods.regression import Regression
+from hybrid_mpi.sky.binning import Binning
 from hybrid_mpi.sky.footprint import Footprint, large_pieces
 from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.prepared import Survey
@@ -86,8 +87,9 @@ class TrendMeter:
     """
 
     def __init__(self, survey: Survey, transforms: Transforms, regression: Regression, bins: int) -> None:
-        self._transforms, self.terms = transforms, Terms(survey)
-        self._coarse = transforms.up_to(LARGE_SCALE_LMAX)
+        self.terms, self._binning = Terms(survey), Binning(survey.footprint)
+        self._transforms = Transforms(self._binning.footprint) if self._binning.side > 1 else transforms
+        self._coarse = self._transforms.up_to(LARGE_SCALE_LMAX)
         self.zones = large_pieces(survey.footprint) if survey.regions is None else survey.regions
         self.names, self._own = survey.names, survey.own_templates
         self._footprint, self._templates, self.regression = survey.footprint, survey.templates, regression
@@ -120,42 +122,53 @@ class TrendMeter:
         weighted = self._footprint.weights * contrast
         for row, shares in enumerate(self.shares):
             profiles[row, : len(shares)] = np.bincount(self._bins[row], weighted) / shares
-        terms, means, slopes = self._overlaps(self._filtered(contrast, None if alm is None else alm / mean))
+        terms, means, slopes = self._overlaps(contrast, *self._filtered(contrast, alm, mean))
         correlations = terms[0, : len(self.names)] / (np.sqrt(weighted @ contrast) or np.inf)
         explained = np.array(self.terms.explained(terms[0]))
         return Trends(
             profiles, correlations, self.regression.project(contrast), terms, explained, means, slopes
         )
 
-    def _overlaps(self, maps: Sequence[Floats]) -> tuple[Floats, Floats, Floats]:
-        """The maps' overlaps with every term, the first one's mean in each zone, and their slopes there.
+    def _overlaps(
+        self, contrast: Floats, filtered: Floats, fine_weight: float
+    ) -> tuple[Floats, Floats, Floats]:
+        """The overlaps with every term in each of WEIGHTINGS, the mean in each zone, and the slopes there.
 
         It goes through the pixels in blocks that stay in the cache. No overlap feels a term's mean.
         """
-        weights, count = self._footprint.weights, len(self._zone_areas)
-        centres = np.array([own @ weights for own in maps])[:, None]
-        terms, zones = np.zeros((len(maps), self.terms.size)), len(self.labels["trends/zone"])
-        totals, slopes = np.zeros((zones, len(maps))), np.zeros((zones, len(maps), self._own))
-        for block in blocks(len(weights), BLOCK):
-            probes = (np.array([own[block] for own in maps]) - centres) * weights[block]
+        footprint, binning, count = self._footprint, self._binning, len(self._zone_areas)
+        terms, zones = np.zeros((len(WEIGHTINGS), self.terms.size)), len(self.labels["trends/zone"])
+        totals, slopes = np.zeros((zones, len(WEIGHTINGS))), np.zeros((zones, len(WEIGHTINGS), self._own))
+        filtered = binning.footprint.centre(filtered)
+        for block in blocks(footprint.size, BLOCK):
+            probes = np.vstack([contrast[block], binning.spread(filtered, block)])
+            probes[1] += fine_weight * probes[0]
+            probes *= footprint.weights[block]
             terms += self.terms.sums(probes, block)
             for zone in range(count):
                 if (inside := self.zones[block] == zone).any():
-                    totals[zone] += (within := probes * inside).sum(axis=1)
+                    totals[zone] += (within := probes if inside.all() else probes * inside).sum(axis=1)
                     slopes[zone] += within @ self._templates[: self._own, block].T
         for zone in range(count):
             slopes[zone] -= np.outer(totals[zone], self._zone_templates[zone])
             totals[zone] /= self._zone_areas[zone]
         return terms, totals[:, 0], slopes
 
-    def _filtered(self, contrast: Floats, alm: Complexes | None) -> list[Floats]:
-        """The map in each of WEIGHTINGS."""
-        footprint, transforms, weight = self._footprint, self._transforms, self.regression.weight
-        if alm is None:
-            alm = transforms.analyse(footprint.coverage * contrast)
+    def _filtered(self, contrast: Floats, alm: Complexes | None, mean: float) -> tuple[Floats, float]:
+        """The binned map in the last two of WEIGHTINGS, and the multiple of its pixels that the first lacks.
+
+        A large map is filtered on its bins, and all that varies within them gets one weight.
+        """
+        transforms, weight, binned = self._transforms, self.regression.weight, self._binning.means(contrast)
+        fine_weight = weight[transforms.lmax] if self._binning.side > 1 else 0.0
+        if alm is None or fine_weight:
+            alm = transforms.analyse(transforms.footprint.coverage * binned)
+        else:
+            alm = alm / mean
         taper = np.exp(-((np.arange(len(weight)) / LARGE_SCALE_ELL) ** 4))
         large = alm[transforms.ell <= self._coarse.lmax] * (weight * taper)[self._coarse.ell]
-        return [contrast, transforms.synthesise(alm * weight[transforms.ell]), self._coarse.synthesise(large)]
+        harmonic = transforms.synthesise(alm * weight[transforms.ell]) - fine_weight * binned
+        return np.array([harmonic, self._coarse.synthesise(large)]), fine_weight
 
 
 def _bin_of_each(values: Floats, bins: int) -> Integers:
