@@ -6,7 +6,7 @@ from hybrid_mpi.common.arrays import Floats
 from hybrid_mpi.common.kernels import kernel
 from hybrid_mpi.methods.flexible.averaging import TermLikelihood
 from hybrid_mpi.methods.flexible.design import Design
-from hybrid_mpi.methods.flexible.residuals import LevelResiduals, MapResiduals
+from hybrid_mpi.methods.flexible.residuals import Contrast, LevelResiduals, MapResiduals
 from hybrid_mpi.methods.flexible.whitening import Whitener
 
 BLOCK = 512
@@ -24,7 +24,9 @@ def likelihood_of(
     targets = np.einsum("st,ftp->sfp", residuals.mixing, logarithms - design.offsets)
     # The likelihood takes the total's columns for the level's response to the additive lines.
     targets[0] -= residuals.mixing[0, 1] * design.parted
-    contrast = _contrast_products(design, targets[1], residuals)
+    contrast = np.sum(
+        [_contrast_products(design, targets[1], residuals.shares, x) for x in residuals.contrasts], 0
+    )
     maps = np.empty((design.columns.shape[1], len(contrast)), np.float32)
     maps[:, size:] = targets[0].T
     for start in range(0, len(maps), BLOCK):  # a block stays in the cache as it is turned
@@ -71,18 +73,18 @@ def _centre(maps: Floats, mean: Floats, gain: Floats, level_mean: Floats, trust:
             row[index] = ((row[index] - mean[index]) * own_gain - level_mean[index]) * own_trust
 
 
-def _contrast_products(design: Design, targets: Floats, residuals: MapResiduals) -> Floats:
+def _contrast_products(design: Design, targets: Floats, shares: Floats, contrast: Contrast) -> Floats:
     maps = (design.additive_lines, design.columns[len(design.additive_lines) :], targets.astype(np.float32))
-    means = np.concatenate([each @ residuals.shares.astype(np.float32) for each in maps]).astype(float)
-    weights = residuals.contrast_gain
-    products, overlaps = np.zeros((len(means), len(means))), np.zeros((len(means), len(residuals.nuisances)))
+    means = np.concatenate([each @ shares.astype(np.float32) for each in maps]).astype(float)
+    values, weights, nuisances = contrast
+    products, overlaps = np.zeros((len(means), len(means))), np.zeros((len(means), len(nuisances)))
     for start in range(0, len(weights), BLOCK):
         pixels = slice(start, start + BLOCK)
         block = np.empty((len(means), len(weights[pixels])))
         _gather(maps, means, weights, start, block)
-        block[-len(targets) :] += residuals.contrast[pixels]
+        block[-len(targets) :] += values[pixels]
         products += block @ block.T
-        overlaps += block @ residuals.nuisances[:, pixels].T
+        overlaps += block @ nuisances[:, pixels].T
     return products - overlaps @ overlaps.T
 
 

@@ -187,7 +187,7 @@ class Flexible(ResponseMethod):
         seen = cells.grid.coarsened(observation) if cells else observation
         if self._is_blank(seen):
             return self._unchanged(Flag.NONE)
-        regression = CellRegression(cells, density) if cells else None
+        regression = CellRegression(cells, observation) if cells else None
         pixels = regression if cells and cells.uneven else None
         share = tuning.FINE_ALARM if pixels and false_alarm < 1 else 0
         fit = self._fit(seen, (1 - share) * false_alarm, rng, pixels=pixels)

@@ -63,6 +63,8 @@ class PixelPass:
             design, columns=maps[0], additive_lines=maps[1], offsets=maps[2], parted=maps[3]
         )
 
+        self.added = self.design.logarithms(amplitudes, chances)[1]
+
     def on(self, run: Run) -> tuple[Design, Floats]:
         """The design on these pixels, and all the columns there."""
         design = self._expansion.design(self.library.at(templates := self.regression.cells.templates(run)))

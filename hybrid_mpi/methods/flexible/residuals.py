@@ -1,6 +1,7 @@
 """What is left in a map under a trial correction: in its level, and in its small-scale contrast."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,19 @@ class LevelResiduals:
     excess: float  # the map's variance over that of the mocks
 
 
+class Contrast(NamedTuple):
+    """White `values`, which see a change d of the split as `gain` × d, and are blind to the `nuisances`."""
+
+    values: Floats
+    gain: Floats
+    nuisances: Floats
+
+    def misfits(self, changes: Floats) -> Floats:
+        """The χ² that is left after each of the `changes` (change, pixel)."""
+        left = self.values - self.gain * changes
+        return np.square(left).sum(axis=1) - np.square(left @ self.nuisances.T).sum(axis=1)
+
+
 @dataclass(frozen=True, eq=False)
 class MapResiduals(LevelResiduals):
     """A change d in the (total, additive) logarithms is seen as `gain` × `mixing` @ d.
@@ -42,6 +56,15 @@ class MapResiduals(LevelResiduals):
     contrast_root: Floats
     nuisances: Floats
     mixing: Floats
+    within: Contrast | None = None  # that within each pixel, if it is a cell; its gain is the additive map's
+
+    @property
+    def contrasts(self) -> list[Contrast]:
+        """All that row 1 is seen in."""
+        found = [Contrast(self.contrast, self.contrast_gain, self.nuisances)]
+        if self.within and self.mixing[1, 1]:
+            found.append(self.within._replace(gain=self.within.gain / self.mixing[1, 1]))
+        return found
 
     @property
     def contrast_gain(self) -> Floats:
@@ -135,9 +158,7 @@ class ResidualEstimator:
         ]
         # Edges, coverage and the shapes of pixels move the mean contrast along these maps.
         geometry = np.array([near.signal, np.ones_like(root), near.precision]) * root / near.signal
-        geometry /= np.linalg.norm(geometry, axis=1)[:, None]
-        squares, axes = np.linalg.eigh(geometry @ geometry.T)
-        nuisances = (axes / np.sqrt(squares.clip(min=1e-10))).T[squares > 1e-10] @ geometry
+        nuisances = orthonormal(geometry)
 
         def blind(values: Floats) -> Floats:
             return values - nuisances @ values @ nuisances
@@ -170,6 +191,13 @@ class ResidualEstimator:
         noise = np.bincount(self._patches, observation.noise * coverage**2)
         density = np.bincount(self._patches, observation.density * coverage).clip(min=0)
         return ((noise + 0.1 * noise.mean()) / (density + 0.1 * density.mean()))[self._patches]
+
+
+def orthonormal(maps: Floats) -> Floats:
+    """Orthonormal maps with the span of `maps`."""
+    maps = maps / np.linalg.norm(maps, axis=1, keepdims=True).clip(min=1e-300)
+    squares, axes = np.linalg.eigh(maps @ maps.T)
+    return (axes / np.sqrt(squares.clip(min=1e-10))).T[squares > 1e-10] @ maps
 
 
 def split_maps(logarithms: Floats, footprint: Footprint) -> tuple[Floats, Floats]:

@@ -110,6 +110,8 @@ class ResponseSolver:
         factor, seen, fine = 1.0, None, None
         for rounds in range(1, tuning.MAX_ROUNDS + 1):
             residuals = replace(residuals, mixing=residuals.mixing * [[1], [factor]])
+            if seen:
+                residuals = replace(residuals, within=seen.regression.contrast(seen.added - logarithms[1]))
             likelihood = likelihood_of(design, logarithms, residuals, whitener, self._form_odds)
             prior = prior_for(library, design, acting, float(logarithms[0].std()))
             if seen:
@@ -206,10 +208,10 @@ class ResponseSolver:
     ) -> tuple[TermPosterior, Floats]:
         """The posterior and its logarithms, with an additive part only if the contrast asks for it."""
         logarithms = design.logarithms(posterior.mean, posterior.forms)
-        weights = residuals.mixing[1, 1] * residuals.contrast_gain
-        undone = self._footprint.centre(current[1] - np.outer([0, 1], logarithms[1]))
-        left = residuals.contrast + weights * undone
-        without, within = np.square(left).sum(axis=1) - np.square(left @ residuals.nuisances.T).sum(axis=1)
+        changes = residuals.mixing[1, 1] * self._footprint.centre(
+            np.outer([0, 1], logarithms[1]) - current[1]
+        )
+        without, within = np.sum([contrast.misfits(changes) for contrast in residuals.contrasts], axis=0)
         if held is None and without - within < tuning.ADDITIVE_GAIN and not self._paper_model:
             held = 0.0
         if held is not None:  # the level stays as it was fitted

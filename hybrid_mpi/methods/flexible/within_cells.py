@@ -9,13 +9,18 @@ from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple, Self
 
+import ducc0
 import numpy as np
 from scipy.special import chdtri
 
 from hybrid_mpi.common.arrays import Floats, Integers
 from hybrid_mpi.common.kernels import kernel
 from hybrid_mpi.methods.base import Context
+from hybrid_mpi.methods.flexible import tuning
+from hybrid_mpi.methods.flexible.log_density import patch_labels
+from hybrid_mpi.methods.flexible.residuals import Contrast, orthonormal
 from hybrid_mpi.methods.flexible.resolution import CoarseGrid
+from hybrid_mpi.sky.observation import Observation
 
 BLOCK = 8192  # so many pixels stay in the cache
 EVEN = 1e-3  # a template that varies by less within the cells, in its own rms, is as coarse as they are
@@ -43,7 +48,10 @@ class Run(NamedTuple):
 
 
 class WithinCells:
-    """The pixels of a survey, cell by cell. Only in the `uneven` runs of cells does some template vary."""
+    """The pixels of a survey, cell by cell. Only in the `uneven` runs of cells does some template vary.
+
+    `sizes` are the cells' numbers of pixels, and `extents` the variance of those pixels' places.
+    """
 
     def __init__(self, context: Context, nside: int) -> None:
         grid = self.grid = CoarseGrid(context, nside)
@@ -54,7 +62,12 @@ class WithinCells:
         self.everywhere = [slice(*pair) for pair in pairwise(edges.tolist())]
         self.uneven: list[slice] = []
         self._covariance = np.zeros((len(self._templates), len(self._templates)))
+        self.extents, self.sizes = np.empty(grid.footprint.size), np.diff(self._bounds)
+        self.patches, base = patch_labels(grid.footprint), ducc0.healpix.Healpix_Base(grid.fine.nside, "RING")
         for run in self.runs(self.everywhere):
+            places = base.pix2vec(grid.fine.pixels[run.pixels].astype(np.int64)).T
+            places -= run.spread(places[:, run.bounds[:-1]])
+            self.extents[run.cells] = np.sum(run.means(places**2) - run.means(places) ** 2, axis=0)
             differences = self.templates(run) - run.spread(grid.context.templates[:, run.cells].astype("f4"))
             self._covariance += differences * grid.fine.weights[run.pixels].astype("f4") @ differences.T
             if abs(differences).max() > EVEN:
@@ -99,10 +112,13 @@ class Scores:
 
 
 class CellRegression:
-    """Regresses one map's `density` within the `cells`."""
+    """Regresses one map within the `cells`."""
 
-    def __init__(self, cells: WithinCells, density: Floats) -> None:
-        self.cells, self._density, grid = cells, density, cells.grid
+    def __init__(self, cells: WithinCells, observation: Observation) -> None:
+        self.cells, self._observation, grid, density = cells, observation, cells.grid, observation.density
+        # Of each cell, as `scores` last saw it: its pixels' variance, and of that the galaxies' own and the
+        # shot noise, each over the whole that is expected of one pixel; and its density.
+        self._roughness = np.zeros((grid.footprint.size, 4))
         self._mean, between = grid.fine.mean(density), grid.footprint.mean(grid.means(density) ** 2)
         within = np.einsum("p,p,p", density, density, grid.fine.weights) - between
         within /= max(1 - grid.footprint.size / grid.fine.size, 1e-6)
@@ -117,17 +133,41 @@ class CellRegression:
         `model` gives the (total, additive) logarithms so far, and the columns, which are spoilt.
         """
         unit, sums = mean_response / self._mean, list[Floats | float]([0, 0, 0])
+        density, shot_noise = self._observation.density, self._observation.noise
         for run in self.cells.runs(parts):
             logarithms, columns = model(run)
             response, gain = np.exp(logarithms)
             undone = gain / response
-            sky = unit * self._density[run.pixels] * undone - gain + 1
+            sky = unit * density[run.pixels] * undone - gain + 1
+            variance = 0 * sky if shot_noise is None else shot_noise[run.pixels] * (unit * undone) ** 2
             by_cell = np.empty((len(columns), len(run.bounds) - 1), np.float32)
             noise = self.cells.noise * gain * undone / run.coverage
-            _regress(sky, noise, gain, run.bounds, self._clustering, columns, by_cell)
+            given = sky, noise, variance, gain, run.bounds, self._clustering
+            _regress(*given, columns, by_cell, self._roughness[run.cells])
             found = columns @ columns.T, by_cell.sum(axis=1), by_cell @ by_cell.T
             sums = [total + part.astype(float) for total, part in zip(sums, found, strict=True)]
         return Scores.measured(*map(np.asarray, sums))
+
+    def contrast(self, added: Floats) -> Contrast:
+        """Whether each cell is rougher than its density makes it, which it is less if false galaxies fill it.
+
+        It is measured under the model of the last `scores`, whose additive logarithm is by `added` too high.
+        """
+        cells, (variance, own, shot_noise, density) = self.cells, self._roughness.T
+        own = own * max(np.sum(variance - shot_noise), 0) / max(own.sum(), 1e-300)
+        unit = np.sqrt(np.maximum(cells.sizes - 1, 1))
+        gain = 2 * own / density.clip(min=FAINT) / unit
+        # The galaxies' own variance is not known well, and follows the shape of a cell.
+        known = orthonormal(np.array([own / unit, gain, own / unit * cells.extents]))
+        values = (own + shot_noise - variance) / unit
+        weighted = gain * (values - known @ values @ known)
+        scatter = max(np.sum(np.bincount(cells.patches, weighted) ** 2), weighted @ weighted, 1e-300)
+        sigma = np.sqrt(scatter / max(gain @ gain, 1e-300))
+        values, doubt = (
+            (x - known @ x @ known) / sigma
+            for x in (values + gain * added, tuning.NOISE_DOUBT * shot_noise / unit)
+        )
+        return Contrast(values, gain / sigma, np.vstack([known, doubt / np.sqrt(1 + doubt @ doubt)]))
 
     def stands_out(self, false_alarm: float) -> bool:
         """Whether the density follows some template or its square, at that chance of a false alarm."""
@@ -172,11 +212,13 @@ def _cell_means(maps: Floats, coverage: Floats, bounds: Integers) -> Floats:
 def _regress(
     sky: Floats,
     noise: Floats,
+    variance: Floats,
     gain: Floats,
     bounds: Integers,
     clustering: float,
     columns: Floats,
     scores: Floats,
+    roughness: Floats,
 ) -> None:
     """Fill in each cell's `scores`. The `columns` end centred and weighted.
 
@@ -194,10 +236,22 @@ def _regress(
                 total += shares[pixel]
                 mean += shares[pixel] * sky[pixel]
             mean /= total
+        found, freedom, shot_noise, square = 0.0, 0.0, 0.0, mean**2
         for pixel in range(first, end):
             roots[pixel] = gain[pixel] * np.sqrt(shares[pixel] * max(mean, 0.0))
             residuals[pixel] = gain[pixel] * shares[pixel] * (sky[pixel] - mean)
-            shares[pixel] /= total
+            weight, shares[pixel] = shares[pixel], shares[pixel] / total
+            found += weight * (sky[pixel] - mean) ** 2
+            freedom += weight * (1 - shares[pixel])
+            shot_noise += weight * (1 - shares[pixel]) * variance[pixel]
+            square -= shares[pixel] ** 2 * variance[pixel]
+        unit = max(mean, FAINT)
+        roughness[cell] = (
+            found / unit,
+            clustering * max(square, 0.0) * freedom / unit,
+            shot_noise / unit,
+            mean,
+        )
     for row in range(len(columns)):
         for cell in range(len(bounds) - 1):
             first, end = np.uint64(bounds[cell]), np.uint64(bounds[cell + 1])
