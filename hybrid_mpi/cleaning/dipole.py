@@ -289,7 +289,9 @@ def blaming_a_dipole(
     factor = basis.factor(basis.gradient(dipole))
     if factor.min() <= 0 or not _dipole_suffices(pipeline.estimators, basis, fit, _Chance(pipeline, fit)):
         return tests
-    left = {test.name for test in retest(replace(fit, cleaned=fit.cleaned.divided_by(factor))).failed}
+    own = fit.correction
+    own = replace(own, multiplicative=own.multiplicative * factor, additive=own.additive / factor)
+    left = {test.name for test in retest(replace(fit, correction=own)).failed}
     explained, found = [test.name for test in tests.failed if test.name not in left], DipoleVector.of(dipole)
     warning = (
         f"A dipole would explain what fails ({', '.join(explained)}). The cleaned map has one of "

@@ -44,7 +44,6 @@ class MapFit:
     method: str
     observed: Observation
     correction: Correction
-    cleaned: Observation
     active: Booleans  # the templates that the method used, of those that it was offered
     zeta: Floats  # of those, fitted jointly
     observed_mean: float  # these four are counts in a whole pixel
@@ -52,6 +51,11 @@ class MapFit:
     external_mean: float | None
     external_mean_error: float
     dipole: KeptDipole | None = None
+
+    @property
+    def cleaned(self) -> Observation:
+        """The corrected map. It is not kept, to save memory."""
+        return self.correction.apply(self.observed)
 
     @property
     def dipole_factor(self) -> Floats | float:
@@ -248,14 +252,13 @@ def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW, call: Caller
         raise RunError(
             f"The method {name!r} failed on the observed map:\n{traceback.format_exc()}"
         ) from error
-    cleaned = correction.apply(observed)
-    cleaned_mean = mean * survey.footprint.mean(cleaned.density)
+    cleaned_mean = mean * survey.footprint.mean(correction.apply(Observation(observed.density)).density)
     if cleaned_mean <= 0:
         raise RunError(f"The method {name!r} removed every galaxy: its cleaned map must keep the mean of 1.")
-    if survey.for_weights:  # only diagnostics will read them
-        observed, cleaned = observed.in_single_precision(), cleaned.in_single_precision()
+    if survey.for_weights:  # only diagnostics will read it
+        observed = observed.in_single_precision()
     external = sample.mean_count, sample.mean_count_error
-    return MapFit(name, observed, correction, cleaned, active, zeta, mean, cleaned_mean, *external, dipole)
+    return MapFit(name, observed, correction, active, zeta, mean, cleaned_mean, *external, dipole)
 
 
 def tried_fit(

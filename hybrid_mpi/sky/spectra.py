@@ -1,7 +1,8 @@
 """Auto- and cross-spectra of masked maps: pseudo-spectra, their shot noise, and decoupled bandpowers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import ducc0
@@ -25,8 +26,8 @@ FIRST_OCTAVE = 12
 GAIN_MARGIN = 0.25
 GAIN_SIGMAS = 4.0
 
-# The a_ℓm of each mask, for as long as a footprint has it. They stay out of what is sent to the workers.
-_MASKS: WeakKeyDictionary[Footprint, dict[tuple[str, int, int], Complexes]] = WeakKeyDictionary()
+# The harmonics of each mask, for as long as a footprint has it. They stay out of what is sent to the workers.
+_MASKS: WeakKeyDictionary[Footprint, dict[object, Complexes | Floats]] = WeakKeyDictionary()
 
 
 class PseudoSpectra:
@@ -80,14 +81,14 @@ class PseudoSpectra:
         if other is None or other is self:
             mask_power = self._mask_power
         else:
-            transforms, alm = self._mask_harmonics()
-            mask_power = transforms.power(alm, other._mask_harmonics()[1])
+            mask_power = self._mask_transforms().power(
+                *(x._kept("whole", x._whole_mask) for x in (self, other))
+            )
         return _coupling(mask_power.tobytes(), self.footprint.lmax + 1)
 
     def mask_alm(self) -> Complexes:
         """The `alm` of a uniform map."""
-        transforms, alm = self._mask_harmonics()
-        return alm[transforms.ell <= self.transforms.lmax]
+        return self._kept(f"to {self.transforms.lmax}", lambda: self.alm(np.ones(self.footprint.size)))
 
     def mean_alm(self) -> Complexes:
         """The a_ℓm of the weights with which a map's mean is taken, which is a plain pixel sum."""
@@ -95,23 +96,24 @@ class PseudoSpectra:
 
     @cached_property
     def _mask_power(self) -> Floats:
-        transforms, alm = self._mask_harmonics()
-        return transforms.power(alm)
+        return self._kept("power", lambda: self._mask_transforms().power(self._whole_mask()))
 
-    def _mask_harmonics(self) -> tuple[Transforms, Complexes]:
+    def _mask_transforms(self) -> Transforms:
+        """For a plain pixel sum M is exact, aliasing included, given the mask to 2·ℓ_max."""
+        return self.transforms if self.iterations else Transforms(self.footprint, 2 * self.footprint.lmax)
+
+    def _whole_mask(self) -> Complexes:
+        """These take three maps' room, so they are kept only for the couplings of two masks."""
+        return (
+            self.mask_alm() if self.iterations else self._mask_transforms().analyse(self.footprint.coverage)
+        )
+
+    def _kept(self, name: str, make: Callable[[], Any]) -> Any:
         footprint = self.footprint
-        key = digest(footprint.pixels, footprint.coverage), footprint.nside, self.iterations
-        # For a plain pixel sum M is exact, aliasing included, given the mask to 2·ℓ_max.
-        transforms = self.transforms if self.iterations else Transforms(footprint, 2 * footprint.lmax)
-        alm = next((known[key] for known in _MASKS.values() if key in known), None)
-        if alm is None:
-            alm = (
-                self.alm(np.ones(footprint.size))
-                if self.iterations
-                else transforms.analyse(footprint.coverage)
-            )
-        _MASKS.setdefault(footprint, {})[key] = alm
-        return transforms, alm
+        key = name, digest(footprint.pixels, footprint.coverage), footprint.nside, self.iterations
+        found = next((known[key] for known in _MASKS.values() if key in known), None)
+        _MASKS.setdefault(footprint, {})[key] = found = make() if found is None else found
+        return found
 
 
 @lru_cache(maxsize=1)

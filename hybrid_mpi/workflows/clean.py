@@ -72,7 +72,8 @@ def clean_into(
             summary = write_weights_alone(result, weights, digest, folder)
         else:
             forecasts = simulate(surveys, fits, workers, folder.draft)
-            result = cleaning = assess(surveys, fits, forecasts)
+            with transform_threads(workers.idle_cores):
+                result = cleaning = assess(surveys, fits, forecasts)
             summary = write(cleaning, weights, package_versions(), folder)
         workers.job.stop.allow_interruption(False)  # the work is done, so there is nothing to resume
         folder.publish()

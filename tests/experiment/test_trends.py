@@ -2,10 +2,11 @@ import healpy as hp
 import numpy as np
 import pytest
 from scipy import stats
-from small_survey import small_pipeline
+from small_survey import observed, small_pipeline
 
 from hybrid_mpi.analysis.sampling import chance_of
 from hybrid_mpi.experiment.trends import LARGE_SCALE_ELL, _bin_of_each
+from hybrid_mpi.sky.binning import Binning
 
 
 def chances(draw, trials=600, mocks=30):
@@ -61,3 +62,19 @@ def test_a_cleaned_mock_s_overlaps_are_those_that_healpy_filters_give(iterations
         expected = pipeline.survey.templates @ (footprint.centre(filtered) * footprint.weights)
         for trends in (cleaned.trends, meter(density)):
             assert trends.terms[row, : len(expected)] == pytest.approx(expected, rel=1e-8)
+
+
+def test_a_large_map_s_overlaps_see_a_product_on_its_finest_scale(monkeypatch):
+    sigmas = []
+    for most in (10**6, 500):
+        monkeypatch.setattr("hybrid_mpi.sky.binning.MOST_PIXELS", most)
+        pipeline = small_pipeline(["none"], {"s": {}}, 200, trends={}, hybrid={"null_mocks": 20})
+        meter, (seeing, *_) = pipeline.estimators.meter, pipeline.survey.templates
+        cells = Binning(pipeline.survey.footprint, 16)
+        fine = 0.1 * (seeing**2 - cells.means(seeing**2)[cells.cell])
+        column = meter.labels["trends/term"].index("fwhmg × fwhmg")
+        found = [meter(observed(pipeline, mock, 1 + fine).density).terms[1, column] for mock in range(60)]
+        sigmas.append(np.mean(found) / np.std(found))
+    assert meter._binning.side == 2
+    assert sigmas[0] > 5
+    assert sigmas[1] > 0.8 * sigmas[0]

@@ -1,78 +1,25 @@
 """`flexible` against injected truths, and its parts against dense linear algebra and enumeration."""
 
 from dataclasses import replace
-from functools import cache
 from itertools import product
 
 import healpy as hp
 import numpy as np
 import pytest
+from flexible_bench import AIRMASS, DUST, FLAG, SEEING, ZPT, bench
 from numpy.polynomial.legendre import legval
 from scipy.special import betaln, gammaln, ndtr
 from scipy.stats import binom
 
 from hybrid_mpi import Flag, Observation
-from hybrid_mpi.methods.base import Context
 from hybrid_mpi.methods.flexible import averaging, gibbs, priors, tuning
-from hybrid_mpi.methods.flexible.method import Flexible, FlexibleOptions
+from hybrid_mpi.methods.flexible.method import FlexibleOptions
 from hybrid_mpi.methods.flexible.terms import Bends, symmetrised
 from hybrid_mpi.methods.flexible.whitening import Whitener
-from hybrid_mpi.methods.regression import Regression
-from hybrid_mpi.sky.binning import binned_spectrum
 from hybrid_mpi.sky.footprint import Footprint
-from hybrid_mpi.sky.lognormal import LognormalField
-from hybrid_mpi.sky.observation import observe
-from hybrid_mpi.sky.spectra import PseudoSpectra
-from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.builtin import builtin_maps, builtin_spectrum
 from hybrid_mpi.survey.builtin_responses import builtin_response
 from hybrid_mpi.survey.templates import standardise
-
-NAMES = ("fwhmg", "ebv", "airmass", "zpt", "flag")
-SEEING, DUST, AIRMASS, ZPT, FLAG = range(5)
-
-
-class Bench:
-    """A calibrated method on the built-in footprint with uneven coverage. `flag` is 1 on 3% of it."""
-
-    def __init__(self, mean_count, power, nside=64, names=NAMES, regional_terms=0, cells=None):
-        whole, maps = builtin_maps(nside, 4)
-        rng = np.random.default_rng(0)
-        footprint = self.footprint = Footprint(nside, whole.pixels, rng.uniform(0.5, 1, whole.size))
-        maps["flag"] = 1.0 * (maps["odds"] > np.quantile(maps["odds"], 0.97))
-        maps["speckle"] = rng.standard_normal(whole.size)
-        maps["chessboard"] = 1.0 * np.isin(footprint.nested_pixels() % 4, [0, 3])
-        maps["crowding"] = np.exp(1.3 * standardise(np.log(maps["ebv"]), footprint)[0])
-        self.t = np.array([standardise(maps[name], footprint)[0] for name in names])
-        transforms, self.mean_count = Transforms(footprint), mean_count
-        self.field = LognormalField(transforms, power * builtin_spectrum(footprint.lmax))
-        spectrum = self.field.achieved
-        context = Context(
-            *(footprint, transforms, PseudoSpectra(transforms), names, self.t, spectrum, mean_count),
-            *(Regression(transforms, self.t, spectrum), 2.0, 1),
-        )
-        binned = binned_spectrum(spectrum, cells) if cells else None
-        context = replace(context, regional_terms=regional_terms, binned_spectrum=binned)
-        self.method = Flexible(context, FlexibleOptions())
-        self.method.calibrate(np.array([self.method.null_statistic(self.mock(-k)[1]) for k in range(1, 21)]))
-
-    def mock(self, index, multiplicative=1.0, additive=0.0):
-        rng = np.random.default_rng(1000 + index)
-        sky = self.field.draw(rng)
-        return sky, observe((sky + additive) * multiplicative, self.footprint, self.mean_count, rng)
-
-    def clean(self, index, multiplicative=1.0, additive=0.0):
-        return self.method.clean(self.mock(index, multiplicative, additive)[1], np.random.default_rng(index))
-
-    def left(self, correction, index, multiplicative=1.0, additive=0.0):
-        """The share of the contamination's rms that the correction leaves, without shot noise."""
-        sky = self.mock(index)[0]
-        expected = (sky + additive) * multiplicative
-        cleaned = correction.apply(Observation(expected)).density
-        return np.std(cleaned / cleaned.mean() - sky / sky.mean()) / np.std(expected / expected.mean() - sky)
-
-
-bench = cache(Bench)
 
 
 @pytest.fixture
@@ -108,7 +55,9 @@ def test_bends_are_orthonormal_and_no_more_than_the_values_allow(levels, count):
     values = np.random.default_rng(0).integers(levels, size=5000) / (levels - 1) * 4 - 1
     bends = Bends(values, np.full(5000, 1 / 5000), 8)
     assert len(bends) == count
-    maps = np.vstack([bends.curves[:, bends.bins], np.ones(5000), (values - values.mean()) / values.std()])
+    maps = np.vstack(
+        [bends.curves[:, bends.bins_of(values)], np.ones(5000), (values - values.mean()) / values.std()]
+    )
     np.testing.assert_allclose(maps @ maps.T / 5000, np.eye(count + 2), atol=5e-3)
 
 
@@ -208,7 +157,7 @@ def test_the_first_bend_of_a_lognormal_template_is_its_logarithm():
     values = np.exp(logarithm) / np.exp(logarithm).std() - 0.5
     assert np.corrcoef(symmetrised(values), logarithm)[0, 1] > 0.995
     bends = Bends(values, np.full(len(values), 1 / len(values)), 8)
-    design = np.column_stack([np.ones(len(values)), values, bends.curves[0, bends.bins]])
+    design = np.column_stack([np.ones(len(values)), values, bends.curves[0, bends.bins_of(values)]])
     assert np.std(logarithm - design @ np.linalg.lstsq(design, logarithm)[0]) < 0.12 * logarithm.std()
 
 
@@ -239,46 +188,6 @@ def test_a_ceiling_on_false_objects_has_a_flag_of_its_own():
     for stars, held in ((2.0, False), (9.0, True)):
         flags = survey.clean(0, 1.0, stars * (survey.t[FLAG] > 0)).flags
         assert flags & (Flag.AT_CEILING | Flag.AT_FLOOR) == held * Flag.AT_CEILING
-
-
-FINE = ("fwhmg", "ebv", "speckle", "chessboard")
-
-
-@pytest.mark.parametrize(
-    "response",
-    [
-        lambda t: 1 + 0.1 * t[3],
-        lambda t: np.exp(0.15 * np.cos(1.5 * t[2])),
-        lambda t: np.exp(0.1 * t[0] - 0.1 * t[1] + 0.05 * t[2] + 0.04 * t[0] * t[2]),
-    ],
-    ids=["no mean in any cell", "a bend of white noise", "both scales"],
-)
-def test_a_fit_on_cells_removes_a_response_at_the_scale_of_the_pixels(response):
-    cells = bench(500, 0.02, 128, FINE, cells=32)
-    assert cells.method._fitted.footprint.nside == 32
-    correction = cells.clean(0, response(cells.t))
-    assert cells.left(correction, 0, response(cells.t)) < 0.15
-    best, other = (
-        (correction.multiplicative, correction.additive),
-        correction.redraw(np.random.default_rng(0)),
-    )
-    assert 0 < np.std(other[0] * (1 + other[1]) - best[0] * (1 + best[1])) < 0.02
-
-
-def test_a_fit_on_cells_takes_its_lines_from_every_pixel():
-    cells = bench(500, 0.02, 128, FINE, cells=32)
-    corrections = [cells.clean(index, 1 + 0.05 * cells.t[3]) for index in range(4)]
-    assert all(each.active[3] for each in corrections)
-    slopes = [np.polyfit(cells.t[3], each.multiplicative * (1 + each.additive), 1)[0] for each in corrections]
-    # A pixel's scatter is 0.09, so all of them measure the slope to 0.0007.
-    assert slopes == pytest.approx([0.05] * 4, abs=0.002)
-
-
-@pytest.mark.slow
-def test_a_fit_on_cells_leaves_uncontaminated_maps_as_they_are():
-    cells = bench(500, 0.02, 128, FINE, cells=32)
-    altered = sum(not cells.clean(index).changes_nothing for index in range(100))
-    assert altered <= binom.ppf(0.995, 100, FlexibleOptions().false_alarm)
 
 
 @pytest.fixture(scope="module")

@@ -55,10 +55,11 @@ class CorrectionMaps:
         variance: float,
         footprint: Footprint,
         density: Floats,
+        seen: Floats,
         refinement: Refinement | None,
     ) -> None:
-        """`context` is the fit's. A `refinement` takes it to the `footprint` of the observed `density`."""
-        self._footprint, self._density, self._refinement = footprint, density, refinement
+        """`context` and `seen` are the fit's. A `refinement` takes it to the `footprint` of `density`."""
+        self._footprint, self._refinement, self._fitted = footprint, refinement, (context.footprint, seen)
         self._design, self._posterior, self._surfaces = fit.design, fit.posterior, fit.surfaces
         product, others = _separable_mean(context, fit)
         product += refinement.mean if refinement else 0
@@ -76,6 +77,12 @@ class CorrectionMaps:
         multiplicative *= self._scale
         additive *= self.mean
         self.best = multiplicative, additive
+        self._unit = self.mean / self._level(fit.logarithms)
+
+    def _level(self, logarithms: Floats) -> float:
+        """The corrected map's mean, but for a factor. The fitted map serves, so the pixels are not kept."""
+        footprint, seen = self._fitted
+        return footprint.mean(seen / split_maps(logarithms, footprint)[0])
 
     def _split(self, logarithms: Floats) -> tuple[Floats, Floats]:
         return split_maps(self._refinement(logarithms) if self._refinement else logarithms, self._footprint)
@@ -87,9 +94,10 @@ class CorrectionMaps:
         logarithms = self._design.logarithms(posterior.draws[draw], form)
         for surface in self._surfaces:
             logarithms[0] += surface.draw(rng)
-        product, additive = self._split(bounded(logarithms))
+        product, additive = self._split(logarithms := bounded(logarithms))
         product *= self._scale
-        return product, additive * self._footprint.mean(self._density / product)
+        additive *= self._unit * self._level(logarithms)
+        return product, additive
 
 
 NEGLIGIBLE = 4.0  # the χ², and 0.1 for each template, of what those that are not active may explain

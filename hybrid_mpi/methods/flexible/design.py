@@ -65,7 +65,7 @@ class Link:
 
     def slope(self, amplitudes: Floats, index: Floats) -> Floats:
         slopes = np.gradient(amplitudes @ self.bends.curves, self.bends.grid) / self.unit
-        return np.interp(index / self.unit, self.bends.grid, slopes)
+        return slopes.astype(np.float32).take(self.bends.bins_of(index / self.unit))
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +137,7 @@ class Expansion:
                 last, amplitudes = self.last_link
                 slope = last.slope(amplitudes, index).clip(-tuning.STEEPEST, tuning.STEEPEST)
                 # The sum's own terms keep their size when all the lines grow alike.
-                total += slope.astype(np.float32) * (templates - np.outer(link.along, index))
+                total += slope * (templates - np.outer(link.along, index))
         offsets = departures(lines, templates)
         offsets += np.array([lines[0] @ (templates - total), lines[1] @ (templates - added)])
         return Design(terms, np.array([*total, *others]), added, offsets, self, lines[1] @ (added - total))

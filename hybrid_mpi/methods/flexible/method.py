@@ -55,12 +55,17 @@ class ResponseMethod(Method):
     )
 
     def __init__(
-        self, context: Context, options: FlexibleOptions, fitted: Context, paper_model: bool
+        self,
+        context: Context,
+        options: FlexibleOptions,
+        fitted: Context,
+        paper_model: bool,
+        sample: Floats | None = None,
     ) -> None:
         super().__init__(context, options)
         self._fitted, self._estimator = fitted, ResidualEstimator(fitted)
         shaped = 0 if paper_model else len(context.templates) - context.regional_terms
-        self._library = TermLibrary(fitted, self._estimator.whitener, shaped)
+        self._library = TermLibrary(fitted, self._estimator.whitener, shaped, sample)
         self._solver = ResponseSolver(fitted.footprint, self._estimator, self._library, paper_model)
 
     def demand(self, options: FlexibleOptions, active: int) -> Demand:
@@ -164,8 +169,10 @@ class Flexible(ResponseMethod):
     def __init__(self, context: Context, options: FlexibleOptions) -> None:
         nside = cell_nside(context)
         self._cells = WithinCells(context, nside) if nside < context.footprint.nside else None
-        fitted = self._cells.grid.context if self._cells else context
-        super().__init__(context, options, fitted, paper_model=False)
+        fitted = self._cells.context if self._cells else context
+        super().__init__(
+            context, options, fitted, paper_model=False, sample=self._cells.sample() if self._cells else None
+        )
         self._mean_variance = mean_variance(fitted)
         if context.binned_spectrum is not None:
             field = LognormalField(fitted.transforms, fitted.spectrum)
@@ -191,7 +198,7 @@ class Flexible(ResponseMethod):
         pixels = regression if cells and cells.uneven else None
         share = tuning.FINE_ALARM if pixels and false_alarm < 1 else 0
         fit = self._fit(seen, (1 - share) * false_alarm, rng, pixels=pixels)
-        if fit is Flag.NONE and pixels and pixels.stands_out(share * false_alarm):
+        if fit is Flag.NONE and pixels and pixels.stands_out(self._library, share * false_alarm):
             fit = self._fit(seen, 1.0, rng, pixels=pixels)
         if isinstance(fit, Flag):
             return self._unchanged(fit)
@@ -200,7 +207,7 @@ class Flexible(ResponseMethod):
         if regression:
             refined = refinement(regression, fit.fine, fit.posterior, fit.logarithms, part.beta)
         maps = CorrectionMaps(
-            self._fitted, fit, self._mean_variance, self.context.footprint, density, refined
+            self._fitted, fit, self._mean_variance, self.context.footprint, density, seen.density, refined
         )
         floor, ceiling = ((fit.logarithms == limit[:, None]).any() for limit in tuning.LIMITS.T)
         flags = Flag(int(floor) * Flag.AT_FLOOR | int(ceiling) * Flag.AT_CEILING)

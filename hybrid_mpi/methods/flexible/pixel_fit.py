@@ -6,7 +6,6 @@ cells alone.
 """
 
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 from scipy.special import chdtri
@@ -18,14 +17,14 @@ from hybrid_mpi.methods.flexible.design import INDEX, Design
 from hybrid_mpi.methods.flexible.priors import Prior
 from hybrid_mpi.methods.flexible.resolution import Refinement
 from hybrid_mpi.methods.flexible.terms import TermLibrary
-from hybrid_mpi.methods.flexible.within_cells import CellRegression, Powers, Run, Scores, products
+from hybrid_mpi.methods.flexible.within_cells import CellRegression, Run, Scores
 
 
 class PixelPass:
     """One pass over the pixels, about a fit's `amplitudes` and `chances`, and the fine terms of the `last`.
 
-    Its columns are the design's terms, then the offsets of the forms, and then powers of the templates. A
-    fine term is a sum of columns. `design` has the cells' means of the columns.
+    Its columns are the design's terms, and then the offsets of the forms. A fine term is a sum of columns.
+    `design` has the cells' means of the columns.
     """
 
     def __init__(
@@ -38,8 +37,7 @@ class PixelPass:
         last: "FineTerms | None",
     ) -> None:
         self.regression, self.library, self._expansion = regression, library, design.expansion
-        self.powers: Powers = last.wanted if last else [(index, index) for index in range(library.shaped)]
-        self.names = [*design.terms, *range(len(chances)), *self.powers]
+        self.names = [*design.terms, *range(len(chances))]
         self.amplitudes, self.chances = amplitudes, chances
         self.fine = np.array([last.by_name.get(name, 0.0) if last else 0.0 for name in self.names])
         maps = [np.copy(x) for x in (design.columns, design.additive_lines, design.offsets, design.parted)]
@@ -67,14 +65,12 @@ class PixelPass:
 
     def on(self, run: Run) -> tuple[Design, Floats]:
         """The design on these pixels, and all the columns there."""
-        design = self._expansion.design(self.library.at(templates := self.regression.cells.templates(run)))
-        return design, np.vstack([design.columns, design.offsets[:, 0], *products(templates, self.powers)])
+        design = self._expansion.design(self.library.at(self.regression.cells.templates(run)))
+        return design, np.vstack([design.columns, design.offsets[:, 0]])
 
     def step_to(self, amplitudes: Floats, chances: Floats) -> Floats:
         """The change, by column, from this pass's fit to one with these total `amplitudes`."""
-        return np.concatenate(
-            [amplitudes - self.amplitudes[0], chances - self.chances, [0] * len(self.powers)]
-        )
+        return np.concatenate([amplitudes - self.amplitudes[0], chances - self.chances])
 
 
 class FineTerms:
@@ -91,10 +87,7 @@ class FineTerms:
         self._chosen = _standing_out(found, found.pull - step @ found.gram[:size], spread, offered)
         self._shapes = shapes = offered[self._chosen]
         self._covariance = np.linalg.inv(shapes @ found.gram @ shapes.T + np.eye(len(shapes)))
-        bent = dict.fromkeys(i for k in self._chosen for i in owners[k] if 0 <= i < seen.library.shaped)
-        self.wanted: Powers = list(
-            dict.fromkeys([*seen.powers, *_higher_powers(list(bent)[: tuning.MOST_AXES])])
-        )
+        self.templates = [index for k in self._chosen for index in owners[k] if index != INDEX]
 
         blind = np.eye(len(found.pull)) - found.gram @ shapes.T @ self._covariance @ shapes
         gram, pull = blind @ found.gram, blind @ found.pull
@@ -115,9 +108,9 @@ class FineTerms:
         seen, fine = self.seen, self._amplitudes(posterior) @ self._shapes
         self.by_name = dict(zip(seen.names, fine, strict=True))
         step = seen.step_to(posterior.mean[0], posterior.forms) + fine - seen.fine
-        whole = np.concatenate([posterior.mean[0], posterior.forms, [0] * len(seen.powers)]) + fine
+        whole = np.concatenate([posterior.mean[0], posterior.forms]) + fine
         allowed = tuning.PIXELS_SETTLED + tuning.SMALL_STEP**2 * whole @ seen.scores.gram @ whole
-        return self.wanted == seen.powers and bool(step @ seen.scores.gram @ step < allowed)
+        return bool(step @ seen.scores.gram @ step < allowed)
 
     def lines(self, posterior: TermPosterior) -> Floats:
         """(slope or its error, template): zero, but for the lines that are fine terms."""
@@ -186,19 +179,18 @@ def _jensen(run: Run, logarithm: Floats) -> Floats:
     return np.log(response) - mean
 
 
-def _on_offer(seen: PixelPass) -> tuple[Powers, Floats]:
+def _on_offer(seen: PixelPass) -> tuple[list[list[int]], Floats]:
     """The templates of each fine term, and the terms as (term, column).
 
-    They are the lines, the powers, and all that the fit has of one template or of the link.
+    They are the design's own terms, and all that the fit has of one template or of the link.
     """
-    count, single = len(seen.library.templates), np.eye(len(seen.names))
-    parts = np.zeros((count + 1, len(single)))
-    for column, term in enumerate(seen.design.terms):
-        parts[[index for index, _ in term], column] = seen.amplitudes[0, column]
+    owners = [[index for index, _ in term] for term in seen.design.terms]
+    parts = np.zeros((len(seen.library.templates) + 1, len(seen.names)))
+    for column, templates in enumerate(owners):
+        parts[templates, column] = seen.amplitudes[0, column]
     parts /= np.linalg.norm(parts, axis=1, keepdims=True).clip(min=1e-300)
-    each: Powers = [(index,) for index in range(count)]
-    offered = np.vstack([single[:count], single[len(single) - len(seen.powers) :], parts])
-    return [*each, *seen.powers, *each, (INDEX,)], offered
+    offered = np.vstack([np.eye(len(owners), len(seen.names)), parts])
+    return [*owners, *([index] for index in range(len(parts) - 1)), [INDEX]], offered
 
 
 def _standing_out(found: Scores, pull: Floats, spread: Floats, offered: Floats) -> list[int]:
@@ -217,8 +209,3 @@ def _standing_out(found: Scores, pull: Floats, spread: Floats, offered: Floats) 
         if not squares.max() > least:
             return chosen
         chosen.append(int(squares.argmax()))
-
-
-def _higher_powers(templates: list[int]) -> Powers:
-    powers: Powers = [(index,) * power for index in templates for power in range(3, tuning.FINE_DEGREE + 1)]
-    return [*powers, *combinations(sorted(templates), 2)]

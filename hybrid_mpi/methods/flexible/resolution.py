@@ -13,6 +13,7 @@ from hybrid_mpi.common.kernels import kernel
 from hybrid_mpi.methods.base import Context
 from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.sky.binning import Binning, binned_spectrum
+from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import pixel_variance
 from hybrid_mpi.sky.spectra import PseudoSpectra
 from hybrid_mpi.sky.transforms import Transforms
@@ -35,11 +36,27 @@ def _known_spectrum(context: Context) -> Floats:
     return context.spectrum if context.binned_spectrum is None else context.binned_spectrum
 
 
-class CoarseGrid(Binning):
-    """The survey on cells of this `nside`, as `context`, and the way back from the cells to the pixels."""
+def binned_context(context: Context, grid: Binning) -> Context:
+    """The survey as it is on the cells of `grid`."""
+    transforms = Transforms(grid.footprint)
+    return replace(
+        context,
+        footprint=grid.footprint,
+        transforms=transforms,
+        spectra=PseudoSpectra(transforms),
+        templates=grid.means_of_each(context.templates),
+        spectrum=binned_spectrum(_known_spectrum(context), grid.footprint.nside),
+        mean_count=context.mean_count and context.mean_count * grid.side**2,
+        regions=None,
+        binned_spectrum=None,
+    )
 
-    def __init__(self, context: Context, nside: int) -> None:
-        super().__init__(context.footprint, nside)
+
+class CoarseGrid(Binning):
+    """Cells of this `nside`, and the way back from them to the pixels."""
+
+    def __init__(self, fine: Footprint, nside: int) -> None:
+        super().__init__(fine, nside)
         footprint, side = self.footprint, self.side
 
         # NESTED numbers interleave the bits of a pixel's two coordinates within its cell.
@@ -51,21 +68,6 @@ class CoarseGrid(Binning):
         around = ducc0.healpix.Healpix_Base(nside, "RING").neighbors(pixels).T[SIDES]
         found = np.searchsorted(pixels, around).clip(max=len(pixels) - 1)
         self._sides = np.where(pixels[found] == around, found, np.arange(len(pixels)))
-
-        transforms, spectrum = Transforms(footprint), binned_spectrum(_known_spectrum(context), nside)
-        templates = self.means_of_each(context.templates)
-        mean_count = context.mean_count and context.mean_count * side**2
-        self.context = replace(
-            context,
-            footprint=footprint,
-            transforms=transforms,
-            spectra=PseudoSpectra(transforms),
-            templates=templates,
-            spectrum=spectrum,
-            mean_count=mean_count,
-            regions=None,
-            binned_spectrum=None,
-        )
 
     def interpolated(self, means: Floats | float, values: Floats, slope: float = 1.0) -> Floats:
         """Return on the pixels the cells' `means`, plus `slope` × the change of `values` across each cell."""

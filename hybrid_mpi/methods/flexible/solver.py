@@ -67,6 +67,15 @@ def further_terms(
     return terms[:MOST_TERMS]
 
 
+def bent_on_pixels(
+    earlier: list[int], design: Design, posterior: TermPosterior, fine: FineTerms | None
+) -> list[int]:
+    """The templates whose every bend is offered, since pixels may show what the means of cells do not."""
+    sizes = design.by_template(np.abs(posterior.mean[0])) * acting_templates(design, posterior)
+    acting = np.argsort(-sizes)[: np.count_nonzero(sizes)].tolist()
+    return list(dict.fromkeys([*earlier, *acting, *(fine.templates if fine else ())]))[: tuning.MOST_BENT]
+
+
 def prior_for(library: TermLibrary, design: Design, acting: Booleans, effect: float) -> Prior:
     terms = design.terms
     families = [Family.LINK if term[0][0] == INDEX else library.family(term, acting) for term in terms]
@@ -107,7 +116,7 @@ class ResponseSolver:
         logarithms: Floats = np.zeros((2, footprint.size))
         design, lines, chances = first_design(library), np.zeros((2, size)), self._form_odds
         chain, acting = GibbsState(np.full(size, IDLE)), np.zeros(size, bool)
-        factor, seen, fine = 1.0, None, None
+        factor, seen, fine, bent = 1.0, None, None, list[int]()
         for rounds in range(1, tuning.MAX_ROUNDS + 1):
             residuals = replace(residuals, mixing=residuals.mixing * [[1], [factor]])
             if seen:
@@ -125,9 +134,10 @@ class ResponseSolver:
             )
             allowed = (tuning.PIXELS_SETTLED if fine else tuning.SETTLED) + posterior.acting.sum()
             settled = settled and step_distance(step, residuals, whitener) < allowed
-            to_pixels = settled or fine or rounds >= tuning.GROWING_ROUNDS
-            if pixels:
-                settled = fine is not None and fine.settle(posterior) and settled
+            to_pixels = pixels and (settled or fine or rounds >= tuning.GROWING_ROUNDS)
+            if to_pixels:
+                offered, bent = bent, bent_on_pixels(bent, design, posterior, fine)
+                settled = fine is not None and fine.settle(posterior) and settled and bent == offered
             if settled or rounds == tuning.MAX_ROUNDS:
                 break
 
@@ -147,6 +157,9 @@ class ResponseSolver:
             acting = acting_templates(design, posterior)
             pull = level_pull(residuals, whitener) if rounds < tuning.GROWING_ROUNDS else None
             extras = further_terms(library, design, posterior, pull)
+            if to_pixels:
+                bends = library.bends_of(range(size), most=1) + library.bends_of(bent)
+                extras = list(dict.fromkeys([*bends, *extras]))
             kinds = dict(zip(design.terms, chain.kinds, strict=True))
             index = lines[0] @ library.templates
             with_link = (

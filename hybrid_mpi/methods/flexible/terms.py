@@ -1,7 +1,7 @@
 """The maps of which a response may be made, and which of them are worth a trial."""
 
 import copy
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from itertools import combinations
 from math import comb
 
@@ -53,15 +53,14 @@ class Bends:
     Up to `most` curves, orthonormal over the pixels and orthogonal to a line, from the smoothest on.
     Smoothness is judged along the `symmetrised` quantity, so the first bend of a long-tailed template is
     close to its logarithm, and the others are spent where its pixels are.
-    A quantity with n distinct values has at most n − 2. Curves are tables over `grid`, read at `bins`.
+    A quantity with n distinct values has at most n − 2. Curves are tables over `grid`, read at `bins_of`.
     """
 
     def __init__(self, values: Floats, weights: Floats, most: int) -> None:
         low, high = np.arcsinh([values.min(), values.max()]).tolist()
         self._low, self._span = low, max(high - low, 1e-12)
-        self.bins = self.bins_of(values)
         self.grid = np.sinh(low + self._span * np.linspace(0, 1, BINS))
-        mass = np.bincount(self.bins, weights, BINS)
+        mass = np.bincount(self.bins_of(values), weights, BINS)
         if np.count_nonzero(mass) < 3:
             self.curves: Floats = np.empty((0, BINS))
             return
@@ -92,12 +91,9 @@ class Bends:
 
     def bins_of(self, values: Floats) -> Integers:
         """Where the curves are read for these `values`. Beyond their range they stay level."""
-        places = (np.arcsinh(values) - self._low) * ((BINS - 1) / self._span) + 0.5
+        warped = np.copysign(np.log(abs(values) + np.sqrt(1 + values**2)), values)  # np.arcsinh is far slower
+        places = (warped - self._low) * ((BINS - 1) / self._span) + 0.5
         return places.clip(0, BINS - 1).astype(np.int16)
-
-    def project(self, values: Floats) -> Floats:
-        """Each curve's product with a map."""
-        return self.curves @ np.bincount(self.bins, values, BINS)
 
 
 # A term is a product of factors (template, shape): 0 for the line, k for a bend, −k for a smoothing.
@@ -109,16 +105,23 @@ PARENTS = 24  # the most terms that are tried in products with every template
 
 
 class TermLibrary:
-    """The first `shaped` templates may bend, multiply and depend on scale; the rest are lines alone."""
+    """The first `shaped` templates may bend, multiply and depend on scale; the rest are lines alone.
 
-    def __init__(self, context: Context, whitener: Whitener, shaped: int) -> None:
-        footprint = context.footprint
+    If the `context` is one of cells, the bends are made for a `sample` of the templates on their pixels.
+    """
+
+    def __init__(
+        self, context: Context, whitener: Whitener, shaped: int, sample: Floats | None = None
+    ) -> None:
         self.templates = context.templates
         self.shaped = shaped
-        self.bends = [Bends(row, footprint.weights, tuning.BENDS) for row in self.templates[: self.shaped]]
-        self._bins = {index: bends.bins for index, bends in enumerate(self.bends)}
+        values, weights = self.templates, context.footprint.weights
+        if sample is not None:
+            values, weights = sample, np.full(sample.shape[1], 1 / sample.shape[1])
+        self.bends = [Bends(row, weights, tuning.BENDS) for row in values[: self.shaped]]
+        self._bins = {index: own.bins_of(self.templates[index]) for index, own in enumerate(self.bends)}
         self.smoothed, self.slopes = _smoothed(context, self.templates[: self.shaped])
-        self.ends = _ends(self.templates)
+        self.ends = _ends(values)
         # What each factor's whitened square sums to: its information, were it fitted alone.
         self.by_scale: dict[Factor, Floats] = {}
         for index in range(len(self.templates)):
@@ -154,7 +157,7 @@ class TermLibrary:
 
     def coordinates(self, indices: Integers, smoothing: int = 0) -> Floats:
         """These templates, or that smoothing of each, `symmetrised`. A two-valued one keeps its step."""
-        at_ends = [np.isin(self.bends[index].bins, [0, BINS - 1]).mean() for index in indices]
+        at_ends = [np.isin(self._bins[index], [0, BINS - 1]).mean() for index in indices]
         shapes = [0 if share > TWO_VALUED else -smoothing for share in at_ends]
         return np.array([symmetrised(self.column((factor,))) for factor in zip(indices, shapes, strict=True)])
 
@@ -166,7 +169,7 @@ class TermLibrary:
         sigmas: dict[Term, float] = {}
         single = pull.astype(np.float32)
         for index in range(self.shaped):
-            found = dict(enumerate(self.bends[index].project(pull), 1))
+            found = dict(enumerate(self.bends[index].curves @ np.bincount(self._bins[index], pull, BINS), 1))
             smooth = self.smoothed[index] @ single
             found |= zip(range(-1, -tuning.SMOOTHINGS - 1, -1), smooth, strict=True)
             for shape, value in found.items():
@@ -192,6 +195,10 @@ class TermLibrary:
         chosen = [int(index) for index in np.flatnonzero(acting[: self.shaped])]
         terms: set[Term] = {((i, s),) for i in chosen for s in (1, 2, -2) if s in self.shapes(i)}
         return terms | {((i, 0), (j, 0)) for i, j in combinations(chosen, 2)}
+
+    def bends_of(self, templates: Iterable[int], most: int = tuning.BENDS) -> list[Term]:
+        """Up to so many bends of each of these `templates`."""
+        return [((int(i), s),) for i in templates for s in self.shapes(i) if 0 < s <= most]
 
     def family(self, term: Term, acting: Booleans) -> Family:
         (index, shape), *others = term

@@ -5,7 +5,6 @@ Those are nearly independent of the cells' means and of one another, so one pass
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from itertools import pairwise
 from typing import NamedTuple, Self
 
@@ -19,14 +18,15 @@ from hybrid_mpi.methods.base import Context
 from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.log_density import patch_labels
 from hybrid_mpi.methods.flexible.residuals import Contrast, orthonormal
-from hybrid_mpi.methods.flexible.resolution import CoarseGrid
+from hybrid_mpi.methods.flexible.resolution import CoarseGrid, binned_context
+from hybrid_mpi.methods.flexible.terms import Term, TermLibrary
 from hybrid_mpi.sky.observation import Observation
 
 BLOCK = 8192  # so many pixels stay in the cache
+SAMPLE = 200_000  # so many show how far the templates range
 EVEN = 1e-3  # a template that varies by less within the cells, in its own rms, is as coarse as they are
 ROUNDING = 1e-5  # of sums in single precision, with a margin
 FAINT = 0.2  # of the mean density: an emptier cell gets no more weight
-Powers = list[tuple[int, ...]]  # each is a product of templates
 
 
 class Run(NamedTuple):
@@ -54,7 +54,8 @@ class WithinCells:
     """
 
     def __init__(self, context: Context, nside: int) -> None:
-        grid = self.grid = CoarseGrid(context, nside)
+        grid = self.grid = CoarseGrid(context.footprint, nside)
+        self.context = binned_context(context, grid)
         self._templates, self.noise = context.templates, 1 / (context.mean_count or np.inf)
         self._order = np.argsort(grid.cell, kind="stable").astype(np.int32)
         self._bounds = np.append(0, np.cumsum(np.bincount(grid.cell)))
@@ -68,7 +69,7 @@ class WithinCells:
             places = base.pix2vec(grid.fine.pixels[run.pixels].astype(np.int64)).T
             places -= run.spread(places[:, run.bounds[:-1]])
             self.extents[run.cells] = np.sum(run.means(places**2) - run.means(places) ** 2, axis=0)
-            differences = self.templates(run) - run.spread(grid.context.templates[:, run.cells].astype("f4"))
+            differences = self.templates(run) - run.spread(self.context.templates[:, run.cells].astype("f4"))
             self._covariance += differences * grid.fine.weights[run.pixels].astype("f4") @ differences.T
             if abs(differences).max() > EVEN:
                 self.uneven.append(run.cells)
@@ -81,6 +82,10 @@ class WithinCells:
 
     def templates(self, run: Run) -> Floats:
         return self._templates.take(run.pixels, axis=1).astype(np.float32, copy=False)
+
+    def sample(self) -> Floats | None:
+        """The templates in some of the pixels, if those differ from the cells'."""
+        return self._templates[:, :: 1 + self.grid.fine.size // SAMPLE].astype(float) if self.uneven else None
 
     def product_mean(self, beta: Floats) -> float:
         """What the pixels add to the cells' logarithm of the mean of Π(1 + β δM)."""
@@ -169,27 +174,18 @@ class CellRegression:
         )
         return Contrast(values, gain / sigma, np.vstack([known, doubt / np.sqrt(1 + doubt @ doubt)]))
 
-    def stands_out(self, false_alarm: float) -> bool:
-        """Whether the density follows some template or its square, at that chance of a false alarm."""
-        count = len(self.cells.grid.context.templates)
-        powers: Powers = [(index,) * power for index in range(count) for power in (1, 2)]
+    def stands_out(self, library: TermLibrary, false_alarm: float) -> bool:
+        """Whether the density follows some template or its first bend, at that chance of a false alarm."""
+        terms: list[Term] = [((index, 0),) for index in range(len(library.templates))]
+        terms += library.bends_of(range(library.shaped), most=1)
 
         def uncontaminated(run: Run) -> tuple[Floats, Floats]:
-            return np.zeros((2, len(run.pixels)), np.float32), np.array(
-                products(self.cells.templates(run), powers)
-            )
+            own = library.at(self.cells.templates(run))
+            return np.zeros((2, len(run.pixels)), np.float32), np.array([own.column(term) for term in terms])
 
         found = self.scores(self.cells.uneven, uncontaminated)
         squares = found.pull**2 / np.diag(found.gram).clip(min=1e-6)
         return bool(squares.max() > chdtri(1, false_alarm / len(squares)))
-
-
-def products(templates: Floats, powers: Powers) -> list[Floats]:
-    """Evaluate the `powers`. In a product, each template levels off at 2σ."""
-    levelled = list(templates / np.sqrt(1 + templates**2 / 4))
-    return [
-        reduce(np.multiply, (levelled[i] for i in own)) if own[1:] else templates[own[0]] for own in powers
-    ]
 
 
 @kernel(fastmath={"contract", "arcp", "reassoc"})
@@ -223,33 +219,35 @@ def _regress(
     """Fill in each cell's `scores`. The `columns` end centred and weighted.
 
     In a cell of density s, a pixel of the corrected `sky` has the variance s·(`noise` + `clustering`·s).
-    Only the best estimate of s is independent of the differences, as their weights must be. A change of
-    the response moves a pixel by its `gain`.
+    That weights the pixels of a cell. The cell itself has the weight of s = 1, since one that followed its
+    own galaxies would bias a slope by some per cent. A change of the response moves a pixel by its `gain`.
     """
     shares, roots, residuals = np.empty((3, len(sky)), np.float32)
     for cell in range(len(bounds) - 1):
         first, end, mean = np.uint64(bounds[cell]), np.uint64(bounds[cell + 1]), 1.0
-        for _ in range(2):
+        for step in range(2):
             own, total, mean = clustering * max(mean, FAINT), 0.0, 0.0
             for pixel in range(first, end):
                 shares[pixel] = 1 / (own + noise[pixel])
                 total += shares[pixel]
                 mean += shares[pixel] * sky[pixel]
             mean /= total
+            if step == 0:
+                usual = total
         found, freedom, shot_noise, square = 0.0, 0.0, 0.0, mean**2
         for pixel in range(first, end):
-            roots[pixel] = gain[pixel] * np.sqrt(shares[pixel] * max(mean, 0.0))
-            residuals[pixel] = gain[pixel] * shares[pixel] * (sky[pixel] - mean)
-            weight, shares[pixel] = shares[pixel], shares[pixel] / total
-            found += weight * (sky[pixel] - mean) ** 2
-            freedom += weight * (1 - shares[pixel])
-            shot_noise += weight * (1 - shares[pixel]) * variance[pixel]
-            square -= shares[pixel] ** 2 * variance[pixel]
-        unit = max(mean, FAINT)
+            share = shares[pixel] = shares[pixel] / total
+            roots[pixel] = gain[pixel] * np.sqrt(usual * share * max(mean, 0.0))
+            residuals[pixel] = gain[pixel] * usual * share * (sky[pixel] - mean)
+            found += share * (sky[pixel] - mean) ** 2
+            freedom += share * (1 - share)
+            shot_noise += share * (1 - share) * variance[pixel]
+            square -= share**2 * variance[pixel]
+        unit = total / max(mean, FAINT)
         roughness[cell] = (
-            found / unit,
-            clustering * max(square, 0.0) * freedom / unit,
-            shot_noise / unit,
+            unit * found,
+            unit * clustering * max(square, 0.0) * freedom,
+            unit * shot_noise,
             mean,
         )
     for row in range(len(columns)):
