@@ -3,7 +3,7 @@
 import ducc0
 import numpy as np
 
-from hybrid_mpi.common.arrays import Floats, Integers
+from hybrid_mpi.common.arrays import Floats, Integers, blocks
 from hybrid_mpi.common.kernels import kernel
 from hybrid_mpi.sky.footprint import Footprint
 from hybrid_mpi.sky.lognormal import pixel_variance
@@ -45,7 +45,12 @@ class Binning:
         self.fine = self.footprint = fine
         self.side = fine.nside // (nside := nside or binned_nside(fine.nside, fine.size))
         if self.side > 1:
-            rings = ducc0.healpix.Healpix_Base(nside, "RING").nest2ring(fine.nested_pixels() // self.side**2)
+            small, large = (ducc0.healpix.Healpix_Base(each, "RING") for each in (fine.nside, nside))
+            rings = np.empty(fine.size, np.int32)
+            for part in blocks(fine.size):
+                rings[part] = large.nest2ring(
+                    small.ring2nest(fine.pixels[part].astype(np.int64)) // self.side**2
+                )
             present = np.bincount(rings) > 0
             self.cell = (np.cumsum(present, dtype=np.int32) - 1)[rings]
             self._area = np.bincount(self.cell, fine.coverage)

@@ -71,7 +71,8 @@ class Transforms:
     def analyse(self, values: Floats) -> Complexes:
         """The a_ℓm of a map that is zero off the footprint, by a plain pixel sum (healpy's `iter=0`)."""
         packed = np.zeros((1, self._packed_size))
-        packed[0, self._slots] = values * self.footprint.pixel_area
+        packed[0, self._slots] = values
+        packed *= self.footprint.pixel_area
         return ducc0.sht.adjoint_synthesis(
             map=packed, lmax=self.lmax, spin=0, nthreads=POOL_THREADS, **self._rings
         )[0]

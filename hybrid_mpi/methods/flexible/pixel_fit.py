@@ -154,7 +154,7 @@ def refinement(
     def model(run: Run) -> tuple[Floats, Floats]:
         own = np.zeros((2, len(run.pixels)), np.float32)
         own[: len(within)] = within.take(run.pixels, axis=1)
-        return own, change[run.pixels].astype(np.float32)[None]
+        return own, change[None, run.pixels]
 
     found = regression.scores(cells.everywhere, model)
     slope = float(np.clip(found.pull[0] / max(found.gram[0, 0], 1e-300), 0, 1))

@@ -206,7 +206,7 @@ def split_maps(logarithms: Floats, footprint: Footprint) -> tuple[Floats, Floats
     np.exp(product, out=product)
     product /= footprint.mean(product)
     if not logarithms[1].any():  # where nothing is added, no rounding error must be
-        return product, np.zeros(len(product))
+        return product, np.zeros_like(product)
     gain = np.exp(logarithms[1])
     gain /= footprint.mean(gain)
     gain -= 1

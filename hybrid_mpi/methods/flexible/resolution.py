@@ -80,7 +80,7 @@ class CoarseGrid(Binning):
 
 @kernel()
 def _on_pixels(planes: Floats, cell: Integers, place: Integers, offsets: Floats) -> Floats:
-    values = np.empty(len(cell))
+    values = np.empty(len(cell), np.float32)
     for pixel in range(len(cell)):
         c, k = cell[pixel], place[pixel]
         values[pixel] = planes[c, 0] + planes[c, 1] * offsets[0, k] + planes[c, 2] * offsets[1, k]
@@ -89,7 +89,7 @@ def _on_pixels(planes: Floats, cell: Integers, place: Integers, offsets: Floats)
 
 @dataclass(frozen=True, eq=False)
 class Refinement:
-    """Takes (total, additive) logarithms from the cells to the pixels."""
+    """Takes (total, additive) logarithms from the cells to the pixels, where they are in single precision."""
 
     grid: CoarseGrid
     within: Floats  # how the part of the fit that follows each pixel's own templates varies within the cells
@@ -99,9 +99,9 @@ class Refinement:
     mean: float  # what the pixels add to the logarithm of the mean of a product of the lines
 
     def __call__(self, logarithms: Floats) -> Floats:
-        refined = np.zeros((2, self.grid.fine.size))
+        refined = np.zeros((2, self.grid.fine.size), np.float32)
         for row in np.flatnonzero(logarithms.any(axis=1)):
             means = logarithms[row] - (0 if row else self.jensen)
             refined[row] = self.grid.interpolated(means, logarithms[row] - self.on_cells[row], self.slope)
         refined[: len(self.within)] += self.within
-        return refined.clip(tuning.LIMITS[:, :1], tuning.LIMITS[:, 1:], out=refined)
+        return refined.clip(*tuning.LIMITS.T[..., None].astype(np.float32), out=refined)
