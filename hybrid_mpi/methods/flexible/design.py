@@ -64,7 +64,7 @@ class Link:
         return np.interp(index / self.unit, self.bends.grid, amplitudes @ self.bends.curves)
 
     def slope(self, amplitudes: Floats, index: Floats) -> Floats:
-        slopes = np.gradient(amplitudes @ self.bends.curves, self.bends.grid) / self.unit
+        slopes = np.gradient(amplitudes @ self.bends.curves) / np.gradient(self.bends.grid) / self.unit
         return slopes.astype(np.float32).take(self.bends.bins_of(index / self.unit))
 
 

@@ -6,6 +6,7 @@ cells alone.
 """
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy.special import chdtri
@@ -15,9 +16,13 @@ from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.averaging import TermLikelihood, TermPosterior
 from hybrid_mpi.methods.flexible.design import INDEX, Design
 from hybrid_mpi.methods.flexible.priors import Prior
+from hybrid_mpi.methods.flexible.residuals import Contrast
 from hybrid_mpi.methods.flexible.resolution import Refinement
 from hybrid_mpi.methods.flexible.terms import TermLibrary
 from hybrid_mpi.methods.flexible.within_cells import CellRegression, Run, Scores
+
+MAPS = ("columns", "additive_lines", "offsets", "parted")  # those of a Design
+NEGLIGIBLE = 2e-4  # the amplitude of a term that is left as it is on the cells
 
 
 class PixelPass:
@@ -36,37 +41,32 @@ class PixelPass:
         chances: Floats,
         last: "FineTerms | None",
     ) -> None:
-        self.regression, self.library, self._expansion = regression, library, design.expansion
+        self.regression, self.library = regression, library
         self.names = [*design.terms, *range(len(chances))]
         self.amplitudes, self.chances = amplitudes, chances
         self.fine = np.array([last.by_name.get(name, 0.0) if last else 0.0 for name in self.names])
-        maps = [np.copy(x) for x in (design.columns, design.additive_lines, design.offsets, design.parted)]
+        averaged = {name: np.copy(getattr(design, name)) for name in MAPS}
 
         def model(run: Run) -> tuple[Floats, Floats]:
-            own, columns = self.on(run)
-            parts = own.columns, own.additive_lines, own.offsets, np.asarray(own.parted)
-            for whole, part in zip(maps, parts, strict=True):
-                whole[..., run.cells] = run.means(part)
-            logarithms = _with_fine(own.logarithms(amplitudes, chances), amplitudes, self.fine, columns)
-            maps[2][:, 0, run.cells] += _jensen(run, logarithms[0])
-            return logarithms, columns
+            own = design.expansion.design(library.at(regression.cells.templates(run)))
+            for name, whole in averaged.items():
+                whole[..., run.cells] = run.means(getattr(own, name))
+            logarithms = _with_fine(own.logarithms(amplitudes, chances), amplitudes, self.fine, own)
+            averaged["offsets"][:, 0, run.cells] += _jensen(run, logarithms[0])
+            return logarithms, np.vstack([own.columns, own.offsets[:, 0]])
 
-        response = np.exp(_limited(design.logarithms(amplitudes, chances)[0]))
-        cells = regression.cells
+        cells, response = regression.cells, np.exp(_limited(design.logarithms(amplitudes, chances)[0]))
         found = regression.scores(cells.uneven, model, cells.grid.footprint.mean(response))
         self.scores = replace(found, pull=found.pull + found.gram @ self.fine)  # as if without fine terms
         smoothings = [term[0][1] < 0 for term in design.terms]
-        maps[0][smoothings] = design.columns[smoothings]
-        self.design = replace(
-            design, columns=maps[0], additive_lines=maps[1], offsets=maps[2], parted=maps[3]
+        averaged["columns"][smoothings] = design.columns[smoothings]
+        self.design = replace(design, **averaged)
+
+    def contrast(self, logarithms: Floats) -> Contrast:
+        """The contrast within the cells, as it would be under the cells' (total, additive) `logarithms`."""
+        return self.regression.contrast(
+            self.design.logarithms(self.amplitudes, self.chances)[1] - logarithms[1]
         )
-
-        self.added = self.design.logarithms(amplitudes, chances)[1]
-
-    def on(self, run: Run) -> tuple[Design, Floats]:
-        """The design on these pixels, and all the columns there."""
-        design = self._expansion.design(self.library.at(self.regression.cells.templates(run)))
-        return design, np.vstack([design.columns, design.offsets[:, 0]])
 
     def step_to(self, amplitudes: Floats, chances: Floats) -> Floats:
         """The change, by column, from this pass's fit to one with these total `amplitudes`."""
@@ -120,15 +120,22 @@ class FineTerms:
 
     def on_pixels(self, posterior: TermPosterior, rows: int) -> tuple[Floats, Floats, Floats]:
         """The fit's `within`, `on_cells` and `jensen`, as in a Refinement, for so many of the logarithms."""
-        seen, cells, fit = self.seen, self.seen.regression.cells, (posterior.mean, posterior.forms)
-        fine, library = self._amplitudes(posterior) @ self._shapes, seen.library
-        on_cells = seen.design.expansion.design(library.at(library.templates)).logarithms(*fit)
+        seen, cells, library = self.seen, self.seen.regression.cells, self.seen.library
+        expansion, size = seen.design.expansion, len(seen.design.terms)
+        fine = self._amplitudes(posterior) @ self._shapes[:, :size]
+        # Most of the terms on offer are all but idle, and need not be evaluated.
+        kept, first = np.ones(size, bool), len(library.templates)
+        extras = slice(first, first + len(expansion.extras))
+        kept[extras] = abs(np.vstack([posterior.mean, fine])[:, extras]).max(axis=0) > NEGLIGIBLE
+        expansion = replace(expansion, extras=list(compress(expansion.extras, kept[extras])))
+        fit, fine = (posterior.mean[:, kept], posterior.forms), fine[kept]
+        on_cells = expansion.design(library.at(library.templates)).logarithms(*fit)
         within, jensen = np.zeros((rows, cells.grid.fine.size), np.float32), np.zeros(on_cells.shape[1])
         for run in cells.runs(cells.uneven):
-            design, columns = seen.on(run)
+            design = expansion.design(library.at(cells.templates(run)))
             own = design.logarithms(*fit)[:rows]
             on_cells[:rows, run.cells] = run.means(own)
-            own = _with_fine(own, posterior.mean, fine, columns)
+            own = _with_fine(own, posterior.mean, fine, design)
             jensen[run.cells], within[:, run.pixels] = _jensen(run, own[0]), own - run.spread(run.means(own))
         on_cells[0] += jensen
         return within, on_cells, jensen
@@ -165,12 +172,14 @@ def _limited(logarithms: Floats) -> Floats:
     return logarithms.clip(-tuning.FINE_LIMIT, tuning.FINE_LIMIT).astype(np.float32)
 
 
-def _with_fine(logarithms: Floats, amplitudes: Floats, fine: Floats, columns: Floats) -> Floats:
+def _with_fine(logarithms: Floats, amplitudes: Floats, fine: Floats, design: Design) -> Floats:
     """Add the `fine` terms, which are additive by the same share as the fit's `amplitudes`."""
     if fine.any():
         total, added = amplitudes
         shares = [1, np.clip(total @ added / max(total @ total, 1e-300), 0, 1)]
-        logarithms = logarithms + np.outer(shares[: len(logarithms)], fine.astype(np.float32) @ columns)
+        logarithms = logarithms + np.outer(
+            shares[: len(logarithms)], fine[: len(design.terms)].astype(np.float32) @ design.columns
+        )
     return _limited(logarithms)
 
 

@@ -120,7 +120,7 @@ class ResponseSolver:
         for rounds in range(1, tuning.MAX_ROUNDS + 1):
             residuals = replace(residuals, mixing=residuals.mixing * [[1], [factor]])
             if seen:
-                residuals = replace(residuals, within=seen.regression.contrast(seen.added - logarithms[1]))
+                residuals = replace(residuals, within=seen.contrast(logarithms))
             likelihood = likelihood_of(design, logarithms, residuals, whitener, self._form_odds)
             prior = prior_for(library, design, acting, float(logarithms[0].std()))
             if seen:
