@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hybrid_mpi.common.arrays import Complexes, Floats, Integers, blocks
+from hybrid_mpi.common.kernels import kernel
 from hybrid_mpi.methods.regression import Regression
 from hybrid_mpi.sky.binning import Binning
 from hybrid_mpi.sky.footprint import Footprint, large_pieces
@@ -14,7 +15,7 @@ from hybrid_mpi.sky.transforms import Transforms
 from hybrid_mpi.survey.prepared import Survey
 
 MAX_FACTORS = 20  # of more templates, the products of the leading principal components are taken
-BLOCK = 8192
+BLOCK, KERNEL_BLOCK = 8192, 512  # so many pixels stay in the second cache, and in the first
 RANK_TOLERANCE = 1e-8
 
 
@@ -22,35 +23,29 @@ class Terms:
     """Every template, and then the product of each pair, squares included. The products are never held."""
 
     def __init__(self, survey: Survey) -> None:
-        self._footprint, self._templates = footprint, templates = survey.footprint, survey.templates
-        self._factors, names = templates[: survey.own_templates], survey.names[: survey.own_templates]
+        footprint, templates = survey.footprint, survey.templates
+        self.factors, names = templates[: survey.own_templates], survey.names[: survey.own_templates]
         self.complete = len(names) <= MAX_FACTORS
         if not self.complete:
-            variances, axes = np.linalg.eigh((self._factors * footprint.weights) @ self._factors.T)
-            self._factors = (axes / np.sqrt(variances.clip(min=1e-12)))[
+            variances, axes = np.linalg.eigh((self.factors * footprint.weights) @ self.factors.T)
+            self.factors = (axes / np.sqrt(variances.clip(min=1e-12)))[
                 :, : -MAX_FACTORS - 1 : -1
-            ].T @ self._factors
+            ].T @ self.factors
             names = tuple(f"component {number + 1}" for number in range(MAX_FACTORS))
-        self._pairs = np.triu_indices(len(names))
-        self.products = tuple(f"{names[i]} × {names[j]}" for i, j in zip(*self._pairs, strict=True))
+        pairs = np.triu_indices(len(names))
+        self.products = tuple(f"{names[i]} × {names[j]}" for i, j in zip(*pairs, strict=True))
         self.size = len(templates) + len(self.products)
 
         means, gram = np.zeros(self.size), np.zeros((self.size, self.size))
         for block in blocks(footprint.size, BLOCK):
-            factors = self._factors[:, block]
-            rows = np.vstack([templates[:, block], factors[self._pairs[0]] * factors[self._pairs[1]]])
+            factors = self.factors[:, block]
+            rows = np.vstack([templates[:, block], factors[pairs[0]] * factors[pairs[1]]])
             means += rows @ footprint.weights[block]
             gram += (rows * footprint.weights[block]) @ rows.T
         gram -= np.outer(means, means)
         self.rms = np.sqrt(np.diag(gram).clip(min=0))
         self.varies = self.rms > 1e-6  # the square of a template with two values may be constant
         self._inverse = np.linalg.pinv(gram, hermitian=True, rcond=RANK_TOLERANCE)
-
-    def sums(self, maps: Floats, block: slice) -> Floats:
-        """Σ map × term over a `block` of the pixels, as (map, term). `maps` hold only that block."""
-        factors = self._factors[:, block]
-        products = ((maps[:, None] * factors) @ factors.T)[:, *self._pairs]
-        return np.hstack([maps @ self._templates[:, block].T, products])
 
     def explained(self, overlaps: Floats) -> float:
         """The variance that all terms together explain of a map, from its mean product with each."""
@@ -89,6 +84,9 @@ class TrendMeter:
     def __init__(self, survey: Survey, transforms: Transforms, regression: Regression, bins: int) -> None:
         self.terms, self._binning = Terms(survey), Binning(survey.footprint)
         self._transforms = Transforms(self._binning.footprint) if self._binning.side > 1 else transforms
+        self._cell = (
+            self._binning.cell if self._binning.side > 1 else np.arange(survey.footprint.size, dtype="i4")
+        )
         self._coarse = self._transforms.up_to(LARGE_SCALE_LMAX)
         self.zones = large_pieces(survey.footprint) if survey.regions is None else survey.regions
         self.names, self._own = survey.names, survey.own_templates
@@ -104,7 +102,7 @@ class TrendMeter:
         zones = [survey.footprint.weights * (self.zones == zone) for zone in range(self.zones.max() + 1)]
         self._zone_areas = np.array([weights.sum() for weights in zones])
         self._zone_templates = np.array([self._templates[: self._own] @ own / own.sum() for own in zones])
-        self._bins = [_bin_of_each(template, bins) for template in survey.templates]
+        self._bins = np.array([_bin_of_each(template, bins) for template in survey.templates])
         self.shares = [np.bincount(index, self._footprint.weights) for index in self._bins]
         self.centres = [self._means(row, template) for row, template in enumerate(survey.templates)]
 
@@ -116,59 +114,114 @@ class TrendMeter:
 
         `alm`, if known, is the plain pixel sum of `density` less its mean, times the coverage.
         """
-        mean = self._footprint.mean(density)
-        contrast = density / mean - 1
-        profiles = np.full((len(self._bins), len(self.labels["trends/bin"])), np.nan)
-        weighted = self._footprint.weights * contrast
-        for row, shares in enumerate(self.shares):
-            profiles[row, : len(shares)] = np.bincount(self._bins[row], weighted) / shares
-        terms, means, slopes = self._overlaps(contrast, *self._filtered(contrast, alm, mean))
-        correlations = terms[0, : len(self.names)] / (np.sqrt(weighted @ contrast) or np.inf)
-        explained = np.array(self.terms.explained(terms[0]))
-        return Trends(
-            profiles, correlations, self.regression.project(contrast), terms, explained, means, slopes
+        mean, zones = self._footprint.mean(density), len(self.labels["trends/zone"])
+        sums = profiles, terms, totals, slopes = (
+            np.zeros((len(self._bins), len(self.labels["trends/bin"]))),
+            np.zeros((len(WEIGHTINGS), self.terms.size)),
+            np.zeros((zones, len(WEIGHTINGS))),
+            np.zeros((zones, len(WEIGHTINGS), self._own)),
         )
-
-    def _overlaps(
-        self, contrast: Floats, filtered: Floats, fine_weight: float
-    ) -> tuple[Floats, Floats, Floats]:
-        """The overlaps with every term in each of WEIGHTINGS, the mean in each zone, and the slopes there.
-
-        It goes through the pixels in blocks that stay in the cache. No overlap feels a term's mean.
-        """
-        footprint, binning, count = self._footprint, self._binning, len(self._zone_areas)
-        terms, zones = np.zeros((len(WEIGHTINGS), self.terms.size)), len(self.labels["trends/zone"])
-        totals, slopes = np.zeros((zones, len(WEIGHTINGS))), np.zeros((zones, len(WEIGHTINGS), self._own))
-        filtered = binning.footprint.centre(filtered)
-        for block in blocks(footprint.size, BLOCK):
-            probes = np.vstack([contrast[block], binning.spread(filtered, block)])
-            probes[1] += fine_weight * probes[0]
-            probes *= footprint.weights[block]
-            terms += self.terms.sums(probes, block)
-            for zone in range(count):
-                if (inside := self.zones[block] == zone).any():
-                    totals[zone] += (within := probes if inside.all() else probes * inside).sum(axis=1)
-                    slopes[zone] += within @ self._templates[: self._own, block].T
-        for zone in range(count):
+        survey = (
+            self._footprint.weights,
+            self._cell,
+            self._templates,
+            self.terms.factors,
+            self._bins,
+            self.zones,
+        )
+        filtered, fine_weight = self._filtered(density, alm, mean)
+        variance = _add_up(np.asarray(density, float), mean, filtered, fine_weight, *survey, *sums)
+        for profile, shares in zip(profiles, self.shares, strict=True):
+            profile[: len(shares)] /= shares
+            profile[len(shares) :] = np.nan
+        for zone, area in enumerate(self._zone_areas):  # no overlap feels a term's mean
             slopes[zone] -= np.outer(totals[zone], self._zone_templates[zone])
-            totals[zone] /= self._zone_areas[zone]
-        return terms, totals[:, 0], slopes
+            totals[zone] /= area
+        correlations = terms[0, : len(self.names)] / (np.sqrt(variance) or np.inf)
+        projections, explained = self.regression.project(density) / mean, self.terms.explained(terms[0])
+        return Trends(profiles, correlations, projections, terms, np.array(explained), totals[:, 0], slopes)
 
-    def _filtered(self, contrast: Floats, alm: Complexes | None, mean: float) -> tuple[Floats, float]:
-        """The binned map in the last two of WEIGHTINGS, and the multiple of its pixels that the first lacks.
+    def _filtered(self, density: Floats, alm: Complexes | None, mean: float) -> tuple[Floats, float]:
+        """The binned contrast in the last two WEIGHTINGS, and what the first lacks of each pixel's.
 
         A large map is filtered on its bins, and all that varies within them gets one weight.
         """
-        transforms, weight, binned = self._transforms, self.regression.weight, self._binning.means(contrast)
-        fine_weight = weight[transforms.lmax] if self._binning.side > 1 else 0.0
-        if alm is None or fine_weight:
-            alm = transforms.analyse(transforms.footprint.coverage * binned)
-        else:
-            alm = alm / mean
+        transforms, weight, large_map = self._transforms, self.regression.weight, self._binning.side > 1
+        binned, fine_weight = (
+            self._binning.means(density) / mean - 1,
+            large_map * float(weight[transforms.lmax]),
+        )
+        alm = (
+            transforms.analyse(transforms.footprint.coverage * binned)
+            if alm is None or large_map
+            else alm / mean
+        )
         taper = np.exp(-((np.arange(len(weight)) / LARGE_SCALE_ELL) ** 4))
         large = alm[transforms.ell <= self._coarse.lmax] * (weight * taper)[self._coarse.ell]
         harmonic = transforms.synthesise(alm * weight[transforms.ell]) - fine_weight * binned
-        return np.array([harmonic, self._coarse.synthesise(large)]), fine_weight
+        return transforms.footprint.centre(np.array([harmonic, self._coarse.synthesise(large)])), fine_weight
+
+
+@kernel(fastmath={"reassoc", "contract", "arcp"})
+def _add_up(
+    density: Floats,
+    mean: float,
+    filtered: Floats,
+    fine_weight: float,
+    weights: Floats,
+    cell: Integers,
+    templates: Floats,
+    factors: Floats,
+    bins: Integers,
+    zones: Integers,
+    profiles: Floats,
+    terms: Floats,
+    totals: Floats,
+    slopes: Floats,
+) -> float:
+    """Add a map's sums over the pixels to the last four arrays, and return the variance of its contrast."""
+    probes, ones, inside, variance = (
+        np.empty((3, KERNEL_BLOCK)),
+        np.ones(KERNEL_BLOCK),
+        np.empty(KERNEL_BLOCK),
+        0.0,
+    )
+    for start in range(0, len(density), KERNEL_BLOCK):
+        block = slice(start, start + KERNEL_BLOCK)
+        values, shares, cells, own_zones = density[block], weights[block], cell[block], zones[block]
+        for at in range(len(values)):
+            contrast = values[at] / mean - 1
+            probes[0, at] = shares[at] * contrast
+            probes[1, at] = shares[at] * (filtered[0, cells[at]] + fine_weight * contrast)
+            probes[2, at] = shares[at] * filtered[1, cells[at]]
+            variance += probes[0, at] * contrast
+        for at in range(len(values)):
+            for row in range(len(templates)):
+                profiles[row, bins[row, start + at]] += probes[0, at]
+        for row in range(len(templates)):
+            _add_overlaps(probes, templates[row, block], ones, terms[:, row])
+        term = len(templates)
+        for first in range(len(factors)):
+            for second in range(first, len(factors)):
+                _add_overlaps(probes, factors[first, block], factors[second, block], terms[:, term])
+                term += 1
+        for zone in range(max(own_zones.min(), 0), own_zones.max() + 1):
+            for at in range(len(values)):
+                inside[at] = own_zones[at] == zone
+            _add_overlaps(probes, inside[: len(values)], ones, totals[zone])
+            for row in range(slopes.shape[2]):
+                _add_overlaps(probes, templates[row, block], inside, slopes[zone, :, row])
+    return variance
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _add_overlaps(probes: Floats, first: Floats, second: Floats, sums: Floats) -> None:
+    """Add each of the three `probes`' overlap with the product of two maps."""
+    a = b = c = 0.0
+    for at in range(len(first)):
+        product = first[at] * second[at]
+        a, b, c = a + probes[0, at] * product, b + probes[1, at] * product, c + probes[2, at] * product
+    sums[0], sums[1], sums[2] = sums[0] + a, sums[1] + b, sums[2] + c
 
 
 def _bin_of_each(values: Floats, bins: int) -> Integers:

@@ -68,10 +68,6 @@ class Binning:
         """The `means` of a stack (map, pixel), as (map, cell)."""
         return maps if self.side == 1 else np.array([self.means(values) for values in maps])
 
-    def spread(self, maps: Floats, pixels: slice) -> Floats:
-        """Give each of these `pixels` the value of its cell, in a stack (map, cell)."""
-        return maps[:, pixels] if self.side == 1 else maps.take(self.cell[pixels], axis=1)
-
     def coarsened(self, observation: Observation) -> Observation:
         """The galaxies of `observation`, as they would have been counted in the cells."""
         if self.side == 1:

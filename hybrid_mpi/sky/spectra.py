@@ -67,7 +67,11 @@ class PseudoSpectra:
     def shot_noise(self, noise: Floats) -> float:
         """The flat C̃_ℓ of independent pixels with variances `noise`."""
         footprint = self.footprint
-        return footprint.pixel_area**2 / (4 * np.pi) * float(footprint.coverage**2 @ noise)
+        return (
+            footprint.pixel_area**2
+            / (4 * np.pi)
+            * float(np.einsum("p,p,p", footprint.coverage, footprint.coverage, noise))
+        )
 
     def with_shot_noise(self, spectrum: Floats, mean_count: float | None) -> Floats:
         """`spectrum` plus the shot noise of so many galaxies a whole pixel; None is noise-free."""

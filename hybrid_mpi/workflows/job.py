@@ -164,7 +164,8 @@ def _load_methods(
 
 
 def slow_imports(config: Config) -> list[str]:
-    return [name for kind, _ in config.method_kinds().values() for name in kind.slow_imports]
+    own = ["numba"] if config.trends else []
+    return own + [name for kind, _ in config.method_kinds().values() for name in kind.slow_imports]
 
 
 def import_ahead(modules: Sequence[str]) -> None:

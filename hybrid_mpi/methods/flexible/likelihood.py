@@ -58,7 +58,7 @@ def level_products(
     products, last = np.zeros((maps.shape[1], maps.shape[1])), []
     for part, level, root in zip(whitener(maps), residuals.level, residuals.level_roots, strict=True):
         for start in range(0, len(part), BLOCK):
-            block = root * part[start : start + BLOCK].astype(float)
+            block = np.multiply(part[start : start + BLOCK], root, dtype=float)
             block[:, -targets:] += level[start : start + BLOCK, None]
             products += block.T @ block
         last.append(block)  # each of the two last scales is one block

@@ -7,6 +7,7 @@ cells alone.
 
 from dataclasses import replace
 from itertools import compress
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
@@ -22,6 +23,7 @@ from hybrid_mpi.methods.flexible.terms import TermLibrary
 from hybrid_mpi.methods.flexible.within_cells import CellRegression, Run, Scores
 
 MAPS = ("columns", "additive_lines", "offsets", "parted")  # those of a Design
+SLOPE_RUNS = 32  # of cells; they are enough for one number
 NEGLIGIBLE = 2e-4  # the amplitude of a term that is left as it is on the cells
 
 
@@ -45,7 +47,7 @@ class PixelPass:
         self.names = [*design.terms, *range(len(chances))]
         self.amplitudes, self.chances = amplitudes, chances
         self.fine = np.array([last.by_name.get(name, 0.0) if last else 0.0 for name in self.names])
-        averaged = {name: np.copy(getattr(design, name)) for name in MAPS}
+        averaged: dict[str, Any] = {name: np.copy(getattr(design, name)) for name in MAPS}
 
         def model(run: Run) -> tuple[Floats, Floats]:
             own = design.expansion.design(library.at(regression.cells.templates(run)))
@@ -163,7 +165,7 @@ def refinement(
         own[: len(within)] = within.take(run.pixels, axis=1)
         return own, change[None, run.pixels]
 
-    found = regression.scores(cells.everywhere, model)
+    found = regression.scores(cells.everywhere[:: 1 + len(cells.everywhere) // SLOPE_RUNS], model)
     slope = float(np.clip(found.pull[0] / max(found.gram[0, 0], 1e-300), 0, 1))
     return Refinement(grid, within, on_cells, jensen, slope, cells.product_mean(beta))
 

@@ -17,10 +17,12 @@ BLOCK = 512
 
 
 def _bumps(points: Floats, centres: Floats) -> Floats:
-    exponent = points @ (2 * centres.T)
-    exponent -= np.square(points).sum(axis=1)[:, None]
-    exponent -= np.square(centres).sum(axis=1)
-    return np.exp(exponent.clip(min=-30, out=exponent), out=exponent)
+    """exp(−distance²) of each point from each centre, by one matrix product."""
+    ours, theirs = (np.square(each).sum(axis=1) for each in (points, centres))
+    exponent = np.column_stack([points, ours, np.ones_like(ours)]) @ np.vstack(
+        [2 * centres.T, -np.ones_like(theirs), -theirs]
+    )
+    return np.exp(np.maximum(exponent, -30, out=exponent), out=exponent)
 
 
 @dataclass(frozen=True, eq=False)

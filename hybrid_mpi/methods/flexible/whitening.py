@@ -93,8 +93,7 @@ class Whitener:
     def __call__(self, maps: Any) -> Iterator[Any]:
         """Each scale's numbers, for one map or for an array (pixel, map)."""
         for split, innovation in self._stages:
-            maps = split @ maps
-            yield innovation @ maps
+            yield _times(innovation, maps := _times(split, maps))
             maps = maps[: len(maps) // 4]
         yield self._top @ maps
         yield self._dipole @ maps
@@ -107,6 +106,30 @@ class Whitener:
             both[: len(values)] += values
             values = split.T @ both
         return values
+
+
+def _times(matrix: csr_array, maps: Floats) -> Floats:
+    if maps.ndim == 1:
+        return matrix @ maps
+    return _rows_times(matrix.indptr, matrix.indices, matrix.data, maps)
+
+
+@kernel(fastmath={"contract"})
+def _rows_times(starts: Integers, columns: Integers, values: Floats, maps: Floats) -> Floats:
+    """SciPy's product with many maps, at twice its speed, from taking four entries of a row at a time."""
+    products = np.zeros((len(starts) - 1, maps.shape[1]), maps.dtype)
+    for row in range(len(products)):
+        product, rest = products[row], starts[row + 1] - (starts[row + 1] - starts[row]) % 4
+        for k in range(starts[row], rest, 4):
+            a, b, c, d = maps[columns[k]], maps[columns[k + 1]], maps[columns[k + 2]], maps[columns[k + 3]]
+            p, q, r, s = values[k], values[k + 1], values[k + 2], values[k + 3]
+            for j in range(len(product)):
+                product[j] += p * a[j] + q * b[j] + r * c[j] + s * d[j]
+        for k in range(rest, starts[row + 1]):
+            a, p = maps[columns[k]], values[k]
+            for j in range(len(product)):
+                product[j] += p * a[j]
+    return products
 
 
 def _flattened(spectrum: Floats) -> Floats:
