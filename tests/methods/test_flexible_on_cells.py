@@ -117,3 +117,21 @@ def test_the_contrast_within_cells_sharpens_the_split():
     fits = [cells.clean(index, *truth) for index in range(6)]
     sigmas = [(x.epsilon[[SEEING, COARSE]].sum() - 0.1) / x.epsilon_error[SEEING] for x in fits]
     assert abs(np.mean(sigmas)) < 3 / np.sqrt(len(sigmas))
+
+
+@pytest.mark.slow
+def test_a_steep_response_to_single_pixels_is_not_taken_for_false_galaxies():
+    cells = bench(500, 0.02, 128, ("spikes", "fwhmg"), cells=32)
+    response = np.exp(-0.3 * cells.t[0])
+    fits = [cells.clean(index, response) for index in range(6)]
+    assert np.median([cells.left(fit, index, response) for index, fit in enumerate(fits)]) < 0.02
+    assert all(abs(fit.epsilon[0]) < 3 * fit.epsilon_error[0] for fit in fits)
+
+
+def test_a_template_that_acts_within_the_cells_alone_is_named_with_its_slope():
+    cells = bench(500, 0.02, 128, FINE, cells=32)
+    grid, speckle = cells.method._cells.grid, cells.t[SPECKLE]
+    correction = cells.clean(1, 1 + 0.1 * (speckle - grid.means(speckle)[grid.cell]))
+    assert correction.active[SPECKLE]
+    assert correction.beta[SPECKLE] == pytest.approx(0.1, abs=0.01)
+    assert SPECKLE in correction.responses.scale_dependent

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.methods.base import Context, Responses
 from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.design import EXPONENTIAL, INDEX, PRODUCT, log_factor
@@ -15,6 +16,7 @@ from hybrid_mpi.methods.flexible.solver import ResponseFit, bounded
 from hybrid_mpi.methods.flexible.terms import TermLibrary
 from hybrid_mpi.sky.footprint import Footprint
 
+ROUNDING = 1e-6
 DOUBT = 0.1  # the least chance that is left to either n̄ by the form alone
 
 
@@ -43,7 +45,9 @@ def _separable_mean(context: Context, fit: ResponseFit) -> tuple[float, float]:
 class CorrectionMaps:
     """The correction that a fit gives, as maps.
 
-    `best` is (multiplicative, additive); `mean` is the corrected map's, the unit of the fit's ε.
+    `best` is (multiplicative, additive); `mean` is the corrected map's, the unit of the fit's ε; and
+    `flags` tell of a limit that it reaches.
+
     No map tells the divisor's mean. In the paper's model n̄ is the density where every δM is 0, so that mean
     is the product's. For any other response it is 1. The fit's belief in that model weighs the two.
     """
@@ -63,7 +67,12 @@ class CorrectionMaps:
         self._design, self._posterior, self._surfaces = fit.design, fit.posterior, fit.surfaces
         product, others = _separable_mean(context, fit)
         product += refinement.mean if refinement else 0
-        multiplicative, additive = self._split(fit.logarithms)
+        logarithms = self._refined(fit.logarithms)
+        floor = (logarithms.min(axis=1) < tuning.LIMITS[:, 0] + ROUNDING).any()
+        ceiling = (logarithms.max(axis=1) > tuning.LIMITS[:, 1] - ROUNDING).any()
+        self.flags = Flag(int(floor) * Flag.AT_FLOOR | int(ceiling) * Flag.AT_CEILING)
+        multiplicative, additive = split_maps(logarithms, footprint)
+        del logarithms
         level = footprint.mean(density / multiplicative)
         chance = np.clip(fit.posterior.forms[PRODUCT], DOUBT, 1 - DOUBT)
         log_odds = (
@@ -84,8 +93,8 @@ class CorrectionMaps:
         footprint, seen = self._fitted
         return footprint.mean(seen / split_maps(logarithms, footprint)[0])
 
-    def _split(self, logarithms: Floats) -> tuple[Floats, Floats]:
-        return split_maps(self._refinement(logarithms) if self._refinement else logarithms, self._footprint)
+    def _refined(self, logarithms: Floats) -> Floats:
+        return self._refinement(logarithms) if self._refinement else logarithms
 
     def redraw(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         posterior = self._posterior
@@ -94,7 +103,7 @@ class CorrectionMaps:
         logarithms = self._design.logarithms(posterior.draws[draw], form)
         for surface in self._surfaces:
             logarithms[0] += surface.draw(rng)
-        product, additive = self._split(logarithms := bounded(logarithms))
+        product, additive = split_maps(self._refined(logarithms := bounded(logarithms)), self._footprint)
         product *= self._scale
         additive *= self._unit * self._level(logarithms)
         return product, additive
@@ -132,8 +141,12 @@ def linear_part(fit: ResponseFit, library: TermLibrary) -> LinearPart:
     beta = total - added
     if fit.fine:  # a template may act within the cells alone
         slope, error = fit.fine.lines(posterior)
-        new = (slope != 0) & ~active
-        active, beta, errors = active | new, np.where(new, slope, beta), np.where(new, error, errors)
+        alone = abs(slope) > 2 * abs(total)
+        active[fit.fine.templates] = True
+        beta, errors = (
+            np.where(alone, beta + slope, beta),
+            np.where(active & (alone | np.isnan(errors)), error, errors),
+        )
     return LinearPart(active, added, beta, *errors)
 
 
@@ -170,7 +183,7 @@ def responses(fit: ResponseFit, library: TermLibrary) -> Responses:
     if design.link is not None:
         curves += list(map(design.link.curve, posterior.draws[:, 0, design.link_columns], total))
     squares: dict[tuple[int, int], Floats] = {}
-    scale_dependent: set[int] = set()
+    scale_dependent = set(fit.fine.templates if fit.fine else ())
     for column, term in enumerate(design.terms):
         (index, shape), likely = term[0], posterior.acting[column] > 0.5
         if len(term) > 1 and likely:

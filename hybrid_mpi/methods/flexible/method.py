@@ -158,7 +158,8 @@ class ResponseMethod(Method):
 
 class Flexible(ResponseMethod):
     Options = FlexibleOptions
-    version = 2
+    mended_versions = (2,)
+    version = 3
     bins_large_maps = True
     stored_diagnostics = (
         *ResponseMethod.stored_diagnostics,
@@ -209,9 +210,7 @@ class Flexible(ResponseMethod):
         maps = CorrectionMaps(
             self._fitted, fit, self._mean_variance, self.context.footprint, density, seen.density, refined
         )
-        floor, ceiling = ((fit.logarithms == limit[:, None]).any() for limit in tuning.LIMITS.T)
-        flags = Flag(int(floor) * Flag.AT_FLOOR | int(ceiling) * Flag.AT_CEILING)
-        correction = self._correction(observation, maps.best, fit, part, maps.mean, flags)
+        correction = self._correction(observation, maps.best, fit, part, maps.mean, maps.flags)
         own = {"surface_rms": float(np.std(fit.surface_map)), "terms": float(fit.posterior.acting.sum())}
         curves, diagnostics = responses(fit, self._library), {**correction.diagnostics, **own}
         return replace(correction, diagnostics=diagnostics, responses=curves, redraw=maps.redraw)

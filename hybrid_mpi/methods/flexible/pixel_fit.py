@@ -49,12 +49,14 @@ class PixelPass:
         self.fine = np.array([last.by_name.get(name, 0.0) if last else 0.0 for name in self.names])
         averaged: dict[str, Any] = {name: np.copy(getattr(design, name)) for name in MAPS}
 
+        jensen = self._jensen = np.zeros(design.columns.shape[1], np.float32)
+
         def model(run: Run) -> tuple[Floats, Floats]:
             own = design.expansion.design(library.at(regression.cells.templates(run)))
             for name, whole in averaged.items():
                 whole[..., run.cells] = run.means(getattr(own, name))
             logarithms = _with_fine(own.logarithms(amplitudes, chances), amplitudes, self.fine, own)
-            averaged["offsets"][:, 0, run.cells] += _jensen(run, logarithms[0])
+            jensen[run.cells] = _jensen(run, logarithms[0])
             return logarithms, np.vstack([own.columns, own.offsets[:, 0]])
 
         cells, response = regression.cells, np.exp(_limited(design.logarithms(amplitudes, chances)[0]))
@@ -62,13 +64,22 @@ class PixelPass:
         self.scores = replace(found, pull=found.pull + found.gram @ self.fine)  # as if without fine terms
         smoothings = [term[0][1] < 0 for term in design.terms]
         averaged["columns"][smoothings] = design.columns[smoothings]
+        averaged["offsets"][:, 0] += jensen
         self.design = replace(design, **averaged)
+        ridged = found.gram + np.eye(len(found.pull))
+        self._misfit = (
+            found.pull @ np.linalg.solve(ridged, found.pull) - len(found.pull)
+        ) / cells.grid.fine.size
 
-    def contrast(self, logarithms: Floats) -> Contrast:
-        """The contrast within the cells, as it would be under the cells' (total, additive) `logarithms`."""
-        return self.regression.contrast(
-            self.design.logarithms(self.amplitudes, self.chances)[1] - logarithms[1]
-        )
+    def contrast(self, logarithms: Floats) -> Contrast | None:
+        """The contrast within the cells, as it would be under the cells' (total, additive) `logarithms`.
+
+        None if this pass's fit missed so much of the response that the rest would pass for roughness.
+        """
+        if self._misfit > tuning.MOST_MISFIT:
+            return None
+        added = self.design.logarithms(self.amplitudes, self.chances)[1] - logarithms[1]
+        return self.regression.contrast(added, 2 * self._jensen.clip(min=0))
 
     def step_to(self, amplitudes: Floats, chances: Floats) -> Floats:
         """The change, by column, from this pass's fit to one with these total `amplitudes`."""
@@ -114,11 +125,12 @@ class FineTerms:
         allowed = tuning.PIXELS_SETTLED + tuning.SMALL_STEP**2 * whole @ seen.scores.gram @ whole
         return bool(step @ seen.scores.gram @ step < allowed)
 
-    def lines(self, posterior: TermPosterior) -> Floats:
-        """(slope or its error, template): zero, but for the lines that are fine terms."""
-        found = np.zeros((2, 2 * len(self.seen.names)))
-        found[:, self._chosen] = self._amplitudes(posterior), np.sqrt(np.diag(self._covariance))
-        return found[:, : len(self.seen.library.templates)]
+    def lines(self, posterior: TermPosterior) -> tuple[Floats, Floats]:
+        """What the fine terms add to each template's slope, and the error of that."""
+        shapes = self._shapes[:, : len(self.seen.library.templates)]
+        return self._amplitudes(posterior) @ shapes, np.sqrt(
+            np.sum(self._covariance @ shapes * shapes, axis=0)
+        )
 
     def on_pixels(self, posterior: TermPosterior, rows: int) -> tuple[Floats, Floats, Floats]:
         """The fit's `within`, `on_cells` and `jensen`, as in a Refinement, for so many of the logarithms."""

@@ -7,7 +7,7 @@ import numpy as np
 from hybrid_mpi.common.arrays import Booleans, Floats
 from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.averaging import GibbsState, TermLikelihood, TermPosterior, average
-from hybrid_mpi.methods.flexible.design import INDEX, PRODUCT, Design, first_design, next_design
+from hybrid_mpi.methods.flexible.design import EXPONENTIAL, INDEX, PRODUCT, Design, first_design, next_design
 from hybrid_mpi.methods.flexible.gibbs import IDLE
 from hybrid_mpi.methods.flexible.likelihood import level_pull, likelihood_of, step_distance
 from hybrid_mpi.methods.flexible.pixel_fit import FineTerms, PixelPass
@@ -76,6 +76,12 @@ def bent_on_pixels(
     return list(dict.fromkeys([*earlier, *acting, *(fine.templates if fine else ())]))[: tuning.MOST_BENT]
 
 
+def reaches_knee(posterior: TermPosterior, library: TermLibrary) -> bool:
+    """Whether a factor 1 + β δM all but vanishes in some pixel, which the means of cells would never show."""
+    total, added = posterior.mean[:, : len(library.templates)]
+    return bool(np.min(1 + (total - added) * library.extremes) < tuning.KNEE)
+
+
 def prior_for(library: TermLibrary, design: Design, acting: Booleans, effect: float) -> Prior:
     terms = design.terms
     families = [Family.LINK if term[0][0] == INDEX else library.family(term, acting) for term in terms]
@@ -116,12 +122,13 @@ class ResponseSolver:
         logarithms: Floats = np.zeros((2, footprint.size))
         design, lines, chances = first_design(library), np.zeros((2, size)), self._form_odds
         chain, acting = GibbsState(np.full(size, IDLE)), np.zeros(size, bool)
-        factor, seen, fine, bent = 1.0, None, None, list[int]()
+        factor, odds = 1.0, self._form_odds
+        seen, fine, bent = None, None, list[int]()
         for rounds in range(1, tuning.MAX_ROUNDS + 1):
             residuals = replace(residuals, mixing=residuals.mixing * [[1], [factor]])
             if seen:
                 residuals = replace(residuals, within=seen.contrast(logarithms))
-            likelihood = likelihood_of(design, logarithms, residuals, whitener, self._form_odds)
+            likelihood = likelihood_of(design, logarithms, residuals, whitener, odds)
             prior = prior_for(library, design, acting, float(logarithms[0].std()))
             if seen:
                 likelihood = (fine := FineTerms(seen, likelihood, prior)).likelihood
@@ -134,7 +141,9 @@ class ResponseSolver:
             )
             allowed = (tuning.PIXELS_SETTLED if fine else tuning.SETTLED) + posterior.acting.sum()
             settled = settled and step_distance(step, residuals, whitener) < allowed
-            to_pixels = pixels and (settled or fine or rounds >= tuning.GROWING_ROUNDS)
+            to_pixels = pixels and (settled or fine or rounds >= tuning.CELL_ROUNDS)
+            if to_pixels and odds[PRODUCT] and reaches_knee(posterior, library):
+                odds, settled, to_pixels = np.eye(len(odds))[EXPONENTIAL], False, fine
             if to_pixels:
                 offered, bent = bent, bent_on_pixels(bent, design, posterior, fine)
                 settled = fine is not None and fine.settle(posterior) and settled and bent == offered

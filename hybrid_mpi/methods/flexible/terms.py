@@ -121,7 +121,7 @@ class TermLibrary:
         self.bends = [Bends(row, weights, tuning.BENDS) for row in values[: self.shaped]]
         self._bins = {index: own.bins_of(self.templates[index]) for index, own in enumerate(self.bends)}
         self.smoothed, self.slopes = _smoothed(context, self.templates[: self.shaped])
-        self.ends = _ends(values)
+        self.ends, self.extremes = _ends(values), np.array([values.min(axis=1), values.max(axis=1)])
         # What each factor's whitened square sums to: its information, were it fitted alone.
         self.by_scale: dict[Factor, Floats] = {}
         for index in range(len(self.templates)):

@@ -153,14 +153,17 @@ class CellRegression:
             sums = [total + part.astype(float) for total, part in zip(sums, found, strict=True)]
         return Scores.measured(*map(np.asarray, sums))
 
-    def contrast(self, added: Floats) -> Contrast:
+    def contrast(self, added: Floats, unevenness: Floats) -> Contrast:
         """Whether each cell is rougher than its density makes it, which it is less if false galaxies fill it.
 
         It is measured under the model of the last `scores`, whose additive logarithm is by `added` too high.
+        Any error of that model would pass for roughness, so a cell counts little where the `unevenness`,
+        the variance of the response within it, passes that of the galaxies.
         """
         cells, (variance, own, shot_noise, density) = self.cells, self._roughness.T
-        own = own * max(np.sum(variance - shot_noise), 0) / max(own.sum(), 1e-300)
-        unit = np.sqrt(np.maximum(cells.sizes - 1, 1))
+        scale = max(np.sum(variance - shot_noise), 0) / max(own.sum(), 1e-300)
+        own, unit = scale * own, np.sqrt(np.maximum(cells.sizes - 1, 1))
+        unit *= 1 + unevenness / max(scale * self._clustering, 1e-12)
         gain = 2 * own / density.clip(min=FAINT) / unit
         # The galaxies' own variance is not known well, and follows the shape of a cell.
         known = orthonormal(np.array([own / unit, gain, own / unit * cells.extents]))
