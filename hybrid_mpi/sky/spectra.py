@@ -1,7 +1,7 @@
 """Auto- and cross-spectra of masked maps: pseudo-spectra, their shot noise, and decoupled bandpowers."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -25,6 +25,7 @@ LEAST_OVERLAP = 0.05  # of the smaller footprint; below this the coupling says l
 FIRST_OCTAVE = 12
 GAIN_MARGIN = 0.25
 GAIN_SIGMAS = 4.0
+FINEST_KEPT_MASK = 256  # its a_ℓm take three maps' room, so a finer one's are kept only to couple two masks
 
 # The harmonics of each mask, for as long as a footprint has it. They stay out of what is sent to the workers.
 _MASKS: WeakKeyDictionary[Footprint, dict[object, Complexes | Floats]] = WeakKeyDictionary()
@@ -85,9 +86,7 @@ class PseudoSpectra:
         if other is None or other is self:
             mask_power = self._mask_power
         else:
-            mask_power = self._mask_transforms().power(
-                *(x._kept("whole", x._whole_mask) for x in (self, other))
-            )
+            mask_power = self._mask_transforms().power(self._whole_mask(), other._whole_mask())
         return _coupling(mask_power.tobytes(), self.footprint.lmax + 1)
 
     def mask_alm(self) -> Complexes:
@@ -100,17 +99,18 @@ class PseudoSpectra:
 
     @cached_property
     def _mask_power(self) -> Floats:
-        return self._kept("power", lambda: self._mask_transforms().power(self._whole_mask()))
+        keep = self.footprint.nside <= FINEST_KEPT_MASK
+        return self._kept("power", lambda: self._mask_transforms().power(self._whole_mask(keep)))
 
     def _mask_transforms(self) -> Transforms:
         """For a plain pixel sum M is exact, aliasing included, given the mask to 2·ℓ_max."""
         return self.transforms if self.iterations else Transforms(self.footprint, 2 * self.footprint.lmax)
 
-    def _whole_mask(self) -> Complexes:
-        """These take three maps' room, so they are kept only for the couplings of two masks."""
-        return (
-            self.mask_alm() if self.iterations else self._mask_transforms().analyse(self.footprint.coverage)
-        )
+    def _whole_mask(self, keep: bool = True) -> Complexes:
+        if self.iterations:
+            return self.mask_alm()
+        analyse = partial(self._mask_transforms().analyse, self.footprint.coverage)
+        return self._kept("whole", analyse) if keep else analyse()
 
     def _kept(self, name: str, make: Callable[[], Any]) -> Any:
         footprint = self.footprint
