@@ -83,7 +83,8 @@ class TrendMeter:
 
     def __init__(self, survey: Survey, transforms: Transforms, regression: Regression, bins: int) -> None:
         self.terms, self._binning = Terms(survey), Binning(survey.footprint)
-        self._transforms = Transforms(self._binning.footprint) if self._binning.side > 1 else transforms
+        binned = self._binning.footprint
+        self._transforms = Transforms(binned, 2 * binned.nside) if self._binning.side > 1 else transforms
         self._cell = (
             self._binning.cell if self._binning.side > 1 else np.arange(survey.footprint.size, dtype="i4")
         )
@@ -144,21 +145,19 @@ class TrendMeter:
     def _filtered(self, density: Floats, alm: Complexes | None, mean: float) -> tuple[Floats, float]:
         """The binned contrast in the last two WEIGHTINGS, and what the first lacks of each pixel's.
 
-        A large map is filtered on its bins, and all that varies within them gets one weight.
+        A large map is filtered on its bins, up to twice their Nside. All finer structure gets one weight.
         """
         transforms, weight, large_map = self._transforms, self.regression.weight, self._binning.side > 1
-        binned, fine_weight = (
-            self._binning.means(density) / mean - 1,
-            large_map * float(weight[transforms.lmax]),
-        )
-        alm = (
-            transforms.analyse(transforms.footprint.coverage * binned)
-            if alm is None or large_map
-            else alm / mean
-        )
+        fine_weight = large_map * float(weight[transforms.lmax])
+        if alm is None or large_map:
+            alm = transforms.analyse(
+                transforms.footprint.coverage * (self._binning.means(density) / mean - 1)
+            )
+        else:
+            alm = alm / mean
         taper = np.exp(-((np.arange(len(weight)) / LARGE_SCALE_ELL) ** 4))
         large = alm[transforms.ell <= self._coarse.lmax] * (weight * taper)[self._coarse.ell]
-        harmonic = transforms.synthesise(alm * weight[transforms.ell]) - fine_weight * binned
+        harmonic = transforms.synthesise(alm * (weight - fine_weight)[transforms.ell])
         return transforms.footprint.centre(np.array([harmonic, self._coarse.synthesise(large)])), fine_weight
 
 

@@ -55,12 +55,16 @@ class PseudoSpectra:
     def __call__(self, density: Floats, noise: Floats | None = None, alm: Complexes | None = None) -> Floats:
         """C̃_ℓ of `density` less its footprint mean, less the shot noise of per-pixel variance `noise`.
 
-        Give its `contrast_alm` if you have it. Methods may reach the same map, so the last few are kept.
+        Give its `contrast_alm` if you have it. Of the others the last few are kept, since maps recur.
         """
-        if (pseudo := self._recent.get(key := digest(density))) is None:
-            pseudo = self.transforms.power(self.contrast_alm(density) if alm is None else alm)
-            self._recent = dict([*self._recent.items(), (key, pseudo)][-REMEMBERED:])
+        pseudo = self._remembered(density) if alm is None else self.transforms.power(alm)
         return pseudo - (0.0 if noise is None else self.shot_noise(noise))
+
+    def _remembered(self, density: Floats) -> Floats:
+        if (pseudo := self._recent.get(key := digest(density))) is None:
+            pseudo = self.transforms.power(self.contrast_alm(density))
+            self._recent = dict([*self._recent.items(), (key, pseudo)][-REMEMBERED:])
+        return pseudo
 
     def contrast_alm(self, density: Floats) -> Complexes:
         return self.alm(self.footprint.centre(density))
@@ -217,7 +221,7 @@ def lost_to_means(first: PseudoSpectra, second: PseudoSpectra, bands: Bandpowers
     uniform map with the other. That is a weighted sum over the other's pixels, so C_ℓ gives its covariance
     with m.
     """
-    meters, transforms = (first, second), first.transforms
+    meters, transforms = [first] if first is second else [first, second], first.transforms
     modes = 2 * np.arange(transforms.lmax + 1) + 1
     masks = [own.mask_alm() for own in meters]
     means = [own.mean_alm() for own in meters]
@@ -228,7 +232,7 @@ def lost_to_means(first: PseudoSpectra, second: PseudoSpectra, bands: Bandpowers
             weights = own.footprint.coverage * own.transforms.synthesise(
                 mask * (kernel / modes)[transforms.ell]
             )
-            row += modes * transforms.power(own.transforms.analyse(weights), mean)
+            row += 2 / len(meters) * modes * transforms.power(own.transforms.analyse(weights), mean)
         row -= kernel @ transforms.power(*masks) * modes * transforms.power(*means)
     return lost
 

@@ -48,7 +48,9 @@ def find_hot_pixels(counts: Floats, variance: Floats | None, footprint: Footprin
     hot[order[: max(1, round(SUSPECTS * min(footprint.size, MOST_PIXELS)))]] = True
     for _ in range(ROUNDS):
         expected, scatter = sky.predicted(hot)
-        high = np.flatnonzero((counts[places] > LEAST_EXCESS * expected) & (variance[places] > 0))
+        # A count that a density 2σ up would give is far from hot, which spares most of them the integral.
+        usual = np.maximum(LEAST_EXCESS, np.exp(WIDER * scatter * (2 - WIDER * scatter / 2)))
+        high = np.flatnonzero((counts[places] > usual * expected) & (variance[places] > 0))
         chances = _chance(counts[places[high]], variance[places[high]], expected[high], WIDER * scatter[high])
         found = high[chances < FALSE_ALARMS / footprint.size]
         if np.array_equal(places[found], np.flatnonzero(hot)):
