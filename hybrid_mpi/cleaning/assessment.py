@@ -21,7 +21,7 @@ from hybrid_mpi.cleaning.template_structure import ClusteringTaken, clustering_t
 from hybrid_mpi.cleaning.theory_tests import pair_tests, shape_test
 from hybrid_mpi.cleaning.trend_tests import Finding, NullTest
 from hybrid_mpi.common.arrays import Floats
-from hybrid_mpi.common.console import tracked
+from hybrid_mpi.common.console import begin_step, tracked
 from hybrid_mpi.common.errors import RunError
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.experiment.stages import cleaned_spectrum, made_worse
@@ -180,6 +180,7 @@ def _alternatives(
 
 
 def _null_tests(fit: ShellFit, own: FitWithMocks) -> NullTests:
+    begin_step("Running the null tests")
     return null_tests(fit.calibrated.estimators, own.fit, fit.uncontaminated, own.mocks.trends)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from hybrid_mpi.cleaning.fit import MapFit
 from hybrid_mpi.cleaning.forecast import ShellMocks
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.console import tracked
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.experiment.stages import Estimators
 from hybrid_mpi.sky.streams import stream
@@ -54,7 +55,8 @@ class FitUncertainty:
                 spectrum(ones, response - 1),
             ]
         if correction.redraw is not None:
-            draws = (correction.redraw(stream(seed, "other fits", index)) for index in range(REDRAWS))
+            indices = tracked(range(REDRAWS), "Measuring the spectra of other fits")
+            draws = (correction.redraw(stream(seed, "other fits", index)) for index in indices)
             self._redrawn = [spectrum(*maps) for maps in draws]
 
     def of(self, statistic: Statistic, change: Floats, scatter: Floats) -> dict[str, Floats]:

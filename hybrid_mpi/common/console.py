@@ -23,6 +23,7 @@ class Console:
         if not self.quiet:
             sys.stderr.write(text + "\n")
             sys.stderr.flush()
+            _LAST_LINE.set(time.monotonic())
 
     def warn(self, text: str) -> None:
         self.say(f"warning: {text}")
@@ -33,8 +34,9 @@ class Console:
 
     @contextmanager
     def tracking(self) -> Iterator[None]:
-        """Meanwhile, loops that are `tracked` show their progress here."""
+        """Meanwhile, `begin_step` and loops that are `tracked` show their progress here."""
         token = _TRACKER.set(self)
+        _LAST_LINE.set(time.monotonic())
         try:
             yield
         finally:
@@ -42,15 +44,19 @@ class Console:
 
 
 _TRACKER: ContextVar[Console | None] = ContextVar("tracker", default=None)
+_LAST_LINE: ContextVar[float] = ContextVar("last line")
+
+
+def begin_step(doing: str) -> None:
+    """Say what comes next, if a console is `tracking` and has been silent for long."""
+    if (console := _TRACKER.get()) and time.monotonic() > _LAST_LINE.get() + LINE_PAUSE:
+        console.say(f"{doing}.")
 
 
 def tracked(items: Collection[T], doing: str) -> Iterator[T]:
-    """Go through `items`, and say now and then how far that has come, if a console is `tracking`."""
-    last = time.monotonic()
+    """Go through `items`, each of which begins a step."""
     for number, item in enumerate(items, 1):
-        if (console := _TRACKER.get()) and (now := time.monotonic()) > last + LINE_PAUSE:
-            console.say(f"{doing}: {number} of {len(items)}.")
-            last = now
+        begin_step(f"{doing}: {number} of {len(items)}")
         yield item
 
 

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.console import begin_step
 from hybrid_mpi.common.errors import InputError, attempt
 from hybrid_mpi.common.settings import Frozen
 from hybrid_mpi.common.tasks import statistic_name
@@ -120,6 +121,7 @@ class Pipeline:
         self.injections = _injections(config.scenarios, maps or {}, survey, config.seed)
         self.spectra = PseudoSpectra(Transforms(survey.footprint), config.spectra.iterations)
         kinds = config.method_kinds()
+        begin_step("Preparing the methods")
         if survey.for_weights:
             alone = MethodSet(
                 kinds, survey, self.spectra, survey.spectrum, n_sigma=config.hybrid.n_sigma, seed=config.seed
@@ -143,6 +145,7 @@ class Pipeline:
             plain = self.method_sets.get(PLAIN_VIEW) or self._method_set({}, PLAIN_VIEW)
             dipole_fit = plain.dipole_fit
         if config.trends:
+            begin_step("Preparing the null tests")
             meter = TrendMeter(survey, self.spectra.transforms, plain.context.regression, config.trends.bins)
         self.estimators = Estimators(
             survey, self.spectra, self.bandpowers, self.ell, slices, meter, dipoles, dipole_fit

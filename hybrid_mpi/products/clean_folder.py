@@ -11,6 +11,7 @@ from hybrid_mpi.analysis.inference.inputs import INPUTS_FILE
 from hybrid_mpi.cleaning.fit import ShellFit
 from hybrid_mpi.cleaning.result import CleanedShell, Cleaning, Corrections, WeightedShell
 from hybrid_mpi.cleaning.surveys import Surveys
+from hybrid_mpi.common.console import begin_step
 from hybrid_mpi.config.settings import Config
 from hybrid_mpi.config.sources import matching_files
 from hybrid_mpi.files.folder import OutputFolder, write_json, writing
@@ -83,6 +84,7 @@ def write_maps(surveys: Surveys, fits: Sequence[ShellFit], draft: Path) -> dict[
     with writing():
         for fit in fits:
             folder = draft / folder_of(surveys, fit.shell.name)
+            begin_step("Writing the maps")
             write_corrected_maps(folder, fit)
             weights[fit.shell.name] = write_weights(folder, fit.shell, fit.maps)
     return weights
@@ -98,6 +100,7 @@ def write(
     with writing():
         for name, shell in cleaning.shells.items():
             folder = draft / folder_of(surveys, name)
+            begin_step("Writing the report")
             summaries[name] = summary = _STAMP | shell_summary(shell)
             summary |= {"weights": weights[name], "input_hashes": shell.observed.record.hashes}
             summary |= {"packages": packages, "config": shell.forecast_config.as_table()}

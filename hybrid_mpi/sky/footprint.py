@@ -79,6 +79,8 @@ class Footprint:
         )
 
     def mean(self, values: Floats | Booleans) -> float:
+        if getattr(values, "dtype", None) == np.float32:  # a product would first convert the whole map
+            return float(np.einsum("p,p", values, self.weights))
         return float(values @ self.weights)
 
     def centre(self, values: Floats) -> Floats:

@@ -9,6 +9,7 @@ import ducc0
 import numpy as np
 
 from hybrid_mpi.common.arrays import Complexes, Floats, Integers, digest
+from hybrid_mpi.common.console import tracked
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.sky.correlations import Pair, by_pair, every_pair
 from hybrid_mpi.sky.footprint import Footprint
@@ -44,7 +45,9 @@ class PseudoSpectra:
 
     def alm(self, values: Floats) -> Complexes:
         """The a_ℓm of `values` times the coverage, with the mean left in."""
-        masked = values * self.footprint.coverage
+        return self._analysed(values * self.footprint.coverage)
+
+    def _analysed(self, masked: Floats) -> Complexes:
         alm = self.transforms.analyse(masked)
         if self._whole_sky is not None:
             full = self.footprint.expand(masked)
@@ -67,7 +70,9 @@ class PseudoSpectra:
         return pseudo
 
     def contrast_alm(self, density: Floats) -> Complexes:
-        return self.alm(self.footprint.centre(density))
+        masked = self.footprint.centre(density)
+        masked *= self.footprint.coverage
+        return self._analysed(masked)
 
     def shot_noise(self, noise: Floats) -> float:
         """The flat C̃_ℓ of independent pixels with variances `noise`."""
@@ -227,7 +232,9 @@ def lost_to_means(first: PseudoSpectra, second: PseudoSpectra, bands: Bandpowers
     means = [own.mean_alm() for own in meters]
     lost = np.zeros_like(bands.windows)
     count = max(BANDS_WITH_MEAN, np.count_nonzero(bands.edges < ELL_WITH_MEAN))
-    for row, kernel in zip(lost[:count], bands.kernels, strict=False):
+    for row, kernel in zip(
+        tracked(lost[:count], "Allowing for the measured mean"), bands.kernels, strict=False
+    ):
         for own, mask, mean in zip(meters, masks[::-1], means[::-1], strict=True):
             weights = own.footprint.coverage * own.transforms.synthesise(
                 mask * (kernel / modes)[transforms.ell]

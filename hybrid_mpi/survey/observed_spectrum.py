@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid_mpi.common.arrays import Floats
+from hybrid_mpi.common.console import begin_step
 from hybrid_mpi.sky.cells import CellLikelihood, Cells, Group
 from hybrid_mpi.sky.detection import Detection, stand_in_spectrum
 from hybrid_mpi.sky.lognormal import pixel_variance
@@ -82,12 +83,14 @@ def measure_spectrum(
     With `fit_dipole` the dipole is always left out, since mocks are then given it apart from their spectrum.
     """
     footprint, coupling, cells = spectra.footprint, spectra.coupling(), Cells(spectra.footprint)
+    begin_step("Fitting the templates' span")
     span = TemplateSpan(cells, templates, observation.density, frame)
     shot_noise, split = _shot_noise(observation, spectra), CellLikelihood.split_of(cells)
 
     # The power that the fit takes from white noise tells how many modes it takes at each ℓ.
     white = stream(0, "lost modes").standard_normal((2 if footprint.size < 10**5 else 1, footprint.size))
     residual, taken = span.project(observation.density, white / np.sqrt(footprint.coverage))
+    begin_step("Fitting a smooth spectrum")
     kept = 1 - np.mean([spectra(each) for each in taken], axis=0) / spectra.shot_noise(1 / footprint.coverage)
     pseudo = spectra(residual)
     small = PseudoLikelihood(pseudo, shot_noise, coupling, footprint.f_sky, split, kept)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hybrid_mpi.common.arrays import Booleans, Floats
-from hybrid_mpi.common.console import tracked
+from hybrid_mpi.common.console import begin_step, tracked
 from hybrid_mpi.common.errors import InputError
 from hybrid_mpi.config.settings import SkySettings
 from hybrid_mpi.sky.binning import Binning, binned_nside
@@ -177,6 +177,7 @@ def _depleted_edge(raw: RawSurvey, action: str) -> Booleans:
 
 
 def _hot_pixels(raw: RawSurvey, action: str) -> Booleans:
+    begin_step("Looking for hot pixels")
     found = [] if raw.counts is None else find_hot_pixels(raw.counts, raw.count_variance, raw.footprint)
     raw.record.hot_pixels = found
     if found:
@@ -237,6 +238,7 @@ def _with_measured_spectrum(survey: Survey, record: InputRecord, sky: SkySetting
         [binned_nside(footprint.nside, footprint.size), footprint.nside],
     )
     for nside in dict.fromkeys(sizes[:1] if survey.for_weights else sizes):
+        begin_step(f"Measuring the galaxies' spectrum at Nside {nside}")
         binning = Binning(footprint, nside)
         observation = binning.coarsened(
             Observation.from_counts(counts, footprint, mean, survey.count_variance)

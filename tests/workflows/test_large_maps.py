@@ -1,6 +1,7 @@
 """A large map's weights, which come from its binned copy and the differences within the bins."""
 
 import json
+from types import SimpleNamespace
 
 import healpy as hp
 import numpy as np
@@ -132,3 +133,16 @@ def test_a_map_that_fits_only_for_its_weights_is_refused_with_that_advice(survey
     monkeypatch.setattr("hybrid_mpi.sky.binning.MOST_PIXELS", 10_000)
     with pytest.raises(hybrid_mpi.InputError, match=r"sky\.nside = 32"):
         load(load_config(survey[0]), weights_only=True)
+
+
+def test_a_step_is_named_only_after_a_long_silence(monkeypatch, capsys):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(console, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    with (own := console.Console()).tracking():
+        for clock.now in (5, 11, 12):
+            console.begin_step(f"At {clock.now}")
+        clock.now = 20
+        own.say("Another line.")
+        for clock.now in (25, 31):
+            console.begin_step(f"At {clock.now}")
+    assert capsys.readouterr().err.splitlines() == ["At 11.", "Another line.", "At 31."]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from hybrid_mpi.common.arrays import Booleans, Floats
+from hybrid_mpi.common.arrays import Booleans, Floats, blocks
 from hybrid_mpi.common.quantities import Flag
 from hybrid_mpi.methods.base import Context, Responses
 from hybrid_mpi.methods.flexible import tuning
@@ -73,7 +73,8 @@ class CorrectionMaps:
         self.flags = Flag(int(floor) * Flag.AT_FLOOR | int(ceiling) * Flag.AT_CEILING)
         multiplicative, additive = split_maps(logarithms, footprint)
         del logarithms
-        level = footprint.mean(density / multiplicative)
+        parts = blocks(len(density))
+        level = sum(float(footprint.weights[x] @ (density[x] / multiplicative[x])) for x in parts)
         chance = np.clip(fit.posterior.forms[PRODUCT], DOUBT, 1 - DOUBT)
         log_odds = (
             tuning.PLAIN_ODDS
