@@ -42,7 +42,7 @@ class MapFit:
     """
 
     method: str
-    observed: Observation
+    survey: Survey
     correction: Correction
     active: Booleans  # the templates that the method used, of those that it was offered
     zeta: Floats  # of those, fitted jointly
@@ -53,8 +53,15 @@ class MapFit:
     dipole: KeptDipole | None = None
 
     @property
+    def observed(self) -> Observation:
+        """The map that was fitted. Like `cleaned` it is not kept, to save memory."""
+        # With weights alone, only diagnostics read it.
+        observed = observed_map(self.survey, np.float32 if self.survey.for_weights else float)
+        return observed.divided_by(self.dipole.factor) if self.dipole else observed
+
+    @property
     def cleaned(self) -> Observation:
-        """The corrected map. It is not kept, to save memory."""
+        """The corrected map."""
         return self.correction.apply(self.observed)
 
     @property
@@ -85,7 +92,7 @@ class MapFit:
     def spectrum(self, estimators: Estimators, stage: str) -> Floats:
         """The pseudo-spectrum "before" or "after", less shot noise and any bias that the method states."""
         if stage == "before":
-            return estimators.spectra(self.before.density, self.before.noise)
+            return estimators.spectra((before := self.before).density, before.noise)
         unit = (self.observed_mean / self.mean_count) ** 2
         return unit * cleaned_spectrum(estimators.spectra, self.cleaned, self.correction)
 
@@ -208,12 +215,11 @@ def observed_mean(survey: Survey) -> float:
     return survey.footprint.per_whole_pixel(survey.counts)
 
 
-def observed_map(survey: Survey) -> Observation:
+def observed_map(survey: Survey, precision: type = float) -> Observation:
     """The survey's counts over their own mean."""
     assert survey.counts is not None
-    return Observation.from_counts(
-        survey.counts, survey.footprint, observed_mean(survey), survey.count_variance
-    )
+    given = survey.counts, survey.footprint, observed_mean(survey), survey.count_variance
+    return Observation.from_counts(*given, dtype=precision)
 
 
 def check_mean_count(external: float | None, survey: Survey) -> None:
@@ -255,10 +261,8 @@ def fit_map(pipeline: Pipeline, name: str, view: View = PLAIN_VIEW, call: Caller
     cleaned_mean = mean * survey.footprint.mean(correction.apply(Observation(observed.density)).density)
     if cleaned_mean <= 0:
         raise RunError(f"The method {name!r} removed every galaxy: its cleaned map must keep the mean of 1.")
-    if survey.for_weights:  # only diagnostics will read it
-        observed = observed.in_single_precision()
     external = sample.mean_count, sample.mean_count_error
-    return MapFit(name, observed, correction, active, zeta, mean, cleaned_mean, *external, dipole)
+    return MapFit(name, survey, correction, active, zeta, mean, cleaned_mean, *external, dipole)
 
 
 def tried_fit(

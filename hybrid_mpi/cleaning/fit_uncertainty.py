@@ -33,10 +33,10 @@ class FitUncertainty:
     """Measures the spectra of other corrections once, for any number of statistics."""
 
     def __init__(self, estimators: Estimators, fit: MapFit, mocks: ShellMocks, seed: int) -> None:
-        correction, footprint = fit.correction, estimators.survey.footprint
+        observed, correction, footprint = fit.observed, fit.correction, estimators.survey.footprint
 
         def spectrum(multiplicative: Floats, additive: Floats) -> Floats:
-            cleaned = fit.observed.corrected(multiplicative, additive)
+            cleaned = observed.corrected(multiplicative, additive)
             return estimators.spectra(cleaned.density, cleaned.noise) / footprint.mean(cleaned.density) ** 2
 
         ones, zeros = np.ones(footprint.size), np.zeros(footprint.size)

@@ -24,13 +24,12 @@ class Terms:
 
     def __init__(self, survey: Survey) -> None:
         footprint, templates = survey.footprint, survey.templates
-        self.factors, names = templates[: survey.own_templates], survey.names[: survey.own_templates]
+        self._survey, self._components, names = survey, None, survey.names[: survey.own_templates]
         self.complete = len(names) <= MAX_FACTORS
         if not self.complete:
             variances, axes = np.linalg.eigh((self.factors * footprint.weights) @ self.factors.T)
-            self.factors = (axes / np.sqrt(variances.clip(min=1e-12)))[
-                :, : -MAX_FACTORS - 1 : -1
-            ].T @ self.factors
+            leading = (axes / np.sqrt(variances.clip(min=1e-12)))[:, : -MAX_FACTORS - 1 : -1]
+            self._components = leading.T @ self.factors
             names = tuple(f"component {number + 1}" for number in range(MAX_FACTORS))
         pairs = np.triu_indices(len(names))
         self.products = tuple(f"{names[i]} × {names[j]}" for i, j in zip(*pairs, strict=True))
@@ -46,6 +45,12 @@ class Terms:
         self.rms = np.sqrt(np.diag(gram).clip(min=0))
         self.varies = self.rms > 1e-6  # the square of a template with two values may be constant
         self._inverse = np.linalg.pinv(gram, hermitian=True, rcond=RANK_TOLERANCE)
+
+    @property
+    def factors(self) -> Floats:
+        """The maps whose products are taken. A view that was kept would be pickled as a copy."""
+        survey = self._survey
+        return survey.templates[: survey.own_templates] if self._components is None else self._components
 
     def explained(self, overlaps: Floats) -> float:
         """The variance that all terms together explain of a map, from its mean product with each."""

@@ -35,22 +35,27 @@ class Observation:
 
     @classmethod
     def from_counts(
-        cls, counts: Floats, footprint: Footprint, mean_count: float, variance: Floats | None = None
+        cls,
+        counts: Floats,
+        footprint: Footprint,
+        mean_count: float,
+        variance: Floats | None = None,
+        *,
+        dtype: type = float,
     ) -> "Observation":
         """Make an observation from a map of counts.
 
-        `mean_count` is n̄ per whole pixel; `variance` is Σw² where the galaxies are weighted.
+        `mean_count` is n̄ per whole pixel; `variance` is Σw² where the galaxies are weighted. The maps have
+        the precision `dtype`.
         """
-        expected = mean_count * footprint.coverage
-        return cls(counts / expected, (counts if variance is None else variance) / expected**2)
+        expected = np.multiply(mean_count, footprint.coverage, dtype=dtype)
+        density = np.divide(counts, expected, dtype=dtype)
+        expected **= 2
+        return cls(density, np.divide(counts if variance is None else variance, expected, dtype=dtype))
 
     def copy(self) -> "Observation":
         """Return a copy for a method, which may spoil what it is given."""
         return self.divided_by(1.0)
-
-    def in_single_precision(self) -> "Observation":
-        """Return a copy that takes half the memory."""
-        return Observation(self.density.astype("f4"), None if self.noise is None else self.noise.astype("f4"))
 
     def divided_by(self, divisor: Floats | float) -> "Observation":
         return Observation(self.density / divisor, None if self.noise is None else self.noise / divisor**2)

@@ -170,7 +170,7 @@ def refinement(
         else (np.empty((0, grid.fine.size), np.float32), 0 * logarithms, 0 * logarithms[0])
     )
     # The rest need not slope across the cells: its templates may be as coarse as they are.
-    change = grid.interpolated(0, logarithms[0] - on_cells[0])
+    grid.add_interpolated(change := np.zeros(grid.fine.size, np.float32), 0, logarithms[0] - on_cells[0])
 
     def model(run: Run) -> tuple[Floats, Floats]:
         own = np.zeros((2, len(run.pixels)), np.float32)

@@ -200,14 +200,14 @@ def orthonormal(maps: Floats) -> Floats:
     return (axes / np.sqrt(squares.clip(min=1e-10))).T[squares > 1e-10] @ maps
 
 
-def split_maps(logarithms: Floats, footprint: Footprint) -> tuple[Floats, Floats]:
+def split_maps(logarithms: Floats, footprint: Footprint, *, in_place: bool = False) -> tuple[Floats, Floats]:
     """The multiplicative map, of mean 1, and the additive one, of mean 0."""
-    product = logarithms[0] - logarithms[1]
+    product, gain = logarithms if in_place else logarithms.copy()
+    product -= gain
     np.exp(product, out=product)
     product /= footprint.mean(product)
-    if not logarithms[1].any():  # where nothing is added, no rounding error must be
-        return product, np.zeros_like(product)
-    gain = np.exp(logarithms[1])
-    gain /= footprint.mean(gain)
-    gain -= 1
+    if gain.any():  # where nothing is added, no rounding error must be
+        np.exp(gain, out=gain)
+        gain /= footprint.mean(gain)
+        gain -= 1
     return product, gain

@@ -69,22 +69,24 @@ class CoarseGrid(Binning):
         found = np.searchsorted(pixels, around).clip(max=len(pixels) - 1)
         self._sides = np.where(pixels[found] == around, found, np.arange(len(pixels)))
 
-    def interpolated(self, means: Floats | float, values: Floats, slope: float = 1.0) -> Floats:
-        """Return on the pixels the cells' `means`, plus `slope` × the change of `values` across each cell."""
+    def add_interpolated(
+        self, pixels: Floats, means: Floats | float, values: Floats, slope: float = 1.0
+    ) -> None:
+        """Add to the `pixels` their cells' `means`, and `slope` × the change of `values` across each cell."""
         before, after = values - values[self._sides[:, 0]], values[self._sides[:, 1]] - values
         # The gentler of the two sides' slopes is taken, so that a step stays a step.
         slopes = slope * np.where(before * after > 0, np.where(abs(before) < abs(after), before, after), 0)
         planes = np.column_stack([means - (slopes * self._centres).sum(axis=0), *slopes])
-        return _on_pixels(planes, self.cell, self._place, self._offsets)
+        _add_planes(pixels, planes, self.cell, self._place, self._offsets)
 
 
 @kernel()
-def _on_pixels(planes: Floats, cell: Integers, place: Integers, offsets: Floats) -> Floats:
-    values = np.empty(len(cell), np.float32)
+def _add_planes(values: Floats, planes: Floats, cell: Integers, place: Integers, offsets: Floats) -> None:
     for pixel in range(len(cell)):
         c, k = cell[pixel], place[pixel]
-        values[pixel] = planes[c, 0] + planes[c, 1] * offsets[0, k] + planes[c, 2] * offsets[1, k]
-    return values
+        values[pixel] += np.float32(
+            planes[c, 0] + planes[c, 1] * offsets[0, k] + planes[c, 2] * offsets[1, k]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +104,6 @@ class Refinement:
         refined = np.zeros((2, self.grid.fine.size), np.float32)
         for row in np.flatnonzero(logarithms.any(axis=1)):
             means = logarithms[row] - (0 if row else self.jensen)
-            refined[row] = self.grid.interpolated(means, logarithms[row] - self.on_cells[row], self.slope)
+            self.grid.add_interpolated(refined[row], means, logarithms[row] - self.on_cells[row], self.slope)
         refined[: len(self.within)] += self.within
         return refined.clip(*tuning.LIMITS.T[..., None].astype(np.float32), out=refined)
