@@ -89,7 +89,8 @@ class TrendMeter:
     def __init__(self, survey: Survey, transforms: Transforms, regression: Regression, bins: int) -> None:
         self.terms, self._binning = Terms(survey), Binning(survey.footprint)
         binned = self._binning.footprint
-        self._transforms = Transforms(binned, 2 * binned.nside) if self._binning.side > 1 else transforms
+        self.binned_nside = binned.nside if self._binning.side > 1 else None
+        self._transforms = Transforms(binned, 2 * binned.nside) if self.binned_nside else transforms
         self._cell = (
             self._binning.cell if self._binning.side > 1 else np.arange(survey.footprint.size, dtype="i4")
         )

@@ -126,6 +126,7 @@ def _settings(header: Header, other: Header, scenarios: list[str], methods: list
     return (
         settings
         | _without_places(sources)
+        | set_ups[0].get("derived", {})
         | {
             "science_version": _SAME_SCIENCE.get(science, science),
             "the list of shells": list(header.layout.labels.get(SHELL, ())),

@@ -1,6 +1,7 @@
 """A large map's weights, which come from its binned copy and the differences within the bins."""
 
 import json
+from functools import partial
 from types import SimpleNamespace
 
 import healpy as hp
@@ -146,3 +147,15 @@ def test_a_step_is_named_only_after_a_long_silence(monkeypatch, capsys):
         for clock.now in (25, 31):
             console.begin_step(f"At {clock.now}")
     assert capsys.readouterr().err.splitlines() == ["At 11.", "Another line.", "At 31."]
+
+
+def test_trends_that_were_filtered_on_the_pixels_are_not_mixed_with_binned_ones(tmp_path, monkeypatch):
+    table = {"sky": {"nside": NSIDE}, "methods": ["none"], "trends": {}, "hybrid": {"null_mocks": 20}}
+    run = partial(hybrid_mpi.run, table | {"scenarios": {"clean": {}}}, quiet=True, in_process=True)
+    run(tmp_path / "binned.h5", mocks=1)
+    run(tmp_path / "binned.h5", mocks=2)
+    with monkeypatch.context() as patch:
+        patch.setattr("hybrid_mpi.sky.binning.MOST_PIXELS", np.inf)
+        run(tmp_path / "whole.h5", mocks=1)
+    with pytest.raises(hybrid_mpi.InputError, match="trends are filtered is not set in the file"):
+        run(tmp_path / "whole.h5", mocks=2)
