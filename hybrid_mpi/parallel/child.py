@@ -96,6 +96,7 @@ class Child:
 
     def _fork(self, serve: Serve, theirs: Connection, lifeline: Connection, traced: bool) -> int:
         _rest_openmp()
+        _return_freed_memory()
         _flush()
         with signals_blocked(), warnings.catch_warnings():
             warnings.simplefilter(
@@ -250,6 +251,12 @@ def _rest_openmp() -> None:
     for library in threadpoolctl.ThreadpoolController().select(user_api="openmp").lib_controllers:
         with suppress(AttributeError):
             library.dynlib.omp_pause_resource_all(_OMP_PAUSE_SOFT)
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps what a large set-up has freed, and a fork would copy each of those pages that it reused."""
+    if hasattr(libc := ctypes.CDLL(None), "malloc_trim"):
+        libc.malloc_trim(0)
 
 
 def _flush() -> None:
