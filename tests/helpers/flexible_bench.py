@@ -36,6 +36,7 @@ class Bench:
         maps["traced noise"] = self.noise + np.random.default_rng(1).standard_normal(whole.size)
         maps["coarse seeing"] = (blocks := Binning(footprint, nside // 4)).means(maps["fwhmg"])[blocks.cell]
         maps["spikes"] = np.exp(np.random.default_rng(2).standard_normal(whole.size)).clip(max=9)
+        maps["holes"] = 1.0 * (np.random.default_rng(3).random(whole.size) < 0.1)
         maps["crowding"] = np.exp(1.3 * standardise(np.log(maps["ebv"]), footprint)[0])
         self.t = np.array([standardise(maps[name], footprint)[0] for name in names])
         transforms, self.mean_count = Transforms(footprint), mean_count

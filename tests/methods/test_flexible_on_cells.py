@@ -128,6 +128,18 @@ def test_a_steep_response_to_single_pixels_is_not_taken_for_false_galaxies():
     assert all(abs(fit.epsilon[0]) < 3 * fit.epsilon_error[0] for fit in fits)
 
 
+@pytest.mark.slow
+def test_deep_holes_in_single_pixels_are_not_taken_for_false_galaxies():
+    cells = bench(500, 0.1, 256, ("holes", "fwhmg"), cells=128)
+    holes = cells.t[0]
+    # A cell with a hole is the mean of fewer pixels, and so is rougher, as one with too few galaxies is.
+    divided = [cells.clean(index, 1 - 0.85 * (holes > 0)) for index in range(20, 24)]
+    assert not any(fit.additive.any() for fit in divided)
+    added = cells.clean(20, 1.0, 0.15 * holes)
+    assert added.epsilon[0] == pytest.approx(0.15, abs=3 * added.epsilon_error[0])
+    assert added.epsilon_error[0] < 0.02
+
+
 def test_a_template_that_acts_within_the_cells_alone_is_named_with_its_slope():
     cells = bench(500, 0.02, 128, FINE, cells=32)
     grid, speckle = cells.method._cells.grid, cells.t[SPECKLE]

@@ -17,7 +17,7 @@ from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.averaging import TermLikelihood, TermPosterior
 from hybrid_mpi.methods.flexible.design import INDEX, Design
 from hybrid_mpi.methods.flexible.priors import Prior
-from hybrid_mpi.methods.flexible.residuals import Contrast
+from hybrid_mpi.methods.flexible.residuals import MapResiduals
 from hybrid_mpi.methods.flexible.resolution import Refinement
 from hybrid_mpi.methods.flexible.terms import TermLibrary
 from hybrid_mpi.methods.flexible.within_cells import CellRegression, Run, Scores
@@ -71,15 +71,17 @@ class PixelPass:
             found.pull @ np.linalg.solve(ridged, found.pull) - len(found.pull)
         ) / cells.grid.fine.size
 
-    def contrast(self, logarithms: Floats) -> Contrast | None:
-        """The contrast within the cells, as it would be under the cells' (total, additive) `logarithms`.
+    def added_to(self, residuals: MapResiduals, logarithms: Floats) -> MapResiduals:
+        """The cells' `residuals` under the (total, additive) `logarithms`, with what the pixels tell.
 
-        None if this pass's fit missed so much of the response that the rest would pass for roughness.
+        They get no contrast within the cells if this pass's fit missed so much of the response that the rest
+        would pass for roughness.
         """
-        if self._misfit > tuning.MOST_MISFIT:
-            return None
-        added = self.design.logarithms(self.amplitudes, self.chances)[1] - logarithms[1]
-        return self.regression.contrast(added, 2 * self._jensen.clip(min=0))
+        unevenness, within = 2 * self._jensen.clip(min=0), None
+        if self._misfit <= tuning.MOST_MISFIT:
+            added = self.design.logarithms(self.amplitudes, self.chances)[1] - logarithms[1]
+            within = self.regression.contrast(added, unevenness)
+        return replace(residuals, within=within, unevenness=unevenness)
 
     def step_to(self, amplitudes: Floats, chances: Floats) -> Floats:
         """The change, by column, from this pass's fit to one with these total `amplitudes`."""

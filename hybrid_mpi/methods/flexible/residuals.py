@@ -43,6 +43,11 @@ class Contrast(NamedTuple):
         left = self.values - self.gain * changes
         return np.square(left).sum(axis=1) - np.square(left @ self.nuisances.T).sum(axis=1)
 
+    def doubting(self, error: Floats) -> "Contrast":
+        """Allow for this `error` of the values, times a standard normal number."""
+        unknown = error - self.nuisances @ error @ self.nuisances
+        return self._replace(nuisances=np.vstack([self.nuisances, unknown / np.sqrt(1 + error @ unknown)]))
+
 
 @dataclass(frozen=True, eq=False)
 class MapResiduals(LevelResiduals):
@@ -57,6 +62,7 @@ class MapResiduals(LevelResiduals):
     nuisances: Floats
     mixing: Floats
     within: Contrast | None = None  # that within each pixel, if it is a cell; its gain is the additive map's
+    unevenness: Floats | float = 0.0  # the variance of the response within each cell
 
     @property
     def contrasts(self) -> list[Contrast]:
@@ -70,6 +76,17 @@ class MapResiduals(LevelResiduals):
     def contrast_gain(self) -> Floats:
         """A change of the split alone is seen undimmed, so a small gain would make it overshoot."""
         return self.contrast_root * np.maximum(self.gain, tuning.LEAST_GAIN)
+
+    def preference(self, changes: Floats) -> float:
+        """By how much χ² the contrasts prefer the second of two `changes` of the additive logarithm.
+
+        An uneven response weights a cell's pixels unequally, so that its mean is rougher than in the mocks.
+        What that may explain is no evidence. The amplitudes ignore it, since their rounds would not settle.
+        """
+        cells, *others = self.contrasts
+        doubt = tuning.UNEVEN_DOUBT * self.unevenness * self.mixing[1, 1] * cells.gain
+        misfits = [each.misfits(self.mixing[1, 1] * changes) for each in (cells.doubting(doubt), *others)]
+        return float(np.subtract(*np.sum(misfits, axis=0)))
 
     def contrast_squares(self, templates: Floats) -> Floats:
         """The χ² of the contrast's trend along each template."""

@@ -127,7 +127,7 @@ class ResponseSolver:
         for rounds in range(1, tuning.MAX_ROUNDS + 1):
             residuals = replace(residuals, mixing=residuals.mixing * [[1], [factor]])
             if seen:
-                residuals = replace(residuals, within=seen.contrast(logarithms))
+                residuals = seen.added_to(residuals, logarithms)
             likelihood = likelihood_of(design, logarithms, residuals, whitener, odds)
             prior = prior_for(library, design, acting, float(logarithms[0].std()))
             if seen:
@@ -230,11 +230,8 @@ class ResponseSolver:
     ) -> tuple[TermPosterior, Floats]:
         """The posterior and its logarithms, with an additive part only if the contrast asks for it."""
         logarithms = design.logarithms(posterior.mean, posterior.forms)
-        changes = residuals.mixing[1, 1] * self._footprint.centre(
-            np.outer([0, 1], logarithms[1]) - current[1]
-        )
-        without, within = np.sum([contrast.misfits(changes) for contrast in residuals.contrasts], axis=0)
-        if held is None and without - within < tuning.ADDITIVE_GAIN and not self._paper_model:
+        gain = residuals.preference(self._footprint.centre(np.outer([0, 1], logarithms[1]) - current[1]))
+        if held is None and gain < tuning.ADDITIVE_GAIN and not self._paper_model:
             held = 0.0
         if held is not None:  # the level stays as it was fitted
             resplit = np.outer([1, held], residuals.mixing[0]) / (residuals.mixing[0] @ [1, held])

@@ -109,6 +109,8 @@ CELL_ROUNDS = 6  # the most that see the cells alone
 MOST_BENT = 10  # so many of the templates that act are offered every bend on the pixels
 FINE_CHANCE = 0.05  # that some fine term is taken where the pixels agree with their cells
 MOST_MISFIT = 0.01  # of the variance within cells; it would pass for an additive map of half as much
+# A response of variance u within a cell makes it up to 1 + u times as rough, as would a split of this × u.
+UNEVEN_DOUBT = 0.5
 FINE_LIMIT = 4.0  # of the logarithm of the response in a pixel
 # As SETTLED, for a round that takes a pass over the pixels. That share of the effect is a small step, too.
 # Tuned on the bends of tests/methods/test_flexible_on_cells.py, which further passes fit no better.
