@@ -25,7 +25,7 @@ from hybrid_mpi.store.creation import check_space
 from hybrid_mpi.store.resume import Plan
 from hybrid_mpi.survey.prepared import InputRecord
 from hybrid_mpi.workflows.calibration import START_UP_MOCK, start_up_steps
-from hybrid_mpi.workflows.cost import Cost, cost_of_cleaning, cost_of_run
+from hybrid_mpi.workflows.cost import Cost, cost_of_cleaning, cost_of_run, cost_of_shells
 from hybrid_mpi.workflows.demands import announced_seconds, judge_demands
 from hybrid_mpi.workflows.ensemble import own_mocks, require_mock_maps, writing_obstacle
 from hybrid_mpi.workflows.header import describe_run
@@ -63,14 +63,21 @@ def check_config(
         record.warnings.append("Add a scenario for `run`, or sky.counts for `clean`.")
         _describe("Inputs", record)
 
-    isolation = []
+    isolation, of_shells = [], []
     for title, experiment, lines, cost_of in experiments:
         seconds = announced_seconds(list(experiment.shells.values()))
         workers.load_methods(experiment.config)
         isolation.append(workers.ask(_rehearse, experiment, timing and not seconds))
-        lines += _timings(workers, experiment, cost_of, seconds) if timing else []
+        tasks = experiment.config.mocks * len(experiment.config.scenarios)
+        if timing and seconds:
+            lines += _reckoning(tasks, seconds)
+        elif timing:
+            lines += _timings(tasks, cost := _timed(workers, experiment, cost_of))
+            of_shells += [] if cost_of is cost_of_run else [cost]
         if lines:
             _section(title, *lines)
+    if len(of_shells) > 1:
+        _section("Cost of all shells, for `clean`", *_timings(config.mocks, cost_of_shells(of_shells)))
     world, build = workers.job.world, "parallel" if h5py.get_config().mpi else "serial"
     hosts = len(set(world.hosts))
     _section(
@@ -150,26 +157,28 @@ def _check_ensemble(
     return [("Cost", experiment, lines, cost_of_run)]
 
 
-def _timings(
-    workers: Workers, experiment: Experiment, cost_of: Callable[[Experiment], Cost], seconds: float
-) -> list[str]:
+def _reckoning(tasks: int, seconds: float) -> list[str]:
     """A task that is announced to take `seconds` is too long to be timed."""
-    config = experiment.config
-    tasks = config.mocks * len(config.scenarios)
-    if seconds:
-        return [
-            f"a task: up to about {duration(seconds)} of CPU, reckoned from the settings and not timed",
-            f"core-hours: up to about {tasks * seconds / 3600:,.3g}",
-        ]
-    estimate = partial(cost_of, workers.own_copy(experiment))
+    return [
+        f"a task: up to about {duration(seconds)} of CPU, reckoned from the settings and not timed",
+        f"core-hours: up to about {tasks * seconds / 3600:,.3g}",
+    ]
+
+
+def _timed(workers: Workers, experiment: Experiment, cost_of: Callable[[Experiment], Cost]) -> Cost:
+    config, estimate = experiment.config, partial(cost_of, workers.own_copy(experiment))
     cost = isolated(workers.job, config, "The timing of a few tasks", None, None, estimate)
     if config.plugins and cost.fork_obstacle and not workers.job.in_process:
         Console().warn(f"Once calibrated, tasks will run as with --in-process, because {cost.fork_obstacle}.")
+    return cost
+
+
+def _timings(tasks: int, cost: Cost) -> list[str]:
     total = tasks * cost.task_seconds + cost.other_seconds
     return [
         f"a task: {cost.task_seconds:.2g} s of CPU on this machine (mean of {cost.tasks_timed})",
         f"core-hours: {total / 3600:.3g}, which is {duration(total)} on one worker",
-        f"memory: up to {byte_size(cost.rank_bytes)} a rank",
+        f"memory: about {byte_size(cost.rank_bytes)} a rank",
     ]
 
 

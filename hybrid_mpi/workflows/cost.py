@@ -31,6 +31,18 @@ class Cost:
     other_seconds: float  # of CPU, for the start-up mocks and all else that is not a task
     rank_bytes: float  # this process's peak, inputs included
     fork_obstacle: str | None  # what calibrating has started that a fork would lose
+    shell_bytes: float = 0.0  # the part of that peak that one shell's fit and mocks add to a cleaning
+
+
+def cost_of_shells(costs: Sequence[Cost]) -> Cost:
+    """The cost of cleaning several shells in one job, whose tasks each hold a mock of every shell."""
+    return Cost(
+        min(cost.tasks_timed for cost in costs),
+        sum(cost.task_seconds for cost in costs),
+        sum(cost.other_seconds for cost in costs),
+        max(cost.rank_bytes - cost.shell_bytes for cost in costs) + sum(cost.shell_bytes for cost in costs),
+        None,
+    )
 
 
 def cost_of_run(experiment: Experiment) -> Cost:
@@ -55,12 +67,15 @@ def cost_of_cleaning(set_up_seconds: float, experiment: Experiment) -> Cost:
 
     threads, (shell,) = threading.enumerate(), experiment.shells.values()
     start_up = _calibrate_roughly(shell, NULL_TRENDS)
+    calibrated_bytes = _peak_bytes()
     obstacle = fork_obstacle(threads)
     scenarios = {SCENARIO: fitted_scenario(fit_map(shell, shell.config.clean.method), shell.survey)}
     forecast = shell.injecting(scenarios, load_scenario_maps(scenarios, shell.survey, InputRecord()))
     task = float(np.mean(seconds := _time_tasks(Experiment.of(forecast), [SCENARIO] * 3)))
     other = set_up_seconds + start_up + ASSESSMENT_TASKS * task + REPORT_SECONDS
-    return Cost(len(seconds), task, other, _peak_bytes() + REPORT_BYTES, obstacle)
+    return Cost(
+        len(seconds), task, other, _peak_bytes() + REPORT_BYTES, obstacle, _peak_bytes() - calibrated_bytes
+    )
 
 
 def _calibrate_roughly(shell: Pipeline, also: Sequence[str]) -> float:

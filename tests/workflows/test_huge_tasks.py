@@ -132,6 +132,18 @@ def test_check_times_mocks_that_hold_the_fitted_contamination(observed, tmp_path
     assert Slow.strongest > 1
 
 
+def test_check_adds_up_the_cost_of_shells(observed, tmp_path, capsys):
+    sky = dict(observed["sky"])
+    counts = sky.pop("counts")
+    shells = {name: {"counts": counts, "redshift": [z, 0.02]} for name, z in (("near", 0.1), ("far", 0.3))}
+    table = observed | {"sky": sky, "shells": shells, "clean": {"method": "additive"}}
+    assert main(["check", str(write_config(tmp_path / "c.toml", table)), "--in-process"]) == 0
+    said = capsys.readouterr().out
+    near, far, both = map(float, re.findall(r"core-hours: ([\d.e-]+)", said))
+    assert "Cost of all shells" in said
+    assert both == pytest.approx(near + far, rel=0.01)
+
+
 def judged(table, capsys, free=10**12):
     experiment = load_experiment(config_from_table(ENSEMBLE | table))[0]
     judge_demands(
