@@ -146,10 +146,9 @@ class AmplitudeEstimator:
         for name, kind in self._kinds.items():
             columns[name] = kind.value
             columns[f"{name}_error"] = np.where(fit.active, np.sqrt(np.diag(kind.covariance)), np.nan)
-        epsilon, beta = self._mocks.true_epsilon[0], self._mocks.true_beta[0]
-        injected = {"epsilon": epsilon * fit.mock_unit, "beta": beta}
-        for name, values in injected.items():
-            bias = self._kinds[name].mocks.mean(axis=0) - values
+        # The mocks hold the whole fit, even where a steep β reaches them in part as a map.
+        for name in ("epsilon", "beta"):
+            bias = self._kinds[name].mocks.mean(axis=0) - self._kinds[name].value
             columns[f"{name}_mock_bias"] = np.where(fit.active, bias, np.nan)
         if (responses := fit.correction.responses) is not None:
             curves = enumerate(zip(responses.at, responses.change, responses.error, strict=True))

@@ -59,6 +59,7 @@ def correction_cautions(shell: CorrectedShell) -> list[str]:
         *structure_warnings(shell.clustering_taken),
         *(text for flag, text in _FLAGS.items() if str(flag.name).lower() in shell.flags),
         *([_HYBRID_BIAS] if fit.method == "hybrid" and fit.active.any() else []),
+        *_scale_dependence(fit),
         *_mean_count(shell.observed.config.sky, fit),
         *_weights(shell.maps.footprint.mean(shell.maps.empty), fit),
     ]
@@ -70,7 +71,6 @@ def cautions(shell: CleanedShell) -> list[str]:
         *correction_cautions(shell),
         *dict.fromkeys(test.warning for test in shell.tests.failed),
         *(dipole_warnings(shell.dipole, shell.tests) if shell.dipole else []),
-        *_scale_dependence(shell.templates),
         *_biased_amplitudes(shell.templates),
         *_mocks(shell, shell.observed.config.sky),
         *_swamped_bands(shell.bandpowers),
@@ -88,10 +88,9 @@ def too_few_mocks(mocks: int) -> Iterator[str]:
         )
 
 
-def _scale_dependence(templates: Mapping[str, TemplateAmplitudes]) -> Iterator[str]:
-    if names := [
-        name for name, found in templates.items() if found.response and found.response.scale_dependent
-    ]:
+def _scale_dependence(fit: MapFit) -> Iterator[str]:
+    responses = fit.correction.responses
+    if names := [fit.survey.names[row] for row in (responses.scale_dependent if responses else ())]:
         yield (
             f"The slope of {', '.join(names)} differs between large and small scales, and was fitted so. "
             "Such a template is a noisy or indirect tracer of what acts: no single ε and β describe it."
@@ -160,12 +159,21 @@ def _mocks(shell: CleanedShell, sky: SkySettings) -> Iterator[str]:
         )
     mocks = forecast.after
     measured = shell.bandpowers.after / shell.fit.mock_unit**2
-    off = np.abs(measured - mocks.mean(axis=0)) > MISMATCH_SIGMAS * mocks.std(axis=0, ddof=1)
+    expected, scatter = mocks.mean(axis=0), mocks.std(axis=0, ddof=1)
+    off = np.abs(measured - expected) > MISMATCH_SIGMAS * scatter
     if off.sum() > max(1, MISMATCHED_BANDS * len(off)):
+        response, footprint = shell.fit.correction.multiplicative, shell.maps.footprint
+        variance = footprint.mean(response**2) / footprint.mean(response) ** 2 - 1
         if sky.spectrum:
             advice = "Remove the spectrum that the config gives, so that it is measured from the map."
         elif sky.mean_count:
             advice = "Remove sky.mean_count, so that they have the map's own shot noise."
+        elif 0 < np.median((expected - measured)[off] / np.abs(expected[off])) < 2 * variance:
+            advice = (
+                f"Their spectrum was measured before cleaning, and a response of {np.sqrt(variance):.0%} rms "
+                f"raises it by about {variance:.0%}. Give the galaxies' own as sky.spectrum, or mask the sky "
+                "where the weights are extreme."
+            )
         else:
             advice = (
                 "Their spectrum was measured from the map, so either contamination is left or the method "

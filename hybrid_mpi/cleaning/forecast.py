@@ -109,8 +109,6 @@ class ShellMocks:
     reference: Floats
     epsilon: Floats
     beta: Floats
-    true_epsilon: Floats
-    true_beta: Floats
     projections: Floats  # of the contaminated map
     observed_mean: Floats
     cleaned_mean: Floats
@@ -157,8 +155,6 @@ class ShellMocks:
             reference=reference[tame],
             epsilon=read("epsilon", method),
             beta=read("beta", method),
-            true_epsilon=read("true_epsilon"),
-            true_beta=read("true_beta"),
             projections=read("trends/observed_projections"),
             observed_mean=read("trends/mean", UNCORRECTED),
             cleaned_mean=read("trends/mean", method),

@@ -99,6 +99,19 @@ def test_flexible_draws_the_response_that_was_put_in():
     assert summary["verdict"]["passed"]
 
 
+def test_a_steep_beta_is_not_called_biased_and_the_mocks_excess_is_explained():
+    rng, size = np.random.default_rng(0), 12 * 64**2
+    speckle, sky = rng.standard_normal(size), rng.lognormal(0, 0.2, size)
+    counts = rng.poisson(2000 * sky * np.exp(0.7 * speckle))
+    settings = {"sky": {"outlier_sigma": False}, "hybrid": {"null_mocks": 20}}
+    result = clean_map(counts, np.ones(size), {"speckle": speckle}, seed=1, mocks=20, settings=settings)
+    found = result.summary["templates"]["speckle"]
+    # 1 + β·δM is negative in places, so a part of this β reaches the mocks as a map.
+    assert found["beta"] == pytest.approx(0.7, abs=0.05)
+    assert abs(found["beta_mock_bias"]) < 0.05
+    assert warned(result, "Their spectrum was measured before cleaning")
+
+
 def test_a_product_that_no_single_trend_shows_is_found():
     result = clean(SURVEY.counts(1, MEAN, added=0.12 * SEEING * ZPT), "additive")
     tests = result.summary["null_tests"]

@@ -77,6 +77,16 @@ def test_the_weights_remove_the_response_of_single_pixels(survey, weights):
     assert trends["after"]["rms"] < 0.3 * trends["before"]["rms"]
 
 
+def test_the_weights_name_a_template_whose_finest_structure_is_noise(tmp_path):
+    rng, size = np.random.default_rng(0), 12 * NSIDE**2
+    depth = hp.ud_grade(rng.standard_normal(12 * 16**2), NSIDE)
+    sky = {"counts": rng.poisson(500 * np.exp(0.1 * depth)), "mask": 1.0 * (np.arange(size) < 7000)}
+    sky["nside"] = NSIDE
+    table = {"sky": sky, "templates": {"depth": depth + rng.standard_normal(size)}}
+    summary = hybrid_mpi.clean(table, tmp_path, weights_only=True, quiet=True, in_process=True)
+    assert any("The slope of depth differs" in text for text in summary["warnings"])
+
+
 @pytest.mark.slow
 def test_a_whole_cleaning_gives_the_same_maps_on_the_full_sky(survey, weights, tmp_path):
     hybrid_mpi.clean(survey[0], tmp_path, quiet=True, in_process=True)

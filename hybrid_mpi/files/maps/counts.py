@@ -86,7 +86,7 @@ def read_counts(
         _heed_own_coverage(layer, results[_COVERAGE], grid)
     inside = np.nansum(layer.values)
     layer.remarks.append(
-        f"{inside:,.0f} galaxies"
+        f"{inside:,.0f} {'weighted ' if variance_column else ''}galaxies"
         + (f" in the mask and {max(0, counts.total - inside):,.0f} outside" if has_mask else "")
     )
     count_unobserved(layer, grid, has_mask=has_mask)
