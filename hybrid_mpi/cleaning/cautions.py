@@ -93,7 +93,8 @@ def _scale_dependence(fit: MapFit) -> Iterator[str]:
     if names := [fit.survey.names[row] for row in (responses.scale_dependent if responses else ())]:
         yield (
             f"The slope of {', '.join(names)} differs between large and small scales, and was fitted so. "
-            "Such a template is a noisy or indirect tracer of what acts: no single ε and β describe it."
+            "Such a template is a noisy or indirect tracer of what acts, or its response bends more sharply "
+            "than the fit can: no single ε and β describe it."
         )
 
 
