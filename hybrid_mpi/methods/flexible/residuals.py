@@ -43,11 +43,6 @@ class Contrast(NamedTuple):
         left = self.values - self.gain * changes
         return np.square(left).sum(axis=1) - np.square(left @ self.nuisances.T).sum(axis=1)
 
-    def doubting(self, error: Floats) -> "Contrast":
-        """Allow for this `error` of the values, times a standard normal number."""
-        unknown = error - self.nuisances @ error @ self.nuisances
-        return self._replace(nuisances=np.vstack([self.nuisances, unknown / np.sqrt(1 + error @ unknown)]))
-
 
 @dataclass(frozen=True, eq=False)
 class MapResiduals(LevelResiduals):
@@ -85,8 +80,9 @@ class MapResiduals(LevelResiduals):
         """
         cells, *others = self.contrasts
         doubt = tuning.UNEVEN_DOUBT * self.unevenness * self.mixing[1, 1] * cells.gain
-        misfits = [each.misfits(self.mixing[1, 1] * changes) for each in (cells.doubting(doubt), *others)]
-        return float(np.subtract(*np.sum(misfits, axis=0)))
+        cells = cells._replace(nuisances=with_doubt(cells.nuisances, doubt))
+        first, second = np.sum([each.misfits(self.mixing[1, 1] * changes) for each in (cells, *others)], 0)
+        return float(first - second)
 
     def contrast_squares(self, templates: Floats) -> Floats:
         """The χ² of the contrast's trend along each template."""
@@ -194,11 +190,10 @@ class ResidualEstimator:
         sigma, response = sigma * widening, response / widening
 
         # Counts that are not quite Poisson's would pass for a contrast that follows the shot noise.
-        expected = blind(root / near.signal * near.precision * self._noise * (trust**-2 - 1))
+        expected = root / near.signal * near.precision * self._noise * (trust**-2 - 1)
         strength = self._footprint.mean(noises[0] * near.signal / root) * tuning.NOISE_DOUBT / sigma
         doubt = expected * strength / max(self._footprint.mean(near.precision * self._noise) ** 2, 1e-300)
-        nuisances = np.vstack([nuisances, doubt / np.sqrt(1 + doubt @ doubt)])
-        return contrast / sigma, root, nuisances, np.array([0, response])
+        return contrast / sigma, root, with_doubt(nuisances, doubt), np.array([0, response])
 
     def _galaxy(self, observation: Observation) -> Floats | float:
         """What one galaxy adds to the density of a whole pixel, patch by patch."""
@@ -215,6 +210,12 @@ def orthonormal(maps: Floats) -> Floats:
     maps = maps / np.linalg.norm(maps, axis=1, keepdims=True).clip(min=1e-300)
     squares, axes = np.linalg.eigh(maps @ maps.T)
     return (axes / np.sqrt(squares.clip(min=1e-10))).T[squares > 1e-10] @ maps
+
+
+def with_doubt(nuisances: Floats, error: Floats) -> Floats:
+    """Add a nuisance that allows for this `error` of white values, times a standard normal number."""
+    unknown = error - nuisances @ error @ nuisances
+    return np.vstack([nuisances, unknown / np.sqrt(1 + error @ unknown)])
 
 
 def split_maps(logarithms: Floats, footprint: Footprint, *, in_place: bool = False) -> tuple[Floats, Floats]:

@@ -17,7 +17,7 @@ from hybrid_mpi.common.kernels import kernel
 from hybrid_mpi.methods.base import Context
 from hybrid_mpi.methods.flexible import tuning
 from hybrid_mpi.methods.flexible.log_density import patch_labels
-from hybrid_mpi.methods.flexible.residuals import Contrast, orthonormal
+from hybrid_mpi.methods.flexible.residuals import Contrast, orthonormal, with_doubt
 from hybrid_mpi.methods.flexible.resolution import CoarseGrid, binned_context
 from hybrid_mpi.methods.flexible.terms import Term, TermLibrary
 from hybrid_mpi.sky.observation import Observation
@@ -171,11 +171,9 @@ class CellRegression:
         weighted = gain * (values - known @ values @ known)
         scatter = max(np.sum(np.bincount(cells.patches, weighted) ** 2), weighted @ weighted, 1e-300)
         sigma = np.sqrt(scatter / max(gain @ gain, 1e-300))
-        values, doubt = (
-            (x - known @ x @ known) / sigma
-            for x in (values + gain * added, tuning.NOISE_DOUBT * shot_noise / unit)
-        )
-        return Contrast(values, gain / sigma, np.vstack([known, doubt / np.sqrt(1 + doubt @ doubt)]))
+        values += gain * added
+        nuisances = with_doubt(known, tuning.NOISE_DOUBT * shot_noise / unit / sigma)
+        return Contrast((values - known @ values @ known) / sigma, gain / sigma, nuisances)
 
     def stands_out(self, library: TermLibrary, false_alarm: float) -> bool:
         """Whether the density follows some template or its first bend, at that chance of a false alarm."""
