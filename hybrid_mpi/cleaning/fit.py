@@ -120,14 +120,13 @@ class CorrectedMaps:
     worked out on request, for the pixels `part`, since a large survey has no room for them all.
     """
 
-    survey: Survey
     fit: MapFit
     faintest: float  # a pixel with less holds only the far tail of a shell, and counts as empty
     part: slice = field(default_factory=lambda: slice(None))
 
     @property
     def footprint(self) -> Footprint:
-        return self.survey.footprint
+        return self.fit.survey.footprint
 
     @property
     def multiplicative(self) -> Floats:
@@ -148,7 +147,7 @@ class CorrectedMaps:
 
     @property
     def count_variance(self) -> Floats:
-        variance = self.survey.count_variance
+        variance = self.fit.survey.count_variance
         return (self._observed if variance is None else variance[self.part]) / self.multiplicative**2
 
     @property
@@ -172,8 +171,8 @@ class CorrectedMaps:
 
     @property
     def _observed(self) -> Floats:
-        assert self.survey.counts is not None
-        return self.survey.counts[self.part]
+        assert self.fit.survey.counts is not None
+        return self.fit.survey.counts[self.part]
 
     @property
     def _coverage(self) -> Floats:
@@ -304,25 +303,25 @@ def _require_usable(correction: Correction, name: str, size: int) -> None:
         )
 
 
-def corrected_maps(survey: Survey, fit: MapFit) -> CorrectedMaps:
-    observed, variance = survey.counts, survey.count_variance
+def corrected_maps(fit: MapFit) -> CorrectedMaps:
+    observed, variance = fit.survey.counts, fit.survey.count_variance
     assert observed is not None
     galaxy = (
         min(1.0, observed.mean()) if variance is None else variance.sum() / observed.sum()
     )  # a typical weight
-    return CorrectedMaps(survey, fit, FAINTEST * float(galaxy))
+    return CorrectedMaps(fit, FAINTEST * float(galaxy))
 
 
 def _ratio(top: Floats, bottom: Floats, least: Floats | float) -> Floats:
     return np.divide(top, bottom, out=np.full(len(top), np.nan), where=bottom > least)
 
 
-def fitted_scenario(fit: MapFit, survey: Survey) -> Scenario:
+def fitted_scenario(fit: MapFit) -> Scenario:
     """What mocks are given: the method's ε and β, and as maps whatever else its correction holds.
 
     Where it has neither, ζ stands in for that linear part: as β if the method divides, else as ε.
     """
-    correction, zeros = fit.correction, np.zeros_like(fit.zeta)
+    survey, correction, zeros = fit.survey, fit.correction, np.zeros_like(fit.zeta)
     epsilon, beta = (zeros if x is None else np.nan_to_num(x) for x in (correction.epsilon, correction.beta))
     if correction.epsilon is None and correction.beta is None:
         epsilon, beta = (zeros, fit.zeta) if np.ptp(correction.multiplicative) else (fit.zeta, zeros)

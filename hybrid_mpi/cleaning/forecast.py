@@ -44,7 +44,7 @@ class Forecast:
 
 def with_fitted_contamination(fit: ShellFit) -> Pipeline:
     """The shell's pipeline, injecting what was fitted. The shell's record gains the maps' hashes."""
-    scenarios, record = {SCENARIO: fitted_scenario(fit.main, fit.shell.survey)}, InputRecord()
+    scenarios, record = {SCENARIO: fitted_scenario(fit.main)}, InputRecord()
     # The maps are read as those of forecast.toml will be, so that the two give the same mocks.
     maps = load_scenario_maps(scenarios, fit.shell.survey, record)
     fit.shell.record.hashes |= record.hashes

@@ -67,7 +67,7 @@ def _fit_shell(
         pipeline,
         statistics,
         main,
-        corrected_maps(shell.survey, main),
+        corrected_maps(main),
         compared={
             name: tried_fit(pipeline, name, call=apart(name))
             for name in clean.compare

@@ -69,7 +69,7 @@ def cost_of_cleaning(set_up_seconds: float, experiment: Experiment) -> Cost:
     start_up = _calibrate_roughly(shell, NULL_TRENDS)
     calibrated_bytes = _peak_bytes()
     obstacle = fork_obstacle(threads)
-    scenarios = {SCENARIO: fitted_scenario(fit_map(shell, shell.config.clean.method), shell.survey)}
+    scenarios = {SCENARIO: fitted_scenario(fit_map(shell, shell.config.clean.method))}
     forecast = shell.injecting(scenarios, load_scenario_maps(scenarios, shell.survey, InputRecord()))
     task = float(np.mean(seconds := _time_tasks(Experiment.of(forecast), [SCENARIO] * 3)))
     other = set_up_seconds + start_up + ASSESSMENT_TASKS * task + REPORT_SECONDS

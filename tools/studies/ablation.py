@@ -86,7 +86,7 @@ class Benchmarks:
         """The errors of each group, and then the observed scores."""
 
         def again(fit: ShellFit) -> CorrectedMaps:
-            return corrected_maps(fit.shell.survey, fit_map(fit.calibrated, "flexible"))
+            return corrected_maps(fit_map(fit.calibrated, "flexible"))
 
         simulated = [np.hstack([case.errors() for case in cases]) for cases in self.groups.values()]
         return [
