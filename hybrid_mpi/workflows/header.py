@@ -55,10 +55,8 @@ def package_versions(*more: str) -> dict[str, str]:
 def describe_run(experiment: Experiment, record: InputRecord, mocks: Integers) -> Header:
     headers = {name: _describe_shell(pipeline, mocks) for name, pipeline in experiment.shells.items()}
     header = _joint_header(experiment, headers) if experiment.tomographic else next(iter(headers.values()))
-    provenance, meters = (
-        _provenance(experiment.config, record),
-        (x.estimators.meter for x in experiment.shells.values()),
-    )
+    provenance = _provenance(experiment.config, record)
+    meters = [shell.estimators.meter for shell in experiment.shells.values()]
     # Release 1.0 filtered a large map's trends on its pixels, which gives other numbers.
     if binned := [meter.binned_nside for meter in meters if meter and meter.binned_nside]:
         provenance["set_up"]["derived"] = {"the Nside at which trends are filtered": binned}

@@ -72,7 +72,7 @@ class CorrectionMaps:
         ceiling = (logarithms.max(axis=1) > tuning.LIMITS[:, 1] - ROUNDING).any()
         self.flags = Flag(int(floor) * Flag.AT_FLOOR | int(ceiling) * Flag.AT_CEILING)
         multiplicative, additive = split_maps(logarithms, footprint, in_place=refinement is not None)
-        parts = blocks(len(density))
+        parts = blocks(len(density))  # a large map's whole quotient would raise the peak of memory
         level = sum(float(footprint.weights[x] @ (density[x] / multiplicative[x])) for x in parts)
         chance = np.clip(fit.posterior.forms[PRODUCT], DOUBT, 1 - DOUBT)
         log_odds = (
